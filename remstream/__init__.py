@@ -1,0 +1,47 @@
+"""Relational event models that stay current while events pour in."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from remstream.errors import EstimationError, InputError, RemstreamError
+    from remstream.fitting import fit
+    from remstream.model import Model
+    from remstream.pooling import Prior
+    from remstream.simulation import simulate
+    from remstream.stream import Stream
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "EstimationError",
+    "InputError",
+    "Model",
+    "Prior",
+    "RemstreamError",
+    "Stream",
+    "fit",
+    "simulate",
+]
+
+# Names load on first use, so that `remstream --help` does not wait for numba and polars.
+_MODULES = {
+    "EstimationError": "errors",
+    "InputError": "errors",
+    "Model": "model",
+    "Prior": "pooling",
+    "RemstreamError": "errors",
+    "Stream": "stream",
+    "fit": "fitting",
+    "simulate": "simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'remstream' has no attribute {name!r}")
+    return getattr(import_module(f"remstream.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The likelihood engine: replays events from a history and sums over the risk set."""

@@ -1,0 +1,149 @@
+"""What fits and streams report."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from remstream.errors import InputError
+
+Document = dict[str, Any]
+
+TIE = "tie"
+"""The one side of a tie-oriented model. An actor-oriented one has "sender" and "receiver"."""
+
+
+def coefficient_rows(
+    names: list[str], estimate: np.ndarray, se: np.ndarray, level: float = 0.95
+) -> list[Document]:
+    """The tidy table behind every view of a result: Wald intervals and two-sided tests."""
+    if not 0 < level < 1:
+        raise InputError(f"level is {level}; expected a number between 0 and 1, such as 0.95.")
+    reach = -NormalDist().inv_cdf((1 - level) / 2)
+    return [
+        {
+            "name": name,
+            "estimate": value,
+            "se": error,
+            "lower": value - reach * error,
+            "upper": value + reach * error,
+            "z": value / error,
+            "p": math.erfc(abs(value / error) / math.sqrt(2)),
+        }
+        for name, value, error in zip(names, estimate.tolist(), se.tolist(), strict=True)
+    ]
+
+
+def by_side(documents: Mapping[str, Any]) -> Any:
+    """A tie-oriented model's document stands alone; an actor-oriented one's go under their sides."""
+    return documents[TIE] if TIE in documents else dict(documents)
+
+
+@dataclass(eq=False)
+class Estimates:
+    """Coefficients and their covariance. With nothing to report yet, `reason` says why."""
+
+    names: list[str]
+    estimate: np.ndarray  # (P,)
+    covariance: np.ndarray  # (P, P)
+    n_events: int
+    n_batches: int = 1
+    pooling: str = "exact"
+    warnings: list[str] = field(default_factory=list)
+    reason: str | None = None
+    loglik: float | None = None  # exact fits only, like aic and bic
+    aic: float | None = None
+    bic: float | None = None
+    way: str | None = None  # how the engine chose dyads
+    drift: Document | None = None
+    """{"q", "df", "p", "i2", "n_batches", "coefficients": [{"name", "q", "df", "p", "i2"}]}"""
+    meanings: list[str] = field(default_factory=list)  # a plain sentence on each coefficient
+    history: list["BatchEstimates"] = field(default_factory=list)
+
+    @property
+    def se(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def sides(self) -> dict[str, "Estimates"]:
+        return {TIE: self}
+
+    def coefficients(self, level: float = 0.95) -> list[Document]:
+        return coefficient_rows(self.names, self.estimate, self.se, level)
+
+    def to_dict(self, level: float = 0.95) -> Document:
+        optional = ("reason", "loglik", "aic", "bic", "way", "drift")
+        return {
+            "n_events": self.n_events,
+            "n_batches": self.n_batches,
+            "pooling": self.pooling,
+            "level": level,
+            "coefficients": self.coefficients(level),
+            "covariance": self.covariance.tolist(),
+            "warnings": list(self.warnings),
+        } | {key: getattr(self, key) for key in optional if getattr(self, key) is not None}
+
+
+@dataclass(eq=False)
+class ActorEstimates:
+    """The two independent sides of an actor-oriented model; either may be absent."""
+
+    sender: Estimates | None = None
+    receiver: Estimates | None = None
+
+    @property
+    def sides(self) -> dict[str, Estimates]:
+        both = {"sender": self.sender, "receiver": self.receiver}
+        return {side: estimates for side, estimates in both.items() if estimates is not None}
+
+    def to_dict(self, level: float = 0.95) -> Document:
+        return {side: estimates.to_dict(level) for side, estimates in self.sides.items()}
+
+
+Result = Estimates | ActorEstimates
+
+
+def result_of(sides: Mapping[str, Estimates]) -> Result:
+    return sides[TIE] if TIE in sides else ActorEstimates(**sides)
+
+
+@dataclass(eq=False)
+class BatchEstimates:
+    """What one batch did to one side of a stream.
+
+    `status` is "pooled"; "sequential" if the batch had no estimate of its own and took the
+    sequential step in place of the stream's rule; or "waiting" if its events wait for the next.
+    """
+
+    batch: int  # counts from 1
+    n_events: int
+    start: float | str  # Moment.plain() of the first and last event
+    end: float | str
+    status: str
+    names: list[str]
+    own: np.ndarray | None  # (2, P): estimates and standard errors of the batch alone
+    pooled: np.ndarray | None  # (2, P): those of the stream after it
+    note: str | None = None  # why the batch has no estimate of its own
+    quality: Document | None = None
+    """{"gain": log-likelihood per event over baseline only, "top_share": events in the top 5%}"""
+
+    def to_dict(self, level: float = 0.95) -> Document:
+        def table(values: np.ndarray | None) -> list[Document]:
+            if values is None:
+                return []
+            return coefficient_rows(self.names, values[0], values[1], level)
+
+        return {
+            "batch": self.batch,
+            "n_events": self.n_events,
+            "start": self.start,
+            "end": self.end,
+            "status": self.status,
+            "own": None if self.own is None else {"coefficients": table(self.own)},
+            "pooled": {"coefficients": table(self.pooled)},
+            "note": self.note,
+            "quality": self.quality,
+        }

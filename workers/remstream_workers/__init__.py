@@ -1,0 +1,1 @@
+"""The Kafka consumer, the batcher and the fitter."""
