@@ -4,11 +4,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from remstream.errors import InputError
+
+if TYPE_CHECKING:
+    import plotly.graph_objects as go
+    import polars as pl
 
 Document = dict[str, Any]
 
@@ -42,8 +46,37 @@ def by_side(documents: Mapping[str, Any]) -> Any:
     return documents[TIE] if TIE in documents else dict(documents)
 
 
-@dataclass(eq=False)
-class Estimates:
+class Presentable:
+    """Tables and charts for a result that has `to_dict`, and `sides` if it is actor-oriented.
+
+    A dataclass that inherits these needs `repr=False`.
+    """
+
+    def __repr__(self) -> str:
+        from remstream import charts
+
+        return charts.table_text(self)
+
+    def _repr_html_(self) -> str:
+        from remstream import charts
+
+        return charts.table_html(self)
+
+    def to_frame(self, level: float = 0.95) -> "pl.DataFrame":
+        """The table at full precision, with a row per coefficient."""
+        from remstream import charts
+
+        return charts.table_frame(self, level)
+
+    def plot(self, kind: str | None = None, **options: Any) -> "go.Figure":
+        """A plotly figure; `remstream.charts.plot` lists the kinds and options."""
+        from remstream import charts
+
+        return charts.plot(self, kind, **options)
+
+
+@dataclass(eq=False, repr=False)
+class Estimates(Presentable):
     """Coefficients and their covariance. With nothing to report yet, `reason` says why."""
 
     names: list[str]
@@ -87,8 +120,8 @@ class Estimates:
         } | {key: getattr(self, key) for key in optional if getattr(self, key) is not None}
 
 
-@dataclass(eq=False)
-class ActorEstimates:
+@dataclass(eq=False, repr=False)
+class ActorEstimates(Presentable):
     """The two independent sides of an actor-oriented model; either may be absent."""
 
     sender: Estimates | None = None

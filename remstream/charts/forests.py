@@ -1,0 +1,143 @@
+"""Forest plots of coefficients and of networks, and shrinkage against network size."""
+
+from collections.abc import Sequence
+
+from remstream.charts import panels
+from remstream.charts.panels import AXIS, BLUE, GREY, ORANGE, Panel, column, literal
+from remstream.charts.sides import Document, Side, by_name
+
+ROW_HEIGHT = 26
+NETWORK_HEIGHT = 17
+MOST_NAMED_NETWORKS = 30
+OFFSET = 0.19  # of a row, between two estimates that share it
+
+
+def forest(sides: Sequence[Side]) -> Document | None:
+    """The current estimates. Baselines are on another scale, and drawn only if they are all."""
+    every = [(side, row) for side in sides for row in side.coefficients]
+    shown = [(side, row) for side, row in every if row["name"] != "baseline"] or every
+    if not shown:
+        return None
+    first = shown[0][0]
+    labels = [side.label(row["name"]) for side, row in shown]
+    exact = [by_name(side.exact).get(row["name"]) for side, row in shown]
+    name = "Mean" if first.networks else "Pooled" if first.history else "Estimate"
+    traces = [_dots(name, [row for _, row in shown], labels, BLUE, -OFFSET * any(exact))]
+    if any(exact):
+        traces.append(_dots("Exact fit", exact, labels, ORANGE, OFFSET, symbol="diamond"))
+    above = 34 if any(exact) else 8
+    title = {"text": f"Estimate and {first.percent} interval", "font": {"size": 12}}
+    layout = {
+        "height": above + 48 + ROW_HEIGHT * max(len(shown), 2),
+        "margin": {"l": 8, "r": 12, "t": above, "b": 48},
+        "showlegend": any(exact),
+        "xaxis": AXIS | {"title": title, "rangemode": "tozero"},
+        "yaxis": AXIS | _rows(labels, 32) | {"automargin": True, "tickfont": {"size": 12}},
+    }
+    return panels.figure(traces, layout)
+
+
+def networks(sides: Sequence[Side]) -> Document | None:
+    """A panel per coefficient: each network's own estimate against its shrunken one."""
+    most = max(len(side.networks) for side in sides)
+    if not most:
+        return None
+    named = most <= MOST_NAMED_NETWORKS
+    drawn = [_network_panel(side, mean, named) for side in sides for mean in side.coefficients]
+    return panels.grid(
+        drawn,
+        f"Estimate and {sides[0].percent} interval; largest network first",
+        height=max(NETWORK_HEIGHT * min(most, MOST_NAMED_NETWORKS), 90),
+        width=330 if named else 250,
+        gutter=104 if named else 16,
+    )
+
+
+def shrinkage(sides: Sequence[Side]) -> Document | None:
+    """A panel per coefficient: how far pooling moved each network, against its size."""
+    drawn = []
+    for side in sides:
+        sized = [network for network in side.networks if network.get("n_events")]
+        for name in by_name(side.estimates) if sized else []:
+            pairs = zip(
+                sized, _across(sized, "own", name), _across(sized, "shrunken", name), strict=True
+            )
+            moved = [
+                network | {"by": own["estimate"] - shrunken["estimate"]}
+                for network, own, shrunken in pairs
+                if own and shrunken
+            ]
+            trace = {
+                "name": "Own minus shrunken estimate",
+                "x": [network["n_events"] for network in moved],
+                "y": column(moved, "by"),
+                "text": [literal(network["name"]) for network in moved],
+                "mode": "markers",
+                "marker": {"color": BLUE, "size": 7 if len(moved) < 50 else 4, "opacity": 0.8},
+                "hovertemplate": "%{text}<br>%{x:,} events<br>%{y:+.3~g}<extra></extra>",
+            }
+            xaxis = {"type": "log", "minorloglabels": "complete"}
+            drawn.append(Panel(panels.title(side, name), [trace], xaxis, {"rangemode": "tozero"}))
+    return panels.grid(drawn, "Events in the network (log scale)") if drawn else None
+
+
+def _network_panel(side: Side, mean: Document, named: bool) -> Panel:
+    ordered = sorted(side.networks, key=lambda network: -(network.get("n_events") or 0))
+    labels = [network["name"] for network in ordered]
+    own, shrunken = (_across(ordered, which, mean["name"]) for which in ("own", "shrunken"))
+    size = 6 if named else 3
+    line = {
+        "name": "Mean",
+        "x": column([mean, mean], "estimate"),
+        "y": [-0.6, len(labels) - 0.4],
+        "mode": "lines",
+        "line": {"color": ORANGE, "width": 1.5, "dash": "dash"},
+        "hoverinfo": "skip",
+    }
+    traces = [
+        _dots("Own", own, labels, GREY, -OFFSET, size, "circle-open"),
+        _dots("Shrunken", shrunken, labels, BLUE, OFFSET, size),
+        line,
+    ]
+    span = panels.robust_range([row for row in own if row], [mean, *filter(None, shrunken)])
+    yaxis = _rows(labels, 14) | {"showticklabels": named, "showgrid": False}
+    return Panel(panels.title(side, mean["name"]), traces, {"range": span}, yaxis)
+
+
+def _across(networks: Sequence[Document], which: str, name: str) -> list[Document | None]:
+    return [by_name(network[which]).get(name) for network in networks]
+
+
+def _rows(labels: Sequence[str], most: int) -> Document:
+    """Numbered rows rather than categories, which would merge labels that shorten alike."""
+    return {
+        "tickvals": list(range(len(labels))),
+        "ticktext": [literal(label, most) for label in labels],
+        "ticklabelstandoff": 6,
+        "range": [len(labels) - 0.4, -0.6],
+        "zeroline": False,
+    }
+
+
+def _dots(
+    name: str,
+    rows: Sequence[Document | None],
+    labels: Sequence[str],
+    colour: str,
+    offset: float,
+    size: int = 8,
+    symbol: str = "circle",
+) -> Document:
+    """Estimates with their intervals, one to a row; None leaves its row empty."""
+    places = [place for place, row in enumerate(rows) if row]
+    known = [row for row in rows if row]
+    return {
+        "name": name,
+        "x": column(known, "estimate"),
+        "y": [round(place + offset, 2) for place in places],
+        "error_x": panels.error_bars(known, colour, size / 4),
+        "text": [literal(labels[place]) for place in places],
+        "mode": "markers",
+        "marker": {"color": colour, "size": size, "symbol": symbol},
+        "hovertemplate": f"%{{text}}<br>{name} %{{x:.5~g}}<extra></extra>",
+    }

@@ -1,0 +1,59 @@
+"""Numbers and names as people read them."""
+
+import math
+from collections.abc import Iterable
+from datetime import datetime
+
+MISSING = "–"
+MOST_DECIMALS = 6
+
+
+def decimals_for(errors: Iterable[float]) -> int:
+    """Enough decimals to show the smallest standard error, so that a column lines up."""
+    smallest = min((error for error in errors if error > 0), default=1.0)
+    return min(max(3, -math.floor(math.log10(smallest))), MOST_DECIMALS)
+
+
+def fixed(value: float | None, decimals: int = 3) -> str:
+    if value is None:
+        return MISSING
+    vanishes = decimals == MOST_DECIMALS and 0 < abs(value) < 10**-decimals
+    return f"{value:.1e}" if vanishes or abs(value) >= 1e7 else f"{value:.{decimals}f}"
+
+
+def p_value(p: float | None) -> str:
+    return "<0.001" if p is not None and p < 0.001 else fixed(p)
+
+
+def percent(share: float | None) -> str:
+    return MISSING if share is None else f"{share:.0%}"
+
+
+def rate_ratio(estimate: float) -> str:
+    if abs(estimate) > 700:  # exp leaves the range of floats
+        return MISSING
+    ratio = math.exp(estimate)
+    return f"{ratio:.3f}" if 0.01 <= ratio < 1e4 else f"{ratio:.2e}"
+
+
+def count(number: int, noun: str, plural: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def moment(value: float | str) -> str:
+    """An event time: a plain number, or a date-time, which documents give in UTC."""
+    if isinstance(value, str):
+        return f"{datetime.fromisoformat(value):%Y-%m-%d %H:%M:%S}"
+    return f"{value:.12g}"
+
+
+def printable(text: str) -> str:
+    """Spells out control characters, which would steer a terminal or break an SVG file."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def shortened(text: str, most: int) -> str:
+    """Cuts from the middle, since related names tend to differ at their ends."""
+    if len(text) <= most:
+        return text
+    return text[: most // 2] + "…" + text[-((most - 1) // 2) :]

@@ -1,0 +1,169 @@
+"""Charts along a stream: estimates as they evolve, and how well each batch was foreseen."""
+
+from collections.abc import Sequence
+
+from remstream.charts import panels
+from remstream.charts.panels import BAND, BLUE, GREEN, GREY, ORANGE, PINK, Panel, column
+from remstream.charts.sides import Document, Side, by_name
+
+X_TITLES = {"batch": "Batch", "events": "Events so far", "time": "Event time"}
+OWN = "Batch alone"
+MOST_ERROR_BARS = 60  # more would paint over the chart
+QUALITIES = {
+    "gain": ("Log-likelihood gain per event", ".3~f"),
+    "top_share": ("Events ranked in the top 5&#37;", ".0%"),
+}
+
+
+def history(sides: Sequence[Side], x: str = "batch", own: bool = False) -> Document | None:
+    """A panel per coefficient: the pooled estimate in its interval, after each batch."""
+    drawn = [pair for side in sides for pair in _coefficient_panels(side, x, own)]
+    if not drawn:
+        return None
+    figure = _along(sides, [panel for panel, _ in drawn], x)
+    figure["layout"]["meta"]["own"] = {"name": OWN, "ranges": [ranges for _, ranges in drawn]}
+    return figure
+
+
+def quality(sides: Sequence[Side], x: str = "batch") -> Document | None:
+    """Each batch scored with the estimates from before it."""
+    drawn = []
+    for side in sides:
+        scored = [batch for batch in side.history if batch["quality"]]
+        for key, (title, number_format) in QUALITIES.items():
+            batches = [batch for batch in scored if batch["quality"].get(key) is not None]
+            if not batches:
+                continue
+            scores = column([batch["quality"] for batch in batches], key)
+            trace = _line(batches, x, scores, GREEN, 1.5) | {
+                "name": title,
+                "showlegend": False,
+                "hovertemplate": f"%{{x}}: %{{y:{number_format}}}<extra></extra>",
+            }
+            points = [{"lower": score, "upper": score} for score in scores]
+            zero = {"lower": 0.0, "upper": 0.0}
+            yaxis = {"tickformat": number_format, "range": panels.robust_range(points, [zero])}
+            drawn.append(Panel(side.label(title), [trace], yaxis=yaxis))
+    if not drawn:
+        return None
+    figure = _along(sides, drawn, x, width=400, above=32)
+    figure["layout"]["showlegend"] = False
+    return figure
+
+
+def _coefficient_panels(side: Side, x: str, own: bool) -> list[tuple[Panel, Document]]:
+    """Each panel, with its y ranges without and with the batches' own estimates."""
+    fitted = [batch for batch in side.history if batch["pooled"]["coefficients"]]
+    if not fitted:
+        return []
+    alone = [batch for batch in fitted if batch["own"]]
+    marked = [i for i, batch in enumerate(fitted) if batch["status"] != "pooled"]
+    exact = by_name(side.exact)
+    drawn = []
+    for position, name in enumerate(by_name(side.estimates)):
+        pooled = [batch["pooled"]["coefficients"][position] for batch in fitted]
+        owns = [batch["own"]["coefficients"][position] for batch in alone]
+        traces = _pooled_traces(fitted, pooled, x, side.percent)
+        if owns:
+            traces.insert(0, _own_trace(alone, owns, x) | {"visible": own})
+        if marked:
+            traces.append(
+                _marked_trace([fitted[i] for i in marked], [pooled[i] for i in marked], x)
+            )
+        always = [pooled[-1]]
+        if name in exact:
+            traces.append(_exact_trace(fitted, exact[name], x))
+            always.append(exact[name])
+        plain = panels.robust_range(pooled, always)
+        wide = panels.robust_range(owns, [{"lower": plain[0], "upper": plain[1]}])
+        title = panels.title(side, name)
+        panel = Panel(title, traces, yaxis={"range": wide if own else plain})
+        drawn.append((panel, {"hidden": plain, "shown": wide}))
+    return drawn
+
+
+def _pooled_traces(
+    batches: list[Document], rows: list[Document], x: str, percent: str
+) -> list[Document]:
+    line = _line(batches, x, column(rows, "estimate"), BLUE, 2)
+    if len(rows) == 1:  # a band needs two batches
+        line["error_y"] = panels.error_bars(rows, BLUE)
+    edge = {"name": f"{percent} interval", "x": line["x"], "mode": "lines", "line": {"width": 0}}
+    upper = {"y": column(rows, "upper"), "hovertemplate": _hover("Upper")}
+    lower = {"y": column(rows, "lower"), "hovertemplate": _hover("Lower")}
+    return [
+        edge | lower | {"showlegend": False},
+        edge | upper | {"fill": "tonexty", "fillcolor": BAND, "legendrank": 2},
+        line | {"name": "Pooled", "hovertemplate": _hover("Pooled"), "legendrank": 1},
+    ]
+
+
+def _own_trace(batches: list[Document], rows: list[Document], x: str) -> Document:
+    few = len(rows) <= MOST_ERROR_BARS
+    trace = _points(OWN, batches, rows, x) | {"marker": {"color": GREY, "size": 4 if few else 3}}
+    return trace | {"error_y": panels.error_bars(rows, GREY, 0.7)} if few else trace
+
+
+def _marked_trace(batches: list[Document], rows: list[Document], x: str) -> Document:
+    return _points("Marked batch", batches, rows, x) | {
+        "marker": {"color": PINK, "size": 7, "symbol": "diamond"},
+        "hovertemplate": "Marked: no estimate of its own<extra></extra>",
+    }
+
+
+def _exact_trace(batches: list[Document], row: Document, x: str) -> Document:
+    return _points("Exact fit", [batches[0], batches[-1]], [row, row], x) | {
+        "mode": "lines",
+        "line": {"color": ORANGE, "width": 1.5, "dash": "dash"},
+    }
+
+
+def _points(name: str, batches: list[Document], rows: list[Document], x: str) -> Document:
+    return {
+        "name": name,
+        "x": _positions(batches, x),
+        "y": column(rows, "estimate"),
+        "mode": "markers",
+        "hovertemplate": _hover(name),
+    }
+
+
+def _line(batches: list[Document], x: str, y: list[float], colour: str, width: float) -> Document:
+    return {
+        "x": _positions(batches, x),
+        "y": y,
+        "mode": "lines+markers" if len(y) < 10 else "lines",
+        "line": {"color": colour, "width": width},
+    }
+
+
+def _hover(label: str) -> str:
+    return f"{label} %{{y:.5~g}}<extra></extra>"
+
+
+def _positions(batches: Sequence[Document], x: str) -> list[float | str]:
+    key = {"batch": "batch", "events": "total_events", "time": "end"}[x]
+    return [batch[key] for batch in batches]
+
+
+def _along(sides: Sequence[Side], drawn: list[Panel], x: str, **sizes: int) -> Document:
+    """The grid of panels, with what a page needs to change its x axis."""
+    numbered = {batch["batch"]: batch for side in sides for batch in side.history}
+    batches = [numbered[number] for number in sorted(numbered)]
+    axes = {name: _x_axis(batches, name) for name in X_TITLES}
+    for panel in drawn:
+        panel.xaxis = {"showgrid": False, "zeroline": False} | axes[x]["axis"]
+    figure = panels.grid(drawn, axes[x]["title"], **sizes)
+    figure["layout"]["hovermode"] = "x unified"
+    figure["layout"]["meta"]["x"] = axes
+    return figure
+
+
+def _x_axis(batches: list[Document], x: str) -> Document:
+    values = _positions(batches, x)
+    dated = isinstance(values[0], str)
+    axis: Document = {"type": "date" if dated else "linear"}
+    axis["hoverformat"] = "%Y-%m-%d %H:%M:%S" if dated else ",.12~g"
+    if x == "batch" and len(values) < 5:
+        axis["tickvals"] = values  # no batch 1.5
+    return {"values": values, "title": X_TITLES[x] + (" (UTC)" if dated else ""), "axis": axis}

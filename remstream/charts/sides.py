@@ -1,0 +1,92 @@
+"""What charts and tables are made from: the JSON documents of one side of a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import Any
+
+Document = dict[str, Any]
+
+DRAWN_BATCHES = 200
+"""About one for each pixel of a small chart."""
+
+ACTOR_SIDES = {"sender": "Senders: who acts next", "receiver": "Receivers: whom they choose"}
+
+
+@dataclass
+class Side:
+    name: str  # "tie", "sender" or "receiver"
+    estimates: Document
+    history: list[Document] = field(default_factory=list)  # with "total_events"; may skip batches
+    meanings: Mapping[str, str] = field(default_factory=dict)
+    exact: Document | None = None
+
+    @property
+    def heading(self) -> str | None:
+        return ACTOR_SIDES.get(self.name)
+
+    @property
+    def coefficients(self) -> list[Document]:
+        return self.estimates["coefficients"]
+
+    @property
+    def networks(self) -> list[Document]:
+        return self.estimates.get("networks", [])
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.estimates.get("warnings", [])
+
+    @property
+    def marked(self) -> list[Document]:
+        return [batch for batch in self.history if batch["status"] != "pooled"]
+
+    @property
+    def drift(self) -> Document | None:
+        return self.estimates.get("drift")
+
+    @property
+    def percent(self) -> str:
+        return f"{100 * self.estimates['level']:g}%"
+
+    def label(self, text: str) -> str:
+        """Tells apart what both sides of an actor-oriented model have."""
+        return f"{self.name} · {text}" if self.heading else text
+
+
+def split(document: Document) -> dict[str, Document]:
+    """The documents of each side, whichever way the model is oriented."""
+    return {name: document[name] for name in ACTOR_SIDES if name in document} or {"tie": document}
+
+
+def by_name(document: Document | None) -> dict[str, Document]:
+    """The coefficients for which the document has an estimate."""
+    rows = document["coefficients"] if document else []
+    return {row["name"]: row for row in rows if row["estimate"] is not None}
+
+
+def sides_of(result: Any, level: float = 0.95, exact: Any = None) -> list[Side]:
+    """The sides of any result of the library, beside those of its `exact` fit."""
+    exact_sides = {} if exact is None else split(exact.to_dict(level))
+    sides = []
+    for name, part in getattr(result, "sides", {"tie": result}).items():
+        estimates = part.to_dict(level)
+        names = [row["name"] for row in estimates["coefficients"]]
+        meanings = dict(zip(names, getattr(part, "meanings", []), strict=False))
+        history = _thinned(getattr(part, "history", []), level)
+        sides.append(Side(name, estimates, history, meanings, exact_sides.get(name)))
+    return sides
+
+
+def _thinned(batches: Sequence[Any], level: float) -> list[Document]:
+    """Evenly spaced batches, and marked ones, which are rare enough to fall between them."""
+    totals = list(accumulate(batch.n_events for batch in batches))
+    marked = [i for i, batch in enumerate(batches) if batch.status != "pooled"]
+    kept = _spaced(range(len(batches)), DRAWN_BATCHES) | _spaced(marked, DRAWN_BATCHES // 4)
+    return [batches[i].to_dict(level) | {"total_events": totals[i]} for i in sorted(kept)]
+
+
+def _spaced(positions: Sequence[int], most: int) -> set[int]:
+    if len(positions) <= most:
+        return set(positions)
+    return {positions[step * (len(positions) - 1) // (most - 1)] for step in range(most)}

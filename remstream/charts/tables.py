@@ -1,0 +1,178 @@
+"""One tidy table per side, behind the terminal, the notebook, the report and the dashboard."""
+
+import csv
+import io
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from remstream.charts import formats
+from remstream.charts.sides import Document, Side, by_name
+
+DRIFT_ALPHA = 0.05
+NOTABLE_GAP = 2.0  # standard errors
+POOLINGS = {
+    "exact": "Exact fit",
+    "fixed": "Fixed-effect pooling",
+    "bayes": "Bayesian pooling",
+    "sequential": "Sequential pooling",
+}
+
+
+class Column(NamedTuple):
+    heading: str
+    hint: str
+    cells: list[str]
+    opens_group: bool = False
+    flagged: Sequence[int] = ()  # rows that deserve a look
+
+
+def records(side: Side) -> list[Document]:
+    """A flat record per coefficient, with what the side knows of drift, exact fit and spread."""
+    exact, drift = by_name(side.exact), side.drift["coefficients"] if side.drift else []
+    drifts = {row["name"]: row for row in drift}
+    rows = [({"side": side.name} if side.heading else {}) | row for row in side.coefficients]
+    between = {row["name"]: row["sd"] for row in side.estimates.get("between", [])}
+    predicted = {row["name"]: row for row in side.estimates.get("prediction", [])}
+    for row in rows:
+        if row["name"] in between:
+            new = predicted[row["name"]]
+            row["between_sd"] = between[row["name"]]
+            row |= {"prediction_lower": new["lower"], "prediction_upper": new["upper"]}
+        if fit := exact.get(row["name"]):
+            gap = (row["estimate"] - fit["estimate"]) / fit["se"]
+            row |= {"exact": fit["estimate"], "exact_se": fit["se"], "gap": gap}
+        if test := drifts.get(row["name"]):
+            row |= {f"drift_{key}": test[key] for key in ("q", "p", "i2")}
+    return rows
+
+
+def columns(side: Side) -> list[Column]:
+    """The columns after the coefficients' names; those with nothing to show are left out."""
+    rows = records(side)
+    decimals = formats.decimals_for(row["se"] for row in rows)
+
+    def cells(key: str, places: int = decimals) -> list[str]:
+        return [formats.fixed(row.get(key), places) for row in rows]
+
+    def intervals(prefix: str = "") -> list[str]:
+        ends = zip(cells(f"{prefix}lower"), cells(f"{prefix}upper"), strict=True)
+        return [low if low == formats.MISSING else f"[{low}, {high}]" for low, high in ends]
+
+    ratios = [
+        formats.MISSING if row["name"] == "baseline" else formats.rate_ratio(row["estimate"])
+        for row in rows
+    ]
+    far = [i for i, row in enumerate(rows) if abs(row.get("gap", 0)) > NOTABLE_GAP]
+    drifting = [i for i, row in enumerate(rows) if row.get("drift_p", 1) < DRIFT_ALPHA]
+    every = [
+        Column("Estimate", "Change in the log rate per unit of the term", cells("estimate")),
+        Column("SE", "Standard error", cells("se")),
+        Column(f"{side.percent} interval", "Interval around the estimate", intervals()),
+        Column("p", "Two-sided test of no effect", [formats.p_value(r.get("p")) for r in rows]),
+        Column("Rate ratio", "One unit more of the term multiplies the rate by this", ratios),
+        Column(
+            "Between SD",
+            "Standard deviation between networks",
+            cells("between_sd"),
+            opens_group=True,
+        ),
+        Column("New network", "Prediction interval for another network", intervals("prediction_")),
+        Column("Exact", "The estimate of the exact fit", cells("exact"), opens_group=True),
+        Column(
+            "Gap (SE)", "Pooled minus exact, in exact standard errors", cells("gap", 1), flagged=far
+        ),
+        Column(
+            "Drift Q",
+            "Cochran's Q over the batches' own estimates",
+            cells("drift_q", 1),
+            opens_group=True,
+        ),
+        Column(
+            "I²",
+            "Share of the variation between batches that chance does not explain",
+            [formats.percent(row.get("drift_i2")) for row in rows],
+        ),
+        Column(
+            "Drift p",
+            "Test of an effect that is the same in every batch",
+            [formats.p_value(row.get("drift_p")) for row in rows],
+            flagged=drifting,
+        ),
+    ]
+    return [column for column in every if set(column.cells) - {formats.MISSING}]
+
+
+def caption(side: Side) -> str:
+    """How the estimates were made, and from how much."""
+    document = side.estimates
+    events = formats.count(document["n_events"], "event") if document.get("n_events") else None
+    if side.networks:
+        method = {"bayes": "Bayesian"}.get(document["method"], document["method"].upper())
+        networks = formats.count(len(side.networks), "network")
+        return f"Multilevel fit ({method}) of {networks}" + (f", {events}" if events else "")
+    if not side.coefficients:
+        return f"No estimates yet: {document['reason']}"
+    text = f"{POOLINGS[document['pooling']]} of {events}"
+    if document["pooling"] != "exact":
+        text += f" in {formats.count(document['n_batches'], 'batch', 'batches')}"
+    return text
+
+
+def footnotes(side: Side) -> list[str]:
+    document, notes = side.estimates, []
+    if "aic" in document:
+        notes.append(
+            "Log-likelihood {loglik:,.2f}, AIC {aic:,.2f}, BIC {bic:,.2f}".format(**document)
+        )
+    if sampler := document.get("sampler"):
+        notes.append(
+            "{chains} chains of {draws:,} draws, seed {seed}: largest R-hat {rhat:.3f}, "
+            "smallest effective sample size {ess:,.0f}".format(**sampler)
+        )
+    if drift := side.drift:
+        p = formats.p_value(drift["p"])
+        notes.append(
+            f"Drift: Q = {drift['q']:,.1f} on {drift['df']:,} degrees of freedom, "
+            f"p {p.replace('<', '< ') if '<' in p else '= ' + p}, "
+            f"I² = {formats.percent(drift['i2'])}"
+        )
+    return notes
+
+
+def as_text(sides: Sequence[Side]) -> str:
+    """The tables in plain text, narrow enough for a terminal."""
+    blocks = []
+    for side in sides:
+        lines = [side.heading] if side.heading else []
+        lines.append(caption(side))
+        if side.coefficients:
+            lines += ["", *_aligned(side), ""]
+        lines += footnotes(side)
+        lines += [f"Warning: {warning}" for warning in side.warnings]
+        blocks.append("\n".join(map(formats.printable, lines)).rstrip())
+    return "\n\n".join(blocks)
+
+
+def _aligned(side: Side) -> list[str]:
+    names = ["", *(formats.printable(row["name"]) for row in side.coefficients)]
+    lines = [name.ljust(max(map(len, names))) for name in names]
+    for column in columns(side):
+        if column.heading not in ("Drift Q", "Drift p"):
+            cells = [column.heading, *column.cells]
+            width = max(map(len, cells))
+            lines = [f"{line}  {cell:>{width}}" for line, cell in zip(lines, cells, strict=True)]
+    return lines
+
+
+def as_csv(rows: Sequence[Document]) -> str:
+    """Rows at full precision. Text that a spreadsheet would run as a formula gains a quote."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
+    return text.getvalue()
+
+
+def _inert(value: object) -> object:
+    runs = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if runs else value
