@@ -42,7 +42,7 @@ def coefficient_rows(
 
 
 def by_side(documents: Mapping[str, Any]) -> Any:
-    """A tie-oriented model's document stands alone; an actor-oriented one's go under their sides."""
+    """A tie-oriented model's document stands alone; actor-oriented ones go under their sides."""
     return documents[TIE] if TIE in documents else dict(documents)
 
 

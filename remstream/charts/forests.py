@@ -48,7 +48,7 @@ def networks(sides: Sequence[Side]) -> Document | None:
         drawn,
         f"Estimate and {sides[0].percent} interval; largest network first",
         height=max(NETWORK_HEIGHT * min(most, MOST_NAMED_NETWORKS), 90),
-        width=330 if named else 250,
+        width=330 if named else 275,
         gutter=104 if named else 16,
     )
 
@@ -113,7 +113,6 @@ def _rows(labels: Sequence[str], most: int) -> Document:
     return {
         "tickvals": list(range(len(labels))),
         "ticktext": [literal(label, most) for label in labels],
-        "ticklabelstandoff": 6,
         "range": [len(labels) - 0.4, -0.6],
         "zeroline": False,
     }

@@ -1,6 +1,7 @@
 """Numbers and names as people read them."""
 
 import math
+import re
 from collections.abc import Iterable
 from datetime import datetime
 
@@ -19,6 +20,10 @@ def fixed(value: float | None, decimals: int = 3) -> str:
         return MISSING
     vanishes = decimals == MOST_DECIMALS and 0 < abs(value) < 10**-decimals
     return f"{value:.1e}" if vanishes or abs(value) >= 1e7 else f"{value:.{decimals}f}"
+
+
+def whole(number: int | None) -> str:
+    return MISSING if number is None else f"{number:,}"
 
 
 def p_value(p: float | None) -> str:
@@ -57,3 +62,7 @@ def shortened(text: str, most: int) -> str:
     if len(text) <= most:
         return text
     return text[: most // 2] + "…" + text[-((most - 1) // 2) :]
+
+
+def file_name(text: str) -> str:
+    return re.sub(r"\W+", "-", text).strip("-")[:60] or "remstream"

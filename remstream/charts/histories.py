@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from remstream.charts import panels
+from remstream.charts import formats, panels
 from remstream.charts.panels import BAND, BLUE, GREEN, GREY, ORANGE, PINK, Panel, column
 from remstream.charts.sides import Document, Side, by_name
 
@@ -10,8 +10,8 @@ X_TITLES = {"batch": "Batch", "events": "Events so far", "time": "Event time"}
 OWN = "Batch alone"
 MOST_ERROR_BARS = 60  # more would paint over the chart
 QUALITIES = {
-    "gain": ("Log-likelihood gain per event", ".3~f"),
-    "top_share": ("Events ranked in the top 5&#37;", ".0%"),
+    "gain": ("Log-likelihood per event, above baseline only", ".3~f"),
+    "top_share": ("Events among the top-ranked 5&#37;", ".0%"),
 }
 
 
@@ -21,7 +21,7 @@ def history(sides: Sequence[Side], x: str = "batch", own: bool = False) -> Docum
     if not drawn:
         return None
     figure = _along(sides, [panel for panel, _ in drawn], x)
-    figure["layout"]["meta"]["own"] = {"name": OWN, "ranges": [ranges for _, ranges in drawn]}
+    figure["layout"]["meta"]["own"] = {"name": OWN, "ranges": [wide for _, wide in drawn]}
     return figure
 
 
@@ -51,8 +51,8 @@ def quality(sides: Sequence[Side], x: str = "batch") -> Document | None:
     return figure
 
 
-def _coefficient_panels(side: Side, x: str, own: bool) -> list[tuple[Panel, Document]]:
-    """Each panel, with its y ranges without and with the batches' own estimates."""
+def _coefficient_panels(side: Side, x: str, own: bool) -> list[tuple[Panel, list[float]]]:
+    """Each panel, and the y range it needs to show the batches' own estimates."""
     fitted = [batch for batch in side.history if batch["pooled"]["coefficients"]]
     if not fitted:
         return []
@@ -76,9 +76,11 @@ def _coefficient_panels(side: Side, x: str, own: bool) -> list[tuple[Panel, Docu
             always.append(exact[name])
         plain = panels.robust_range(pooled, always)
         wide = panels.robust_range(owns, [{"lower": plain[0], "upper": plain[1]}])
-        title = panels.title(side, name)
-        panel = Panel(title, traces, yaxis={"range": wide if own else plain})
-        drawn.append((panel, {"hidden": plain, "shown": wide}))
+        latest = formats.fixed(pooled[-1]["estimate"], formats.decimals_for([pooled[-1]["se"]]))
+        panel = Panel(
+            panels.title(side, name), traces, yaxis={"range": wide if own else plain}, value=latest
+        )
+        drawn.append((panel, wide))
     return drawn
 
 

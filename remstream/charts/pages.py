@@ -12,6 +12,7 @@ import jinja2
 from markupsafe import Markup
 
 from remstream.charts import forests, formats, histories, tables
+from remstream.charts.panels import literal
 from remstream.charts.sides import Side
 
 STATIC = Path(__file__).parent / "static"
@@ -27,7 +28,12 @@ def templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(
-        formats=formats, tables=tables, histories=histories, forests=forests, csv_link=_csv_link
+        formats=formats,
+        tables=tables,
+        histories=histories,
+        forests=forests,
+        csv_link=_csv_link,
+        literal=literal,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment

@@ -14,11 +14,17 @@ BAND, GRID = "rgba(47,125,225,0.2)", "rgba(133,145,163,0.16)"
 INK = "#1d2633"
 FONT = "Inter, system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
 
-WIDTH = 1000  # of a figure that no page lays out
-BELOW = 54  # pixels for the last row's ticks and the axis title
+WIDTH = 1100  # of a figure that no page lays out
+BELOW = 48  # pixels for the last row's ticks and the axis title
 ROW_GAP = 66
 
-AXIS = {"gridcolor": GRID, "zerolinecolor": GREY, "zerolinewidth": 1, "tickfont": {"size": 11}}
+AXIS = {
+    "ticklabelstandoff": 4,
+    "gridcolor": GRID,
+    "zerolinecolor": GREY,
+    "zerolinewidth": 1,
+    "tickfont": {"size": 11},
+}
 
 
 @dataclass
@@ -27,6 +33,7 @@ class Panel:
     traces: list[Document]
     xaxis: Document = field(default_factory=dict)
     yaxis: Document = field(default_factory=dict)
+    value: str = ""  # stands across from the title
 
 
 def literal(text: str, most: int = 60) -> str:
@@ -36,7 +43,7 @@ def literal(text: str, most: int = 60) -> str:
 
 
 def title(side: Side, name: str) -> str:
-    return literal(side.label(name), 34)
+    return literal(side.label(name), 31)
 
 
 def column(rows: Iterable[Document], key: str) -> list[float]:
@@ -100,8 +107,8 @@ def grid(
     x_title: str,
     *,
     height: int = 130,
-    width: int = 250,
-    gutter: int = 52,
+    width: int = 275,
+    gutter: int = 56,
     above: int = 70,
 ) -> Document:
     """Panels of `height` and at least `width` pixels, `gutter` of which hold the y labels.
@@ -118,22 +125,27 @@ def grid(
         "height": above + rows * (height + ROW_GAP) - ROW_GAP + BELOW,
         "margin": {"l": gutter, "r": 12, "t": above, "b": BELOW, "autoexpand": False},
         "annotations": [],
-        "meta": {"panels": {"count": len(panels), "width": width, "step": height + ROW_GAP}},
+        "meta": {
+            "panels": {"count": len(panels), "width": width, "height": height, "gap": ROW_GAP}
+        },
     }
     for number, panel in enumerate(panels, 1):
         suffix = "" if number == 1 else str(number)
         traces += [trace | {"xaxis": f"x{suffix}", "yaxis": f"y{suffix}"} for trace in panel.traces]
         layout[f"xaxis{suffix}"] = AXIS | {"nticks": 5, "tickangle": 0} | panel.xaxis
         layout[f"yaxis{suffix}"] = AXIS | {"nticks": 5, "exponentformat": "e"} | panel.yaxis
-        where = {"xref": f"x{suffix} domain", "yref": f"y{suffix} domain", "x": 0, "y": 1}
-        corner = {"xanchor": "left", "yanchor": "bottom", "xshift": 4 - gutter, "yshift": 6}
-        layout["annotations"].append(
-            {"text": panel.title, "showarrow": False, "font": {"size": 13, "weight": 600}}
-            | where
-            | corner
-        )
+        layout["annotations"] += _headings(panel, suffix, gutter)
     foot = {"xref": "paper", "yref": "paper", "x": 0.5, "y": 0, "yanchor": "bottom"}
     layout["annotations"].append(
         {"name": "x title", "text": x_title, "showarrow": False, "yshift": -BELOW} | foot
     )
     return figure(traces, layout)
+
+
+def _headings(panel: Panel, suffix: str, gutter: int) -> list[Document]:
+    above = {"xref": f"x{suffix} domain", "yref": f"y{suffix} domain", "y": 1, "yshift": 6}
+    above |= {"yanchor": "bottom", "showarrow": False}
+    left = {"x": 0, "xanchor": "left", "xshift": 10 - gutter, "font": {"size": 13, "weight": 600}}
+    right = {"x": 1, "xanchor": "right", "font": {"color": BLUE, "weight": 600}}
+    texts = [(panel.title, left), (panel.value, right)]
+    return [above | corner | {"text": text} for text, corner in texts if text]

@@ -38,6 +38,10 @@ class Side:
         return self.estimates.get("warnings", [])
 
     @property
+    def thinned(self) -> bool:
+        return bool(self.history) and len(self.history) < self.history[-1]["batch"]
+
+    @property
     def marked(self) -> list[Document]:
         return [batch for batch in self.history if batch["status"] != "pooled"]
 
