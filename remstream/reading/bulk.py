@@ -1,0 +1,175 @@
+"""Whole columns at once, with polars.
+
+These are shortcuts for clean data. Each gives exactly what reading cell by cell would, or gives up;
+the cells are then read one by one, which is also where errors get their words.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from remstream.reading.numbers import FLOAT_DIGITS
+from remstream.reading.options import Limits, ReadOptions
+from remstream.reading.table import Table
+from remstream.reading.times import (
+    BILLION,
+    FIRST_SECOND,
+    LAST_SECOND,
+    NANOSECONDS,
+    Times,
+    split_seconds,
+)
+
+CLOCK = r"\d\d:\d\d:[0-5]\d(\.\d{1,9})?"
+ISO_FORMATS = {
+    r"": "%Y-%m-%d",
+    rf" {CLOCK}": "%Y-%m-%d %H:%M:%S%.f",
+    rf"T{CLOCK}": "%Y-%m-%dT%H:%M:%S%.f",
+    rf" {CLOCK}(Z|[+-][01]\d:[0-5]\d)": "%Y-%m-%d %H:%M:%S%.f%#z",
+    rf"T{CLOCK}(Z|[+-][01]\d:[0-5]\d)": "%Y-%m-%dT%H:%M:%S%.f%#z",
+}
+
+
+def load_delimited(
+    text: str, width: int, above: int, positions: dict[str, int], table: Table, limits: Limits
+) -> bool:
+    """Fills the table if the text is regular: a row on each line, quotes only around cells."""
+    separator = table.separator or ","
+    *top, body = text.split("\n", above)
+    body = body.rstrip("\n")
+    n_rows = body.count("\n") + 1
+    limits.check(rows=n_rows, columns=len(positions))
+    if not separator.isascii() or n_rows * width > limits.max_cells or body[:1] in "\n\ufeff":
+        return False
+    if top and top[-1] in body:  # the header again
+        return False
+    if '"' in body:
+        mark = f"\\x{ord(separator):02x}"
+        cell = rf'("([^"\n]|"")*"|[^"\n{mark}]*)'
+        if not pl.Series([body]).str.contains(rf"\A{cell}([\n{mark}]{cell})*\z").item():
+            return False
+    try:
+        frame = pl.read_csv(
+            body.encode(errors="replace"),
+            has_header=False,
+            separator=separator,
+            schema={f"column_{n + 1}": pl.String for n in range(width)},
+        )
+    except pl.exceptions.PolarsError:
+        return False
+    if len(frame) != n_rows:
+        return False
+    blank = pl.all_horizontal(pl.all().str.strip_chars().fill_null("") == "")
+    kept = frame.select(~blank).to_series()
+    frame = frame.filter(kept)
+    table.columns = {role: frame.to_series(index) for role, index in positions.items()}
+    table.rows = np.flatnonzero(kept.to_numpy()) + above + 1
+    table.typed = False
+    return True
+
+
+def distinct(column: pl.Series) -> tuple[list[Any], np.ndarray] | None:
+    if isinstance(column.dtype, pl.Categorical | pl.Enum):
+        column = column.cast(pl.String)
+    if column.dtype != pl.String and not column.dtype.is_integer():
+        return None
+    values = column.drop_nulls().unique(maintain_order=True)
+    if values.is_empty():
+        return None
+    codes = column.replace_strict(values, np.arange(len(values)), default=len(values))
+    return [*values.to_list(), None], codes.fill_null(len(values)).to_numpy()
+
+
+def floats(column: pl.Series, options: ReadOptions, separator: str | None) -> np.ndarray | None:
+    """The nearest floats, if every cell is a finite number."""
+    if column.dtype == pl.String:
+        if options.decimal == "," or separator == ";":
+            # With an unstated mark, one cell must prove it: 0,5 does and 1,234 does not.
+            proof = r"^-?(0|\d{4,}),\d+$|,(\d{1,2}|\d{4,})$"
+            proved = options.decimal == "," or (
+                options.decimal is None and column.str.contains(proof).any()
+            )
+            if column.str.contains(".", literal=True).any() and options.decimal != ".":
+                return None
+            if proved:
+                column = column.str.replace(",", ".", literal=True)
+    elif not column.dtype.is_float() and not column.dtype.is_integer():
+        return None
+    values = column.cast(pl.Float64, strict=False).to_numpy(writable=True)
+    return values if (np.abs(values) < 1e300).all() else None
+
+
+def times(column: pl.Series, options: ReadOptions, separator: str | None) -> Times | None:
+    if column.null_count() or column.is_empty() or options.date_format:
+        return None
+    if column.dtype == pl.String:
+        if re.match(r"\d{4}-", column[0]):
+            return _from_iso(column, options)
+        whole = column.cast(pl.Int64, strict=False)
+        column = column if whole.null_count() else whole
+    if isinstance(column.dtype, pl.Date | pl.Datetime):
+        return _from_datetimes(column, options)
+    if column.dtype.is_integer():
+        return _from_integers(column, options)
+    values = None if options.unix_time else floats(column, options, separator)
+    if values is None:
+        return None
+    if column.dtype == pl.String:
+        digits = column.str.strip_chars_start("+-0.,").str.count_matches("[0-9]")
+        if (digits > FLOAT_DIGITS).any() or np.abs(values).max() >= 2**53:
+            return None
+    return Times(values, np.zeros(len(values)), False)
+
+
+def _from_integers(column: pl.Series, options: ReadOptions) -> Times | None:
+    column = column.cast(pl.Int64, strict=False)
+    values = column.to_numpy()
+    if column.null_count() or values.max() > 2**63 - 2**10:  # its float must fit an integer too
+        return None
+    if options.unix_time:
+        return _from_ticks(values, options.unix_time)
+    nearest = values.astype(np.float64)
+    return Times(nearest, (values - nearest.astype(np.int64)).astype(np.float64), False)
+
+
+def _from_ticks(ticks: np.ndarray, unit: str) -> Times | None:
+    seconds, rest = np.divmod(ticks, BILLION // NANOSECONDS[unit])
+    if seconds.min() < FIRST_SECOND or seconds.max() > LAST_SECOND:
+        return None
+    return Times(*split_seconds(seconds, rest * NANOSECONDS[unit]), True)
+
+
+def _from_iso(column: pl.Series, options: ReadOptions) -> Times | None:
+    for ending, spelling in ISO_FORMATS.items():
+        pattern = rf"^(1[7-9]|2[01])\d\d-\d\d-\d\d{ending}$"  # the years that nanoseconds reach
+        if re.match(pattern, column[0]) and column.str.contains(pattern).all():
+            parsed = column.str.to_datetime(spelling, time_unit="ns", strict=False, cache=False)
+            return _from_datetimes(parsed, options)
+    return None
+
+
+def _from_datetimes(column: pl.Series, options: ReadOptions) -> Times | None:
+    if column.dtype == pl.Date:
+        column = column.cast(pl.Datetime("ms"), strict=False)
+    kind: Any = column.dtype
+    if kind.time_zone is None and options.timezone:
+        # polars stops changing the clocks after 2099.
+        if not column.dt.year().is_between(1971, 2099).all():
+            return None
+        try:
+            column = column.dt.replace_time_zone(options.timezone)
+        except pl.exceptions.PolarsError:
+            return None
+    if column.null_count():
+        return None
+    return _from_ticks(column.to_physical().to_numpy(), kind.time_unit)
+
+
+def keeping_nanoseconds(column: pl.Series) -> pl.Series:
+    """Python's date-times stop at microseconds and the year 9999, so they travel as text."""
+    if isinstance(column.dtype, pl.Datetime):
+        zone = "%:z" if column.dtype.time_zone else ""
+        return column.dt.to_string(f"%Y-%m-%d %H:%M:%S%.f{zone}")
+    return column

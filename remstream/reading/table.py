@@ -1,0 +1,113 @@
+"""A table of cells that are not yet understood, and what is found wrong with its rows."""
+
+import reprlib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from remstream.errors import SHOWN_PROBLEMS, InputError, Problem, TooLargeError
+from remstream.reading.options import option
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Column: TypeAlias = "list[Any] | pl.Series"
+
+MAX_PROBLEMS = 1_000
+NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "\\n", ".", "-"}
+"""How programs write a missing number or time. A name is missing only if it is empty."""
+
+
+class BadValue(Exception):
+    """Raised with what is wrong, worded to follow "time is 'x', ", and what to do about it."""
+
+
+class LongValue(BadValue):
+    """A value past a stated limit."""
+
+
+@dataclass
+class Table:
+    """Columns by role ("sender") or attribute name.
+
+    A reader stops at MAX_PROBLEMS bad rows, unless it is `screening` them out.
+    """
+
+    columns: dict[str, Column] = field(default_factory=dict)
+    rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    of_events: bool = True
+    screening: bool = False
+    separator: str | None = None  # of a text file
+    typed: bool = True  # False where a missing value can only be written as text, such as NA
+    unused: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    problems: dict[int, Problem] = field(default_factory=dict)  # the first of each row
+    droppable: bool = False  # whether incomplete rows are dropped
+    dropped: set[int] = field(default_factory=set)
+
+    def report(self, row: int, role: str | None, message: str, remedy: str) -> None:
+        self.problems.setdefault(row, Problem(row, role, message, remedy))
+        if len(self.problems) >= MAX_PROBLEMS and not self.screening:
+            self.raise_problems()
+
+    def refuse(self, indices: Iterable[int], role: str, value: Any, fault: BadValue) -> None:
+        reason, remedy = fault.args
+        message = f"{role} is {shown(value)}, {reason}"
+        for index in indices:
+            row = int(self.rows[index])
+            if isinstance(fault, LongValue) and not self.screening:
+                problem = Problem(row, role, message, remedy)
+                raise TooLargeError(str(problem), [problem])
+            self.report(row, role, message, remedy)
+
+    def lacks(self, indices: Iterable[int], role: str) -> None:
+        remedy = f"Fill it in, or drop such rows with {option('drop_incomplete')}."
+        remedy = remedy if self.of_events else "Fill it in."
+        for index in indices:
+            row = int(self.rows[index])
+            if self.droppable:
+                self.dropped.add(row)
+            else:
+                self.report(row, role, f"{role} is missing", remedy)
+
+    def usable(self) -> np.ndarray:
+        """Which rows are neither bad nor dropped."""
+        if not self.problems and not self.dropped:
+            return np.ones(len(self.rows), bool)
+        return ~np.isin(self.rows, [*self.problems, *self.dropped])
+
+    def sorted_problems(self) -> list[Problem]:
+        return [self.problems[row] for row in sorted(self.problems)]
+
+    def raise_problems(self) -> None:
+        if self.problems:
+            error = InputError.of(self.sorted_problems())
+            if len(self.problems) >= MAX_PROBLEMS:
+                error.args = (f"{error} Reading stopped there.",)
+            raise error
+
+
+def cells(column: Column) -> list[Any]:
+    return column if isinstance(column, list) else column.to_list()
+
+
+def is_missing(value: Any) -> bool:
+    if isinstance(value, str):
+        return value.strip().lower() in NO_VALUE
+    return value is None or (isinstance(value, float) and value != value)
+
+
+def shown(value: Any) -> str:
+    """A user's value, short and printable enough for a message."""
+    if isinstance(value, str):
+        return repr(value if len(value) <= 60 else value[:57] + "...")
+    if isinstance(value, int) and value.bit_length() > 200:
+        return "a huge number"
+    return reprlib.repr(value) if isinstance(value, list | dict | bytes) else str(value)[:60]
+
+
+def listed(values: Iterable[Any], most: int = SHOWN_PROBLEMS) -> str:
+    values = list(values)
+    return ", ".join(map(shown, values[:most])) + (", ..." if len(values) > most else "")

@@ -1,0 +1,199 @@
+"""A column of times: numbers or dates, never both."""
+
+import re
+from datetime import UTC, date, datetime, time, timedelta
+from decimal import Decimal
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from remstream.errors import InputError
+from remstream.events import Moment
+from remstream.reading import dates, numbers
+from remstream.reading.options import ReadOptions, option
+from remstream.reading.table import BadValue, Column, Table, cells, is_missing, shown
+
+BILLION = 10**9
+NANOSECONDS = {"s": BILLION, "ms": 10**6, "us": 10**3, "ns": 1}
+FIRST_SECOND, LAST_SECOND = -62_135_510_400, 253_402_214_400  # a day inside the years 1 to 9999
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+ELAPSED = re.compile(r"(\d{1,6}):([0-5]\d):([0-5]\d)(?:[.,](\d{1,9}))?", re.ASCII)
+BULK_ROWS = 50
+
+MISSING, NUMBER, ZONED, NAIVE, CLOCK = range(5)
+KINDS = {
+    NUMBER: "a plain number",
+    ZONED: "a date-time with a zone",
+    NAIVE: "a date without a zone",
+    CLOCK: "a time without a date",
+}
+
+
+class Times(NamedTuple):
+    time: np.ndarray  # NaN where missing or bad
+    remainder: np.ndarray
+    dated: bool
+
+
+def split_seconds(seconds: Any, nanoseconds: Any) -> tuple[Any, Any]:
+    """A Moment's two floats, from integers or from arrays of them."""
+    fraction = nanoseconds / BILLION
+    nearest = seconds + fraction
+    return nearest, (seconds - nearest) + fraction
+
+
+class TimeParser:
+    """Reads single cells in the light of their whole column."""
+
+    def __init__(self, values: list[Any], options: ReadOptions, separator: str | None) -> None:
+        self.values, self.options, self.zone = values, options, options.zone
+        self.mark = numbers.decimal_mark(values, options, separator)
+
+    @cached_property
+    def orders(self) -> set[str]:
+        return dates.date_orders(self.values, self.options)
+
+    def parse(self, value: Any) -> tuple[float, float, int]:
+        """The time, its remainder and its kind."""
+        if isinstance(value, str):
+            if self.options.date_format or ":" in value or dates.ISO.match(value):
+                return self._text(value.strip())
+        elif isinstance(value, date | time | timedelta | np.datetime64 | np.timedelta64):
+            return self._typed(value)
+        try:
+            number = numbers.exact(value, self.mark)
+        except numbers.NotANumber:
+            if not isinstance(value, str):
+                raise
+            return self._text(value.strip())
+        if self.options.date_format:
+            return self._text(f"{number:.0f}" if number == int(number) else str(number))
+        if unit := self.options.unix_time:
+            scaled = (number if isinstance(number, int) else Decimal(str(number))) * NANOSECONDS[
+                unit
+            ]
+            return *self._instant(round(scaled)), ZONED
+        nearest = float(number)
+        return nearest, 0.0 if nearest == number else float(number - Decimal(nearest)), NUMBER
+
+    def _text(self, text: str) -> tuple[float, float, int]:
+        if not self.options.date_format and (elapsed := ELAPSED.fullmatch(text)):
+            hours, minutes, seconds = map(int, elapsed.groups()[:3])
+            fraction = int((elapsed[4] or "").ljust(9, "0"))
+            return *split_seconds(3600 * hours + 60 * minutes + seconds, fraction), CLOCK
+        return self._dated(*dates.parse(text, self.orders, self.options))
+
+    def _typed(self, value: Any) -> tuple[float, float, int]:
+        if isinstance(value, np.datetime64):
+            return self._dated(*dates.parse(str(value), set(), ReadOptions()))
+        if isinstance(value, np.timedelta64):
+            return *self._instant(int(value.astype("timedelta64[ns]").astype(np.int64))), CLOCK
+        if isinstance(value, timedelta):
+            return *self._instant(_nanoseconds(value) + getattr(value, "nanoseconds", 0)), CLOCK
+        if isinstance(value, time):
+            return *self._instant(_nanoseconds(datetime.combine(EPOCH, value, UTC) - EPOCH)), CLOCK
+        if value != value:
+            raise dates.NotADate
+        if hasattr(value, "to_pydatetime"):  # pandas' Timestamp
+            return self._dated(value.to_pydatetime(warn=False), value.nanosecond)
+        return self._dated(
+            value if isinstance(value, datetime) else datetime.combine(value, time())
+        )
+
+    def _dated(self, moment: datetime, nanoseconds: int = 0) -> tuple[float, float, int]:
+        kind = ZONED if moment.tzinfo or self.zone else NAIVE
+        if moment.tzinfo is None:
+            moment = moment.replace(tzinfo=self.zone or UTC)
+            if self.zone and moment.utcoffset() != moment.replace(fold=1).utcoffset():
+                raise BadValue(
+                    f"which the clocks in {self.zone} skipped or showed twice",
+                    "Add its offset, such as +01:00.",
+                )
+        return *self._instant(_nanoseconds(moment - EPOCH) + nanoseconds), kind
+
+    def _instant(self, nanoseconds: int) -> tuple[float, float]:
+        seconds, fraction = divmod(nanoseconds, BILLION)
+        if not FIRST_SECOND <= seconds <= LAST_SECOND:
+            remedy = f"Check {option('unix_time')}." if self.options.unix_time else "Correct it."
+            raise BadValue("which is outside the years 1 to 9999", remedy)
+        return split_seconds(seconds, fraction)
+
+
+def _nanoseconds(span: timedelta) -> int:
+    return (span.days * 86_400 + span.seconds) * BILLION + span.microseconds * 1000
+
+
+def parse_time(value: Any, **options: Any) -> Moment:
+    """One time: a number, a date, a date-time, or text that spells one. Takes ReadOptions."""
+    if isinstance(value, Moment):
+        return value
+    try:
+        nearest, remainder, kind = TimeParser([value], ReadOptions.of(options), None).parse(value)
+    except BadValue as fault:
+        raise InputError(f"The time is {shown(value)}, {fault.args[0]}. {fault.args[1]}") from None
+    return Moment(nearest, remainder, kind != NUMBER)
+
+
+def read_times(table: Table, role: str, options: ReadOptions, *, required: bool = True) -> Times:
+    column = table.columns[role]
+    if not isinstance(column, list) and (len(column) > BULK_ROWS or column.dtype.is_temporal()):
+        from remstream.reading import bulk
+
+        if (whole := bulk.times(column, options, table.separator)) is not None:
+            return whole
+        column = bulk.keeping_nanoseconds(column)
+    values = cells(column)
+    parser = TimeParser(values, options, table.separator)
+    parsed = []
+    previous: Any = object()
+    for index, value in enumerate(values):
+        try:
+            if type(value) is not str or value != previous:  # ties stand together
+                result, previous = parser.parse(value), value if type(value) is str else None
+            parsed.append(result)
+        except BadValue as fault:
+            parsed.append((np.nan, 0.0, MISSING))
+            if not is_missing(value):
+                table.refuse([index], role, value, fault)
+            elif required:
+                table.lacks([index], role)
+    nearest, remainder, kinds = np.array(parsed, np.float64).reshape(-1, 3).T.copy()
+    kind = _usual_kind(kinds.astype(np.int64), values, table, role)
+    return Times(nearest, remainder, kind not in (NUMBER, MISSING))
+
+
+def _usual_kind(kinds: np.ndarray, values: list[Any], table: Table, role: str) -> int:
+    """The kind of time that most rows have. The other rows are refused."""
+    counts = np.bincount(kinds, minlength=len(KINDS) + 1)
+    counts[MISSING] = 0
+    usual = int(counts.argmax())
+    if counts[usual] < counts.sum():
+        usual = int(kinds[np.argmax(counts[kinds] == counts[usual])])  # a draw goes to the first
+        for index in np.flatnonzero((kinds != usual) & (kinds != MISSING)):
+            remedy = "Write all times alike"
+            if {usual, kinds[index]} == {ZONED, NAIVE}:
+                remedy += f", or give the missing zone with {option('timezone')}"
+            reason = f"{KINDS[kinds[index]]}, but other rows have {KINDS[usual]}"
+            table.refuse([index], role, values[index], BadValue(reason, remedy + "."))
+    if usual == CLOCK:
+        table.warnings.append(
+            f"The {role} column has no dates, so it is read as time elapsed since one start. "
+            "If the events span several days, add a date column."
+        )
+    return usual
+
+
+def with_dates(days: Column, clocks: Column) -> list[Any] | None:
+    """Joins a column of dates and one of clock times; None if `clocks` holds something else."""
+    clock = re.compile(r"\s*\d\d?:\d\d")
+    values = cells(clocks)
+    first = next((value for value in values if not is_missing(value)), None)
+    if not isinstance(first, time) and not (isinstance(first, str) and clock.match(first)):
+        return None
+    return [
+        None
+        if is_missing(day) or is_missing(value)
+        else f"{day.date() if isinstance(day, datetime) else day} {value}"
+        for day, value in zip(cells(days), values, strict=True)
+    ]

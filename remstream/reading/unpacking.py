@@ -1,0 +1,149 @@
+"""From a file's bytes to its content: compression, archives and encodings."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from typing import Any
+
+from remstream.errors import InputError
+from remstream.reading.options import Limits, is_charset, option
+from remstream.reading.table import listed, shown
+
+CHUNK = 2**22
+MAX_LAYERS = 2  # a compressed file may be compressed again on its way
+XZ_MEMORY = 2**27  # twice what `xz -9` needs; a header can ask for gigabytes
+MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel file",
+    b"RDX": "an R data file",
+    b"X\n\0\0": "an R data file",
+    b"ARROW1": "an Arrow file",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"%PDF": "a PDF document",
+}
+DAMAGED = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
+
+
+def read_bounded(file: Any, limits: Limits) -> bytes:
+    content = io.BytesIO()
+    while chunk := file.read(CHUNK):
+        content.write(chunk.encode() if isinstance(chunk, str) else chunk)
+        limits.check(size=content.tell())
+    return content.getvalue()
+
+
+def unpacked(data: bytes, limits: Limits) -> bytes:
+    limits.check(size=len(data))
+    for _ in range(MAX_LAYERS + 1):
+        try:
+            inner = _unpacked_once(data, limits)
+        except InputError:
+            raise
+        except (*DAMAGED, zipfile.BadZipFile) as error:
+            raise InputError(f"The compressed file is damaged or cut short: {error}.") from None
+        if inner is None:
+            return data
+        data = inner
+    raise InputError("The file is compressed over and over. Unpack it first.")
+
+
+def _unpacked_once(data: bytes, limits: Limits) -> bytes | None:
+    if data.startswith(b"\x1f\x8b"):
+        return read_bounded(gzip.open(io.BytesIO(data)), limits)
+    if re.match(rb"BZh\d1AY&SY", data):
+        return read_bounded(bz2.open(io.BytesIO(data)), limits)
+    if data.startswith(b"\xfd7zXZ\0"):
+        unpacker = lzma.LZMADecompressor(memlimit=XZ_MEMORY)
+        content = unpacker.decompress(data, limits.max_bytes + 1)
+        limits.check(size=len(content))
+        if not unpacker.eof or unpacker.unused_data.strip(b"\0"):
+            raise EOFError("expected one whole xz stream")
+        return content
+    return _only_member(data, limits) if data.startswith(b"PK\3\4") else None
+
+
+def _only_member(data: bytes, limits: Limits) -> bytes | None:
+    """The file in a zip archive; None if the archive is a workbook."""
+    limits.check(columns=data.count(b"PK\1\2"))  # each entry costs memory once it is listed
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        # zipfile bounds what it inflates at a time only for these two methods.
+        plain = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+        if any(member.compress_type not in plain for member in archive.infolist()):
+            raise InputError("The archive uses an unusual compression. Unpack it first.")
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if "[Content_Types].xml" in names:
+            return None
+        if "content.xml" in names:
+            raise InputError("This is an OpenDocument file. Save it as .xlsx or CSV.")
+        if len(names) != 1:
+            raise InputError(f"The archive holds {listed(names)}; expected one file. Unpack it.")
+        return read_bounded(archive.open(names[0]), limits)
+
+
+def binary_format(data: bytes) -> str | None:
+    for mark, kind in UNREAD.items():
+        if data.startswith(mark):
+            raise InputError(f"This is {kind}. Save it as CSV, .xlsx or Parquet.")
+    return {b"PAR1": "parquet", b"PK\3\4": "xlsx"}.get(data[:4])
+
+
+def decoded(data: bytes, encoding: str | None, content_type: str, warnings: list[str]) -> str:
+    """The text, with plain line ends. A byte-order mark overrules a stated encoding."""
+    marked = next((name for mark, name in MARKS if data.startswith(mark)), None)
+    stated = marked or encoding or _charset(content_type) or _wide_encoding(data)
+    try:
+        text = data.decode(stated or "utf-8")
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+        line = data.count(b"\n", 0, start) + 1
+        remedy = f"Save the file as UTF-8, or set {option('encoding')}."
+        if stated or b"\0" in data:
+            raise InputError(f"Line {line} is not {stated or 'UTF-8'} text. {remedy}") from None
+        text = _western(data)
+        example = shown(text[max(0, start - 10) : start + 10].strip())
+        warnings.append(
+            f"The file is not UTF-8 and was read as Windows-1252, which gives {example} near "
+            f"line {line}. If that is wrong, set {option('encoding')}."
+        )
+    if "\0" in text:
+        raise InputError(
+            f"The input is not text, Excel or Parquet. If it is text, set {option('encoding')}."
+        )
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+
+
+def _charset(content_type: str) -> str | None:
+    stated = re.search(r"charset=\"?([\w-]{1,40})", content_type, re.IGNORECASE | re.ASCII)
+    if stated is None:
+        return None
+    if not is_charset(stated[1]):
+        raise InputError(f"The charset {stated[1]!r} is unknown. Send UTF-8.")
+    return stated[1]
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """UTF-16 and UTF-32 without a mark show in the zero bytes of their first characters."""
+    zeros = "".join("x" if byte else "0" for byte in data[:4])
+    patterns = {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}
+    return patterns.get(zeros)
+
+
+def _western(data: bytes) -> str:
+    """Windows-1252, with its five unassigned bytes kept apart so that no two names merge."""
+    characters = "".join(
+        bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
+    )
+    return codecs.charmap_decode(data, "strict", characters)[0]  # type: ignore[arg-type]
