@@ -1,26 +1,54 @@
-"""The `remstream` command. Commands import heavy modules inside their bodies, for a quick --help."""
+"""The `remstream` command. Commands import heavy modules in their bodies, for a quick --help."""
 
+import io
 import sys
+from collections.abc import Sequence
+from typing import Annotated
 
 import typer
 
+from remstream import __version__
 from remstream.errors import RemstreamError
 from remstream_service.cli import analysis, operation
+from remstream_service.cli.terminal import print_pieces, tell
 
 app = typer.Typer(
-    help="Relational event models that stay current while events pour in.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 app.add_typer(analysis.commands)
 app.add_typer(operation.commands)
 
 
-def main() -> None:
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print_pieces([f"remstream {__version__}\n"])
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Relational event models that stay current while events pour in."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Redirected output is UTF-8 on Windows too; a terminal gets what it can show.
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
-        app()
+        app(arguments, prog_name="remstream")
     except RemstreamError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        tell(f"Error: {error}")
+        sys.exit(2)
+    except MemoryError:
+        tell("Error: There is not enough memory. Use --sample, fewer terms or fewer events.")
         sys.exit(2)
