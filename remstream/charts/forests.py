@@ -7,7 +7,7 @@ from remstream.charts.panels import AXIS, BLUE, GREY, ORANGE, Panel, column, lit
 from remstream.charts.sides import Document, Side, by_name
 
 ROW_HEIGHT = 26
-NETWORK_HEIGHT = 17
+NETWORK_HEIGHT = 19
 MOST_NAMED_NETWORKS = 30
 OFFSET = 0.19  # of a row, between two estimates that share it
 
@@ -76,9 +76,16 @@ def shrinkage(sides: Sequence[Side]) -> Document | None:
                 "marker": {"color": BLUE, "size": 7 if len(moved) < 50 else 4, "opacity": 0.8},
                 "hovertemplate": "%{text}<br>%{x:,} events<br>%{y:+.3~g}<extra></extra>",
             }
-            xaxis = {"type": "log", "minorloglabels": "complete"}
+            xaxis = _size_axis([network["n_events"] for network in sized])
             drawn.append(Panel(panels.title(side, name), [trace], xaxis, {"rangemode": "tozero"}))
-    return panels.grid(drawn, "Events in the network (log scale)") if drawn else None
+    return panels.grid(drawn, "Events in the network") if drawn else None
+
+
+def _size_axis(sizes: Sequence[int]) -> Document:
+    if max(sizes) < 10 * min(sizes):
+        return {}
+    ticks = [digit * 10**power for power in range(10) for digit in (1, 3)]
+    return {"type": "log", "tickvals": ticks, "tickformat": "~s"}
 
 
 def _network_panel(side: Side, mean: Document, named: bool) -> Panel:

@@ -10,6 +10,7 @@ Document = dict[str, Any]
 DRAWN_BATCHES = 200
 """About one for each pixel of a small chart."""
 
+DRIFT_ALPHA = 0.05
 ACTOR_SIDES = {"sender": "Senders: who acts next", "receiver": "Receivers: whom they choose"}
 
 
@@ -48,6 +49,10 @@ class Side:
     @property
     def drift(self) -> Document | None:
         return self.estimates.get("drift")
+
+    @property
+    def drifts(self) -> bool:
+        return self.drift is not None and self.drift["p"] < DRIFT_ALPHA
 
     @property
     def percent(self) -> str:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from remstream.charts import formats
-from remstream.charts.sides import Document, Side, by_name
+from remstream.charts.sides import DRIFT_ALPHA, Document, Side, by_name
 
-DRIFT_ALPHA = 0.05
 NOTABLE_GAP = 2.0  # standard errors
+METHODS = {"reml": "REML", "ml": "Maximum likelihood", "bayes": "Bayesian"}
 POOLINGS = {
     "exact": "Exact fit",
     "fixed": "Fixed-effect pooling",
@@ -107,9 +107,9 @@ def caption(side: Side) -> str:
     document = side.estimates
     events = formats.count(document["n_events"], "event") if document.get("n_events") else None
     if side.networks:
-        method = {"bayes": "Bayesian"}.get(document["method"], document["method"].upper())
+        method = METHODS[document["method"]]
         networks = formats.count(len(side.networks), "network")
-        return f"Multilevel fit ({method}) of {networks}" + (f", {events}" if events else "")
+        return f"{method} multilevel fit of {networks}" + (f", {events}" if events else "")
     if not side.coefficients:
         return f"No estimates yet: {document['reason']}"
     text = f"{POOLINGS[document['pooling']]} of {events}"
