@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from remstream.errors import EstimationError, InputError, RemstreamError
+    from remstream.export import statistics
     from remstream.fitting import fit
     from remstream.model import Model
+    from remstream.multilevel import fit_multilevel, pool_networks
     from remstream.pooling import Prior
     from remstream.simulation import simulate
     from remstream.stream import Stream
@@ -21,7 +23,10 @@ __all__ = [
     "RemstreamError",
     "Stream",
     "fit",
+    "fit_multilevel",
+    "pool_networks",
     "simulate",
+    "statistics",
 ]
 
 # Names load on first use, so that `remstream --help` does not wait for numba and polars.
@@ -33,7 +38,10 @@ _MODULES = {
     "RemstreamError": "errors",
     "Stream": "stream",
     "fit": "fitting",
+    "fit_multilevel": "multilevel",
+    "pool_networks": "multilevel",
     "simulate": "simulation",
+    "statistics": "export",
 }
 
 

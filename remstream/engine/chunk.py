@@ -1,0 +1,100 @@
+"""The likelihood of one batch of events, given the history before it.
+
+temporal:  Σ_events η − Σ_steps Δ Z        ordinal:  Σ_events η − Σ_steps n log Z
+"""
+
+import numpy as np
+
+from remstream.engine.kernels.fold import Totals, fold
+from remstream.engine.kernels.moments import FULL
+from remstream.engine.scaling import survey
+from remstream.engine.scene import PrecisionLost, Replay, Scene
+from remstream.engine.sums import Summary, Sums, some_rows
+from remstream.engine.threads import in_parallel, stretches
+from remstream.engine.ways import Way
+
+AFFORDABLE_SECONDS = 60  # for a pass made again without the background
+
+
+class Chunk:
+    def __init__(self, scene: Scene) -> None:
+        self.scene, self.temporal = scene, scene.design.temporal
+        self.slopes, self.intercepts = survey(scene)
+        self.expansion = scene.compiled.expansion(self.slopes, self.intercepts)
+        self.ways = scene.ways(scene.compiled.main)
+        timeline, sizes = scene.timeline, scene.risk.sizes
+        events = timeline.events
+        rows = self.look(Replay(scene), timeline.event_steps, events.sender, events.receiver)[0]
+        self.summary = Summary(
+            n_modelled=len(events.time),
+            n_steps=len(timeline.mass),
+            volume=float((timeline.mass * (sizes if self.temporal else np.log(sizes))).sum()),
+            observed=rows.sum(axis=1),
+            rows=some_rows(rows),
+            seconds=self.ways[0].seconds,
+            way=self.ways[0].name,
+        )
+
+    def look(
+        self, replay: Replay, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The scaled statistics (P, n) of dyads at rising steps, and which of them are at risk."""
+        raw, at_risk, _ = replay.advance(steps, senders, receivers)
+        scaled = self.scene.compiled.scaled(raw, self.slopes[:, steps], self.intercepts[:, steps])
+        return scaled, at_risk
+
+    def evaluate(self, beta: np.ndarray, share: float = 1.0, order: int = FULL) -> Sums:
+        """With a `share` below 1, an estimate from that share of the steps."""
+        plain = next(way for way in self.ways if not way.product)
+        try:
+            return self.evaluate_by(self.ways[0], beta, share, order)
+        except PrecisionLost:
+            if plain.seconds * share > AFFORDABLE_SECONDS:
+                return Sums.zero(len(beta))._replace(loglik=-np.inf)
+            return self.evaluate_by(plain, beta, share, order)
+
+    @np.errstate(all="ignore")
+    def evaluate_by(
+        self, way: Way, beta: np.ndarray, share: float = 1.0, order: int = FULL
+    ) -> Sums:
+        scene, program, count = self.scene, self.scene.compiled.main, len(beta)
+        steps, masses = thinned(scene.timeline.mass, share)
+        linear = float(beta @ self.summary.observed)
+        # An ordinal likelihood ignores a common factor; take the one that keeps exp in range.
+        offset = 0.0 if self.temporal else -linear / self.summary.n_modelled
+
+        def cover(stretch: slice) -> Totals:
+            totals = Totals(np.zeros(1), np.zeros(count), np.zeros((count, count)), np.zeros(count))
+            scratch = np.empty((count, program.width))
+            own_steps, own_masses = steps[stretch], masses[stretch]
+            predictor = self.expansion, beta, offset
+            for part, moments in scene.moments(program, way, order, predictor, own_steps):
+                fold(
+                    moments,
+                    own_steps[part],
+                    own_masses[part],
+                    self.expansion,
+                    self.temporal,
+                    scratch,
+                    totals,
+                )
+            return totals
+
+        parts = in_parallel(cover, stretches(len(steps), way.seconds * share))
+        rate, expected, lower, size = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
+        loglik = (linear if self.temporal else 0.0) - float(rate[0])
+        return Sums(loglik, self.summary.observed - expected, lower + np.tril(lower, -1).T, size)
+
+
+def thinned(masses: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """A systematic sample of steps, the heavy ones for certain, reweighted to the same total."""
+    steps = np.flatnonzero(masses)
+    masses, wanted = masses[steps], int(np.ceil(share * len(steps)))
+    if wanted >= len(steps):
+        return steps, masses
+    falling = np.sort(masses)[::-1]
+    spacings = np.cumsum(falling[::-1])[::-1][:wanted] / (wanted - np.arange(wanted))
+    spacing = spacings[np.argmax(falling[:wanted] <= spacings)]
+    reached = np.floor(np.cumsum(np.minimum(masses / spacing, 1.0)) + 0.5)
+    chosen = np.diff(reached, prepend=0) > 0
+    return steps[chosen], np.maximum(masses[chosen], spacing)

@@ -1,0 +1,72 @@
+"""Draws dyads at random, the same ones wherever the sequence is cut and whoever draws.
+
+A draw is a hash of the seed and of what it is drawn for, so no generator's state is stored.
+Draws come evenly from a box of senders × receivers; those not at risk are then dropped.
+"""
+
+import numpy as np
+
+from remstream.engine.kernels.network import RECEIVES, SENDS
+from remstream.engine.riskset import RiskSet
+
+MOST_EXTRA_DRAWS = 50.0  # per draw wanted, to make up for those that are dropped
+
+
+def mix(state: np.ndarray, value: np.ndarray | int) -> np.ndarray:
+    """Hashes a value into a state (SplitMix64's finaliser)."""
+    z = state + (np.asarray(value).astype(np.uint64) + np.ones(1, np.uint64)) * 0x9E3779B97F4A7C15
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EB
+    return z ^ (z >> 31)
+
+
+def seeded(seed: int, values: np.ndarray) -> np.ndarray:
+    return mix(mix(np.zeros(1, np.uint64), seed), values)
+
+
+def uniform(states: np.ndarray) -> np.ndarray:
+    return (states >> 11) * 2.0**-53
+
+
+class Box:
+    def __init__(self, risk: RiskSet) -> None:
+        self.risk = risk
+        self.listed = risk.listed if risk.side == "tie" else None
+        self.actors = [np.flatnonzero(risk.roles & role) for role in (SENDS, RECEIVES)]
+        known = np.full(risk.n_steps, risk.n_actors)
+        if risk.model.growing:  # the roster already holds actors that a step cannot know of
+            earliest = np.minimum.accumulate(risk.history.debut[::-1])[::-1]
+            known = np.searchsorted(earliest, risk.timeline.point, "right")
+        self.counts = [np.searchsorted(actors, known) for actors in self.actors]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """For each step, one over the chance that a draw hits a given dyad."""
+        if self.listed is not None:
+            return np.full(self.risk.n_steps, float(len(self.listed)))
+        senders, receivers = self.counts
+        both = senders * receivers / (1 if self.risk.model.directed else 2)
+        return {"sender": senders, "receiver": receivers}.get(self.risk.side, both)
+
+    @property
+    def draws_per_hit(self) -> np.ndarray:
+        return np.minimum(self.sizes / np.maximum(self.risk.sizes, 1), MOST_EXTRA_DRAWS)
+
+    def draw(self, steps: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        halves = (states >> 32).view(np.int64), (states & 0xFFFFFFFF).view(np.int64)
+        if self.listed is not None:
+            chosen = self.listed[halves[0] * len(self.listed) >> 32]
+            return chosen[:, 0], chosen[:, 1]
+        senders, receivers = (
+            actors[half * count[steps] >> 32]
+            for actors, half, count in zip(self.actors, halves, self.counts, strict=True)
+        )
+        if self.risk.side == "receiver":
+            senders = self.risk.timeline.events.sender[steps]
+        return senders, receivers
+
+
+def group_positions(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For groups of these sizes laid end to end: each item's group, and its place in it."""
+    groups = np.repeat(np.arange(len(counts)), counts)
+    return groups, np.arange(len(groups)) - (np.cumsum(counts) - counts)[groups]

@@ -1,0 +1,1 @@
+"""Everything that numba compiles. Python checks the arguments first; kernels trust them."""

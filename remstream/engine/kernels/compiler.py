@@ -1,0 +1,47 @@
+"""How kernels are compiled.
+
+Kernels never allocate: Python hands them every array. That lets numba leave out reference
+counting, which costs both compile time and an atomic operation per array per call.
+"""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Fused multiply-adds only. The flags that assume no infinity or NaN would hide an overflow.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def _digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+_DIGEST = _digest()
+
+
+def kernel(function: Function) -> Function:
+    """A kernel that Python calls, cached on disk."""
+    # numba checks only the kernel's own file for changes, not the files of what it calls.
+    function.__qualname__ += f"-{_DIGEST}"
+    try:
+        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    except RuntimeError:  # no folder can be written to: compile in every process
+        return cast(Function, numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def inner(function: Function) -> Function:
+    """A function that only kernels call."""
+    return cast(Function, numba.njit(**_INNER)(function))
+
+
+def summing(function: Function) -> Function:
+    """An inner function whose sums may be reordered, which is what lets them use vector lanes."""
+    options = _INNER | {"fastmath": {"contract", "reassoc", "nsz"}}
+    return cast(Function, numba.njit(**options)(function))

@@ -1,0 +1,70 @@
+"""The network as kernels see it: which dyads are tracked, and the numbers kept on them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from remstream.engine.kernels.compiler import inner, kernel
+
+SENDS, RECEIVES = 1, 2  # the bits of an actor's role
+ABSENT, MARKED_OUT, MARKED_IN = 0, 1, 2  # the rows that State.actors always has
+
+
+class Table(NamedTuple):
+    """The tracked dyads, each in a slot, sorted by sender and receiver.
+
+    A dyad's reverse is tracked with it. One last slot, never written to, stands for all others.
+    """
+
+    start: np.ndarray  # (N + 1,): each sender's first slot
+    partner: np.ndarray  # (S,): each slot's receiver
+    twin: np.ndarray  # (S + 1,): the slot of the reverse dyad
+    allowed: np.ndarray  # (S + 1,): 1 if the dyad is at risk while both actors are present
+    index: np.ndarray  # (N * N,) slots, a cache for small networks; else empty
+    link_start: np.ndarray  # (N + 1,): each actor's first entry in `links`
+    links: np.ndarray  # the slots with an event in either direction
+
+
+class State(NamedTuple):
+    """The network at one moment. engine/layout.py says what each row holds."""
+
+    cells: np.ndarray  # (rows, S + 1)
+    actors: np.ndarray  # (rows, N + 1); the last column sums over everyone
+
+
+@inner
+def find(table: Table, sender: int, receiver: int) -> int:
+    if len(table.index):
+        return np.int64(table.index[sender * (len(table.start) - 1) + receiver])  # type: ignore[return-value]
+    low, end = table.start[sender], table.start[sender + 1]
+    high = end
+    while low < high:
+        middle = (low + high) >> 1
+        if table.partner[middle] < receiver:
+            low = middle + 1
+        else:
+            high = middle
+    return low if low < end and table.partner[low] == receiver else len(table.partner)
+
+
+@kernel
+def walk_on(
+    start: np.ndarray,
+    reached: np.ndarray,
+    link_start: np.ndarray,
+    neighbours: np.ndarray,
+    visitor: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Lists the dyads one link beyond those reached. Returns their count, or -1 if `out` is full."""
+    count = 0
+    for actor in range(len(start) - 1):
+        for i in range(start[actor], start[actor + 1]):
+            for j in range(link_start[reached[i]], link_start[reached[i] + 1]):
+                if visitor[neighbours[j]] != actor:
+                    if count == len(out):
+                        return -1
+                    visitor[neighbours[j]] = actor
+                    out[count] = actor << 32 | neighbours[j]
+                    count += 1
+    return count

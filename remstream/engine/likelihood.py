@@ -1,0 +1,128 @@
+"""The likelihood of many batches: a sum over chunks, wherever those are kept."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from operator import attrgetter, methodcaller
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from remstream.design import Design
+from remstream.engine.chunk import Chunk
+from remstream.engine.sampling import SampledChunk
+from remstream.engine.scene import Scene
+from remstream.engine.sums import Summary, Sums
+from remstream.engine.threads import in_parallel, n_threads
+from remstream.engine.timeline import build_timeline
+from remstream.errors import TooLargeError
+from remstream.events import Events, Moment
+from remstream.history import History
+from remstream.model import Model
+
+USUAL_PASSES = 4
+MOST_HOURS = 2
+
+Task = Callable[[Chunk], Any]
+ChunkMap = Callable[[Task], Iterable[Any]]
+"""Applies a task to every chunk that has anything to model."""
+
+
+class Batch(NamedTuple):
+    """All that a chunk is made from, small enough to send to another machine."""
+
+    model: Model
+    design: Design
+    history: History
+    events: Events
+    end: Moment | None = None  # of observation
+
+
+def make_chunk(batch: Batch, among: int = 1) -> Chunk | None:
+    """None if the batch only starts the clock. `among` counts the chunks that one machine sums."""
+    model, design, history, events, end = batch
+    met, new = history.meet(events, model)
+    log = history.recent + new
+    timeline = build_timeline(model, design, log, len(events), model.tick(events.dated), end)
+    if not len(timeline.point):
+        return None
+    scene = Scene(model, design, met, log, timeline)
+    _refuse_if_too_slow(scene, among)
+    return SampledChunk(scene, log) if model.sample else Chunk(scene)
+
+
+def _refuse_if_too_slow(scene: Scene, among: int) -> None:
+    compiled, sampled = scene.compiled, scene.model.sample is not None
+    if sampled and not compiled.standardised:
+        return
+    way = scene.ways(compiled.survey if sampled else compiled.main)[0]
+    hours = way.seconds * among * (1 if sampled else USUAL_PASSES) / 3600
+    if hours > MOST_HOURS:
+        advice = [
+            "sample controls (--sample 50, or sample=50)" * (not sampled),
+            "use scaling='log1p' in place of 'std'" * bool(compiled.standardised),
+        ]
+        raise TooLargeError(
+            f"This model is too large to fit exactly: with {scene.risk.n_actors:,} actors the "
+            f"fastest way ({way.name}) would take about {hours:,.0f} core-hours, and the limit is "
+            f"{MOST_HOURS}. Instead, {' and '.join(filter(None, advice))}."
+        )
+
+
+def held(batches: Sequence[Batch]) -> ChunkMap:
+    """Chunks made once and kept in memory."""
+    last = make_chunk(batches[-1], len(batches))  # the costliest, so that a refusal comes at once
+    chunks = [chunk for chunk in [*in_parallel(make_chunk, batches[:-1]), last] if chunk]
+
+    def each(task: Task) -> list[Any]:
+        if len(chunks) < 4 * n_threads():  # too few to share evenly: each uses the threads itself
+            return [task(chunk) for chunk in chunks]
+        return in_parallel(task, chunks[::-1])
+
+    return each
+
+
+def _apply(task: Task, batch: Batch) -> list[Any]:
+    chunk = make_chunk(batch)
+    return [task(chunk)] if chunk else []
+
+
+def remade(batches: Callable[[], Iterable[Batch]], executor: Executor | None = None) -> ChunkMap:
+    """Chunks made anew in every pass, here or by an executor, and never held together."""
+
+    def each(task: Task) -> Iterator[Any]:
+        for outcomes in (executor.map if executor else map)(partial(_apply, task), batches()):
+            yield from outcomes
+
+    return each
+
+
+class Likelihood:
+    def __init__(self, design: Design, sampled: bool, each: ChunkMap) -> None:
+        self.design, self.sampled, self.each = design, sampled, each
+        self.count = len(design.coefficients)
+        self.summary: Summary = sum(each(attrgetter("summary")), Summary.zero(self.count))
+
+    def evaluate(self, beta: np.ndarray, share: float = 1.0) -> Sums:
+        with np.errstate(all="ignore"):
+            return sum(self.each(methodcaller("evaluate", beta, share)), Sums.zero(self.count))
+
+    def baseline_only(self, n_events: float, volume: float) -> np.ndarray:
+        beta = np.zeros(self.count)
+        if self.design.temporal and n_events and volume:
+            beta[0] = np.log(n_events / volume)
+        return beta
+
+    @np.errstate(all="ignore")
+    def with_best_baseline(self, beta: np.ndarray, sums: Sums) -> tuple[np.ndarray, Sums]:
+        """The baseline only scales the rates, so its best value costs no further pass."""
+        total, summary = sums.information[0, 0], self.summary
+        if self.sampled or not self.design.temporal or not 0 < total < np.inf:
+            return beta, sums
+        factor = summary.n_modelled / total
+        beta = np.concatenate([[beta[0] + np.log(factor)], beta[1:]])
+        information = factor * sums.information
+        loglik = float(beta @ summary.observed) - summary.n_modelled
+        return beta, Sums(
+            loglik, summary.observed - information[0], information, factor * sums.size
+        )

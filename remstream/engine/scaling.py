@@ -1,0 +1,44 @@
+"""The mean and spread of each 'std' statistic over the risk set, step by step."""
+
+import numpy as np
+
+from remstream.engine.kernels.moments import FULL
+from remstream.engine.kernels.sweep import Expansion
+from remstream.engine.scene import Scene
+from remstream.engine.threads import in_parallel, stretches
+
+CONSTANT_BELOW = 1e-11  # of the mean square: a smaller variance is rounding
+FORGOTTEN_BELOW = 1e-140  # a smaller variance, after long decay, would overflow in products
+
+
+def z_score(
+    count: np.ndarray | int, total: np.ndarray, squares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slope and intercept that standardise a statistic; both 0 where it is constant."""
+    mean = total / np.maximum(count, 1)
+    spread = squares - total * mean
+    varies = spread > np.maximum(CONSTANT_BELOW * squares, FORGOTTEN_BELOW)
+    slope = np.sqrt(np.maximum(count - 1, 0) / np.where(varies, spread, np.inf))
+    return slope, -mean * slope
+
+
+def survey(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """Slopes and intercepts, each (standardised statistics, steps)."""
+    program, standardised = scene.compiled.survey, scene.compiled.standardised
+    slopes, intercepts = np.zeros((2, len(standardised), scene.risk.n_steps))
+    if not standardised:
+        return slopes, intercepts
+    columns = [program.column_of(statistic) for statistic in standardised]
+    way = scene.ways(program)[0]
+    nothing = np.zeros(0, np.int64)
+    flat = Expansion(nothing, nothing, np.zeros((1, 0))), np.zeros(0), 0.0
+
+    def cover(stretch: slice) -> None:
+        steps = np.arange(scene.risk.n_steps)[stretch]
+        for part, moments in scene.moments(program, way, FULL, flat, steps):
+            slopes[:, steps[part]], intercepts[:, steps[part]] = z_score(
+                moments[:, 0, 0], moments[:, columns, 0].T, moments[:, columns, columns].T
+            )
+
+    in_parallel(cover, stretches(scene.risk.n_steps, way.seconds))
+    return slopes, intercepts

@@ -1,0 +1,61 @@
+"""What batches add up to."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+KEPT_ROWS = 1024
+
+
+class Sums(NamedTuple):
+    """The log-likelihood and its derivatives at one point."""
+
+    loglik: float
+    score: np.ndarray  # (P,)
+    information: np.ndarray  # (P, P)
+    size: np.ndarray  # (P,): the information's diagonal before any mean is taken off
+
+    def __add__(self, other: "Sums") -> "Sums":  # type: ignore[override]
+        return Sums(*(a + b for a, b in zip(self, other, strict=True)))
+
+    @classmethod
+    def zero(cls, count: int) -> "Sums":
+        return cls(0.0, np.zeros(count), np.zeros((count, count)), np.zeros(count))
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.loglik + self.score.sum() + self.information.sum()))
+
+
+class Summary(NamedTuple):
+    """What is known of some batches before any coefficient is tried."""
+
+    n_modelled: int
+    n_steps: int
+    volume: float  # Σ Δ × size of the risk set; ordinal: Σ events × log of that size
+    observed: np.ndarray  # (P,): the events' statistics, summed
+    rows: np.ndarray  # (P, n): those of some events, the most extreme among them
+    seconds: float  # roughly, for one pass on one core
+    way: str
+
+    def __add__(self, other: "Summary") -> "Summary":  # type: ignore[override]
+        return Summary(
+            self.n_modelled + other.n_modelled,
+            self.n_steps + other.n_steps,
+            self.volume + other.volume,
+            self.observed + other.observed,
+            some_rows(np.hstack([self.rows, other.rows])),
+            self.seconds + other.seconds,
+            other.way or self.way,
+        )
+
+    @classmethod
+    def zero(cls, count: int) -> "Summary":
+        return cls(0, 0, 0.0, np.zeros(count), np.zeros((count, 0)), 0.0, "")
+
+
+def some_rows(rows: np.ndarray) -> np.ndarray:
+    if rows.shape[1] <= KEPT_ROWS:
+        return rows
+    spread = np.linspace(0, rows.shape[1] - 1, KEPT_ROWS // 2).astype(int)
+    return rows[:, np.concatenate([spread, rows.argmax(axis=1), rows.argmin(axis=1)])]

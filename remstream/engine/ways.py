@@ -1,0 +1,88 @@
+"""Picks the cheapest exact way of choosing dyads, and says what a pass will cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from remstream.engine.kernels import replay
+from remstream.engine.kernels.network import State, Table
+from remstream.engine.kernels.statistics import BLOCK
+from remstream.engine.program import Compiled, Level, Program
+from remstream.engine.riskset import RiskSet
+from remstream.terms import Of
+
+WAYS = {
+    (False, False): "every dyad",
+    (True, False): "changed dyads",
+    (False, True): "dyads with a history",
+    (True, True): "changed dyads with a history",
+}
+
+
+class Way(NamedTuple):
+    incremental: bool  # whether a step revisits only the lines of the actors that changed
+    product: bool  # whether a background stands in for the dyads without a history
+    seconds: float = 0.0  # roughly, for one full pass on one core
+
+    @property
+    def name(self) -> str:
+        return WAYS[self.incremental, self.product]
+
+
+class Classes(NamedTuple):
+    of_actor: np.ndarray
+    examples: np.ndarray
+
+
+def find_classes(compiled: Compiled, state: State, tape: replay.Tape) -> Classes | None:
+    """Groups actors by the attributes that terms compare. None if those are many, or change."""
+    rows = [row for row, _, of, *_ in compiled.layout.actors.each("attribute") if of is Of.BOTH]
+    if not rows:
+        return Classes(np.zeros(state.actors.shape[1] - 1, np.int64), np.zeros(1, np.int64))
+    if np.isin(tape.changes[:, replay.ACTOR_ROW], rows).any():
+        return None
+    _, examples, of_actor = np.unique(
+        state.actors[rows, :-1], axis=1, return_index=True, return_inverse=True
+    )
+    return Classes(of_actor.ravel(), examples) if len(examples) ** 2 <= BLOCK else None
+
+
+def usable_ways(
+    compiled: Compiled,
+    program: Program,
+    risk: RiskSet,
+    table: Table,
+    tape: replay.Tape,
+    classes: Classes | None,
+) -> list[Way]:
+    """Every exact way to sum this program's columns, cheapest first."""
+    n_actors, n_steps = risk.n_actors, risk.n_steps
+    per_dyad = 1e-9 * (6 + 1.2 * program.width + 0.06 * program.width**2)
+    per_step = 2e-6 * n_steps
+    if risk.side != "tie":
+        return [Way(False, False, per_step + per_dyad * n_actors * n_steps)]
+    half = 1 if risk.model.directed else 0.5
+    events = risk.timeline.events
+    marked = 4 * len(events.time) * n_actors * (Level.SHIFT in program.levels)
+    # Steps at which every dyad's rate changes must be made afresh in any way.
+    n_afresh = 1 + int((tape.clock[1:] != tape.clock[:-1]).any(axis=1).sum())
+    if compiled.restless or (program is compiled.main and compiled.standardised):
+        n_afresh = n_steps
+    visits = 8 if any(s.memory.expires for s in compiled.design.statistics) else 4
+
+    def ways(product: bool, lines: np.ndarray, overhead: float) -> list[Way]:
+        changed = visits * float(lines[events.sender].sum() + lines[events.receiver].sum())
+        dyads = {False: n_steps * float(lines.sum())}
+        if n_afresh < n_steps:
+            dyads[True] = n_afresh * float(lines.sum()) + changed
+        return [
+            Way(incremental, product, per_step + per_dyad * ((count + marked) * half + overhead))
+            for incremental, count in dyads.items()
+        ]
+
+    tracked = np.diff(table.start)
+    found = ways(False, np.full(n_actors, n_actors) if risk.listed is None else tracked, 0)
+    if classes is not None and risk.listed is None and Level.ANYTHING not in program.levels:
+        overhead = n_steps * (40 + 3 * len(classes.examples) ** 2) + 2 * n_afresh * n_actors
+        found += ways(True, 1.15 * tracked, overhead)
+    return sorted(found, key=lambda way: way.seconds)

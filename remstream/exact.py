@@ -1,0 +1,174 @@
+"""The exact fit: Newton's method on the summed likelihoods of all batches."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from remstream.design import Design
+from remstream.engine.diagnosis import explain, foreseen
+from remstream.engine.likelihood import Batch, Likelihood, held, remade
+from remstream.engine.newton import Newton, Normal, Point
+from remstream.engine.warmup import warm_up
+from remstream.errors import EstimationError
+from remstream.events import Events, Moment
+from remstream.history import History
+from remstream.model import Model
+from remstream.pooling import Quadratic
+from remstream.progress import Progress, silent
+from remstream.results import Document, Estimates, Result, result_of
+
+# More chunks let the early ones track fewer dyads, but each holds a copy of the history.
+MOST_CHUNKS = 16
+FEWEST_EVENTS = 2_000
+
+
+def maximum(
+    likelihood: Likelihood,
+    start: np.ndarray | None = None,
+    on_pass: Callable[[np.ndarray], None] = lambda beta: None,
+) -> Point:
+    """The last point of a search that found a finite and unique maximum."""
+    if error := foreseen(likelihood):
+        raise error
+    optimum = Newton(likelihood, on_pass=on_pass).maximise(start)
+    if optimum.point is None or not optimum.converged:
+        raise explain(likelihood, optimum)
+    return optimum.point
+
+
+def likelihood_of(
+    model: Model,
+    design: Design,
+    events: Events,
+    history: History | None = None,
+    end: Moment | None = None,
+    executor: Executor | None = None,
+) -> Likelihood:
+    size = max(FEWEST_EVENTS, math.ceil(len(events) / MOST_CHUNKS))
+    parts = [events[begin : begin + size] for begin in range(0, len(events), size)]
+    batches = list(_batches(model, design, parts, history or History()))
+    batches[-1] = batches[-1]._replace(end=end)
+    each = remade(lambda: batches, executor) if executor else held(batches)
+    return Likelihood(design, model.sample is not None, each)
+
+
+def _batches(
+    model: Model, design: Design, parts: Iterable[Events], history: History
+) -> Iterator[Batch]:
+    previous = None
+    for events in filter(len, parts):
+        if previous is not None:
+            history = history.after(previous, model)
+        previous = history.follow(events)
+        yield Batch(model, design, history, previous)
+
+
+def _estimates(likelihood: Likelihood, point: Point, n_events: int) -> Estimates:
+    loglik = point.value + point.distance**2 / 2
+    return Estimates(
+        names=likelihood.design.names,
+        estimate=point.beta + point.step,
+        covariance=point.root @ point.root.T,
+        n_events=n_events,
+        loglik=loglik,
+        aic=2 * likelihood.count - 2 * loglik,
+        bic=likelihood.count * math.log(likelihood.summary.n_modelled) - 2 * loglik,
+        way=likelihood.summary.way,
+        meanings=likelihood.design.meanings,
+    )
+
+
+def fit_events(
+    events: Events, model: Model, end: Moment | None, executor: Executor | None, progress: Progress
+) -> Result:
+    warm_up(progress)
+    sides, passes = {}, count(1)
+    for side, design in model.designs.items():
+        progress("Replaying the events", 0, None)
+        likelihood = likelihood_of(model, design, events, end=end, executor=executor)
+        point = maximum(likelihood, on_pass=lambda _: progress("Fitting", next(passes), None))
+        sides[side] = _estimates(likelihood, point, len(events))
+    return result_of(sides)
+
+
+def fit_chunks(
+    chunks: Callable[[], Iterable[Events]],
+    model: Model,
+    *,
+    start: Document | None = None,
+    checkpoint: Callable[[Document], None] = lambda state: None,
+    progress: Progress = silent,
+) -> Result:
+    """The exact fit of events too many to hold: `chunks` gives them anew for each pass.
+
+    What `checkpoint` last received can be given back as `start` after an interruption.
+    """
+    warm_up(progress)
+    state, passes, n_events = dict(start or {}), count(1), 0
+
+    def counted() -> Iterator[Events]:
+        nonlocal n_events
+        label, n_events = f"Pass {next(passes)}", 0
+        for events in chunks():
+            yield events
+            n_events += len(events)
+            progress(label, n_events, None)
+
+    def fit_side(design: Design) -> Estimates:
+        def note(beta: np.ndarray) -> None:
+            state[design.side] = beta.tolist()
+            checkpoint(dict(state))
+
+        each = remade(lambda: _batches(model, design, counted(), History()))
+        likelihood = Likelihood(design, model.sample is not None, each)
+        guess = np.array(state[design.side]) if design.side in state else None
+        return _estimates(likelihood, maximum(likelihood, guess, note), n_events)
+
+    return result_of({side: fit_side(design) for side, design in model.designs.items()})
+
+
+def quadratic(
+    events: Any, model: Model, *, prior: Mapping[str, Normal] | None = None
+) -> dict[str, Quadratic]:
+    """What one network knows of each side's coefficients, even if it cannot estimate them all.
+
+    With a `prior` for a side, that side's quadratic is taken at the posterior mode.
+    """
+    warm_up()
+    events = model.read(events)
+    if not len(events):
+        return {side: Quadratic.empty(names) for side, names in model.names.items()}
+    model = model.resolved(events)
+    return {
+        side: quadratic_of(
+            likelihood_of(model, design, events), len(events), (prior or {}).get(side)
+        )
+        for side, design in model.designs.items()
+    }
+
+
+def quadratic_of(likelihood: Likelihood, n_events: int, prior: Normal | None = None) -> Quadratic:
+    names = likelihood.design.names
+    if not likelihood.summary.n_modelled:
+        return Quadratic.empty(names, n_events)
+    start = None if prior is None else np.linalg.lstsq(*prior)[0]
+    optimum = Newton(likelihood, prior).maximise(start)
+    point = optimum.point
+    if point is None or not optimum.settled:
+        return Quadratic.empty(names, n_events)
+    information, score = point.sums.information, point.sums.score
+    if optimum.endless.size and prior is None:
+        # What little curvature is left along an endless direction says nothing: take it out.
+        along = information @ optimum.endless
+        removed = along @ np.linalg.pinv(optimum.endless.T @ along)
+        information, score = (
+            information - removed @ along.T,
+            score - removed @ optimum.endless.T @ score,
+        )
+    failure: EstimationError | None = None if optimum.converged else explain(likelihood, optimum)
+    shift = information @ point.beta + score
+    return Quadratic(names, information, shift, n_events, failure.terms if failure else [])

@@ -1,0 +1,177 @@
+"""The past of a sequence, as much of it as a model's statistics need.
+
+Old events are folded into one entry per dyad. Events stay whole while a window still holds them,
+and for the last two time points: the next batch may continue the last, and then needs the one
+before it for shifts and decay. A History never changes; `after` gives a new one.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from remstream.cast import MODES, key_of
+from remstream.errors import InputError, Problem, TooLargeError
+from remstream.events import Events, Moment
+from remstream.limits import MAX_ACTORS
+from remstream.model import Model
+
+PACE_POINTS = 128
+"""How many past time points set the pace at which a sampled model draws its controls."""
+NEVER = np.iinfo(np.int64).max
+
+
+class Log(NamedTuple):
+    """Events with actors as positions in the roster, and time points numbered from 1."""
+
+    time: np.ndarray
+    remainder: np.ndarray
+    sender: np.ndarray
+    receiver: np.ndarray
+    weight: np.ndarray
+    point: np.ndarray
+
+    def __add__(self, other: "Log") -> "Log":  # type: ignore[override]
+        return Log(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def part(self, which: slice | np.ndarray) -> "Log":
+        return Log(*(column[which] for column in self))
+
+
+class Folded(NamedTuple):
+    """One entry for each dyad with old events, in the order of `dyad`."""
+
+    dyad: np.ndarray  # (E,): see pack
+    weights: np.ndarray  # (memories, E): summed, then decayed by each of `half_lives` in turn
+    time: np.ndarray  # (E,): of the dyad's latest folded event, at which `weights` are measured
+    remainder: np.ndarray  # (E,)
+    point: np.ndarray  # (E,)
+
+
+def pack(senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+    """One sortable integer per dyad."""
+    return senders.astype(np.int64) << 32 | receivers
+
+
+def unpack(dyads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return dyads >> 32, dyads & 0xFFFFFFFF
+
+
+def half_lives(model: Model) -> list[float]:
+    """The half-life behind each row of Folded.weights; full memory's is infinite."""
+    return sorted({np.inf} | {s.memory.half_life for s in model.statistics}, reverse=True)
+
+
+_REALS, _WHOLES = np.empty(0), np.empty(0, np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    roster: dict[str, int] = field(default_factory=dict)  # actors' keys, in the order met
+    debut: np.ndarray = field(default_factory=_WHOLES.copy)  # each one's first time point, or NEVER
+    folded: Folded = Folded(_WHOLES, np.empty((1, 0)), _REALS, _REALS, _WHOLES)  # noqa: RUF009
+    recent: Log = Log(_REALS, _REALS, _WHOLES, _WHOLES, _REALS, _WHOLES)  # noqa: RUF009
+    n_events: int = 0
+    start: Moment | None = None  # of the first event
+
+    @property
+    def last(self) -> Moment | None:
+        if self.start is None:
+            return None
+        return Moment(
+            float(self.recent.time[-1]), float(self.recent.remainder[-1]), self.start.dated
+        )
+
+    def follow(self, events: Events) -> Events:
+        """Numbers untimed events on from here, and refuses events that do not come next."""
+        last = self.last
+        if not events.timed:
+            first = 1 if last is None else np.floor(last.time) + 1
+            events = replace(events, time=first + np.arange(len(events), dtype=float), timed=True)
+        if last is None:
+            return events
+        if events.dated != last.dated:
+            this, that = ("a date", "numbers") if events.dated else ("a number", "dates")
+            message = f"the time is {this}, but earlier events have {that}"
+            remedy = "Use one kind of time throughout."
+            raise InputError.of([Problem(int(events.row[0]), "time", message, remedy)])
+        late = [
+            Problem(
+                int(events.row[i]),
+                "time",
+                f"time {events.moment(i).plain()} is older than the last batch, "
+                f"which ended at {last.plain()}",
+                "Send batches in time order.",
+            )
+            for i in np.flatnonzero(events.before(last))
+        ]
+        if late:
+            raise InputError.of(late)
+        return events
+
+    def meet(self, events: Events, model: Model) -> tuple["History", Log]:
+        """This history with the actors of `events` on its roster, and the events in its terms."""
+        roster = self.roster
+        if not model.cast.keys.keys() <= roster.keys():
+            roster = {key: i for i, key in enumerate(roster | model.cast.keys)}
+        # Reading senders and receivers in turn keeps the roster's order the same under any cut.
+        ends = np.column_stack([events.sender * 2, events.receiver * 2 + 1]).ravel()
+        codes, first, inverse = np.unique(ends, return_index=True, return_inverse=True)
+        keys = [key_of(events.names[c >> 1], MODES[c & 1], model.two_mode) for c in codes.tolist()]
+        if any(key not in roster for key in keys):
+            roster = dict(roster)
+            for index in np.argsort(first).tolist():
+                roster.setdefault(keys[index], len(roster))
+        if len(roster) > MAX_ACTORS:
+            raise TooLargeError(f"There are more than {MAX_ACTORS:,} actors.")
+        actors = np.array([roster[key] for key in keys], np.int64)
+        sender, receiver = actors[inverse].reshape(-1, 2).T
+        if not model.directed:
+            sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
+
+        opens = events.opens_time_point()
+        opens[0] = events.moment(0) != self.last
+        point = np.cumsum(opens) + (self.recent.point[-1] if self.n_events else 0)
+        debut = np.concatenate([self.debut, np.full(len(roster) - len(self.debut), NEVER)])
+        np.minimum.at(debut, actors, point[first // 2])
+        met = replace(self, roster=roster, debut=debut, start=self.start or events.moment(0))
+        return met, Log(events.time, events.remainder, sender, receiver, events.weight, point)
+
+    def after(self, events: Events, model: Model) -> "History":
+        met, new = self.meet(events, model)
+        log = self.recent + new
+        tick = model.tick(events.dated)
+        horizon = max((s.memory.oldest for s in model.statistics if s.memory.expires), default=0)
+        kept_points = PACE_POINTS + 2 if model.sample else 2
+        cut = int(
+            min(
+                np.searchsorted(log.point, log.point[-1] - kept_points, "right"),
+                np.searchsorted(log.time, log.time[-1] - horizon * tick),
+            )
+        )
+        lives = np.array(half_lives(model))[:, None] * tick
+        return replace(
+            met,
+            folded=_fold(self.folded, log.part(slice(cut)), lives) if cut else self.folded,
+            recent=log.part(np.arange(cut, len(log.time))),  # a copy, so the batch can be freed
+            n_events=self.n_events + len(events),
+        )
+
+
+def _fold(folded: Folded, old: Log, lives: np.ndarray) -> Folded:
+    """Merges events into the entries; `lives` holds the half-lives as a column."""
+    dyads = np.concatenate([folded.dyad, pack(old.sender, old.receiver)])
+    order = np.argsort(dyads, kind="stable")  # leaves each dyad's entries in time order
+    dyads = dyads[order]
+    time, remainder, point = (
+        np.concatenate([getattr(folded, column), getattr(old, column)])[order]
+        for column in ("time", "remainder", "point")
+    )
+    shape = len(lives), len(folded.dyad)
+    weights = np.hstack([folded.weights.reshape(shape), np.tile(old.weight, (len(lives), 1))])
+    latest = np.append(np.flatnonzero(np.diff(dyads)), len(dyads) - 1)
+    counts = np.diff(latest, prepend=-1)
+    at = np.repeat(latest, counts)
+    faded = weights[:, order] * np.exp2(-((time[at] - time) + (remainder[at] - remainder)) / lives)
+    summed = np.add.reduceat(faded, latest - counts + 1, axis=1)
+    return Folded(dyads[latest], summed, time[latest], remainder[latest], point[latest])
