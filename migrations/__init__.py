@@ -1,1 +1,1 @@
-"""Alembic revisions of the store."""
+"""Alembic revisions of the store's schema. `remstream migrate` runs them."""

@@ -1,1 +1,1 @@
-"""The Kafka consumer, the batcher and the fitter."""
+"""What moves events along: the Kafka consumer, the batcher and the workers that fit."""

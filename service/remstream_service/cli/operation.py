@@ -1,3 +1,112 @@
+"""The commands that run the service: serve, worker, consume and migrate."""
+
+from contextlib import closing
+from typing import Annotated
+
 import typer
 
+from remstream.errors import InputError
+from remstream_service.cli.flags import grouped
+from remstream_service.cli.sending import send
+from remstream_service.cli.serving import (
+    DATABASE,
+    MAX_BACKLOG,
+    DatabaseFlag,
+    KafkaFlags,
+    MaxBacklogFlag,
+    ProcessFlags,
+    checked_token,
+    setting,
+)
+from remstream_service.cli.terminal import print_pieces
+
 commands = typer.Typer()
+
+
+@commands.command()
+@grouped
+def serve(
+    host: Annotated[str, setting("host", "H", "The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, setting("port", "P", "0 picks a free one.", min=0, max=65535)] = 8000,
+    workers: Annotated[
+        int,
+        setting("workers", "N", "Streams fitted at once; 0 leaves it to `worker`.", min=0, max=64),
+    ] = 1,
+    demo: Annotated[bool, setting("demo", None, "Feed in simulated streams.")] = False,
+    read_token: Annotated[str | None, setting("read-token", "T", "The token that reads.")] = None,
+    write_token: Annotated[
+        str | None, setting("write-token", "T", "The token that reads and writes.")
+    ] = None,
+    no_auth: Annotated[
+        bool, setting("no-auth", None, "Listen beyond loopback although no token is set.")
+    ] = False,
+    allowed_host: Annotated[
+        list[str] | None,
+        setting(
+            "allowed-host", "NAME", "Without tokens, answer to this name too; may be repeated."
+        ),
+    ] = None,
+    max_backlog: MaxBacklogFlag = MAX_BACKLOG,
+    *,
+    process: ProcessFlags,
+) -> None:
+    """Run the HTTP API and the dashboard, with a worker inside."""
+    from remstream_service import processes
+    from remstream_service.api.access import Access
+    from remstream_workers.intake import Intake
+
+    access = Access(
+        checked_token("read token", read_token),
+        checked_token("write token", write_token),
+        tuple(allowed_host or ()),
+    )
+    if access.has_tokens and access.read_token == access.write_token:
+        raise InputError("The read token equals the write token, so it would write. Change one.")
+    intake = Intake(process.start(), max_backlog)
+    with processes.listen(host, port, anywhere=access.has_tokens or no_auth) as listener:
+        processes.serve(listener, intake, access, workers, demo)
+
+
+@commands.command()
+@grouped
+def worker(
+    threads: Annotated[int, setting("threads", "N", "Streams fitted at once.", min=1, max=64)] = 1,
+    *,
+    process: ProcessFlags,
+) -> None:
+    """Fit batches, refits and groups. Run any number, on any machine."""
+    from remstream_service import processes
+
+    processes.work(process.start(), threads)
+
+
+@commands.command()
+@grouped
+def consume(
+    topic: Annotated[list[str], setting("topic", "T", "A topic to read; may be repeated.")],
+    kafka: KafkaFlags,
+    consumer_group: Annotated[
+        str, setting("consumer-group", "NAME", "Consumers with one name share the partitions.")
+    ] = "remstream",
+    max_backlog: MaxBacklogFlag = MAX_BACKLOG,
+    *,
+    process: ProcessFlags,
+) -> None:
+    """Store events from Kafka. A message's key names its stream."""
+    from remstream_service import processes
+
+    settings = {"group.id": consumer_group} | kafka.settings()
+    processes.consume(process.start(), topic, settings, max_backlog)
+
+
+commands.command()(send)
+
+
+@commands.command()
+def migrate(database: DatabaseFlag = DATABASE) -> None:
+    """Create the database's tables, or bring them up to date."""
+    from remstream_store.database import Database
+
+    with closing(Database(database)) as opened:
+        before, after = opened.migrate()
+    print_pieces([f"{opened.name} {'is already' if before == after else 'is now'} at {after}.\n"])

@@ -1,0 +1,116 @@
+"""Who may read and write. It guards every route, the dashboard's too."""
+
+import base64
+import hmac
+from dataclasses import dataclass, field
+from ipaddress import ip_address
+from urllib.parse import urlsplit
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.responses import Response
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from remstream_service.api.metrics import RESPONSES
+from remstream_service.api.responses import problem
+
+OPEN_PATHS = ("/healthz", "/readyz")
+READS = ("GET", "HEAD")
+SAFETY_HEADERS = {
+    "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
+}
+
+
+@dataclass(frozen=True)
+class Access:
+    """With either token set, every request needs one. The write token reads too."""
+
+    read_token: str | None = field(default=None, repr=False)
+    write_token: str | None = field(default=None, repr=False)
+    allowed_hosts: tuple[str, ...] = ()
+
+    @property
+    def has_tokens(self) -> bool:
+        return bool(self.read_token or self.write_token)
+
+    def refusal(self, method: str, headers: Headers) -> Response | None:
+        if self.has_tokens:
+            return self._check_token(method, headers)
+        return self._check_host(headers) or _check_origin(method, headers)
+
+    def _check_token(self, method: str, headers: Headers) -> Response | None:
+        scheme, given = _credentials(headers.get("authorization", ""))
+        reads, writes = (_matches(given, token) for token in (self.read_token, self.write_token))
+        if not reads and not writes:
+            refusal = problem(
+                401,
+                "Send a token as `Authorization: Bearer TOKEN`. In a browser, give it as the "
+                "password, with any user name.",
+                headers={"WWW-Authenticate": 'Bearer realm="remstream"'},
+            )
+            if method in READS:
+                refusal.headers.append("WWW-Authenticate", 'Basic realm="remstream"')
+            return refusal
+        # A browser adds Basic credentials to requests that other sites make, so they only read.
+        if method not in READS and not (writes and scheme == "bearer"):
+            return problem(403, "This needs the write token, as `Authorization: Bearer TOKEN`.")
+        return None
+
+    def _check_host(self, headers: Headers) -> Response | None:
+        """A site that points its own name at this machine would count as the same origin."""
+        try:
+            host = urlsplit("//" + headers.get("host", "localhost")).hostname or ""
+            if host != "localhost" and host not in map(str.lower, self.allowed_hosts):
+                ip_address(host)
+        except ValueError:
+            return problem(
+                403,
+                "Without tokens, the service answers only to localhost and to addresses. "
+                "Start it with tokens, or with --allowed-host for this name.",
+            )
+        return None
+
+
+def _check_origin(method: str, headers: Headers) -> Response | None:
+    """Other sites may link to the service, and do nothing else."""
+    followed_link = method in READS and headers.get("sec-fetch-dest") == "document"
+    origin = headers.get("origin")
+    foreign = headers.get("sec-fetch-site") in ("cross-site", "same-site") or (
+        origin is not None and origin.partition("://")[2] != headers.get("host")
+    )
+    if foreign and not followed_link:
+        return problem(403, "Pages from other sites cannot use this service. Call it directly.")
+    return None
+
+
+def _credentials(authorization: str) -> tuple[str, bytes]:
+    scheme, _, value = authorization.partition(" ")
+    scheme, given = scheme.lower(), value.strip().encode("latin-1")
+    if scheme == "basic":
+        try:
+            return scheme, base64.b64decode(given).partition(b":")[2]
+        except ValueError:
+            return scheme, b""
+    return scheme, given if scheme == "bearer" else b""
+
+
+def _matches(given: bytes, token: str | None) -> bool:
+    return bool(token) and hmac.compare_digest(given, str(token).encode())
+
+
+class Guard:
+    def __init__(self, app: ASGIApp, access: Access) -> None:
+        self._app = app
+        self._access = access
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_marked(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(SAFETY_HEADERS)
+                RESPONSES.labels(message["status"]).inc()
+            await send(message)
+
+        refusal = None
+        if scope["type"] == "http" and scope["path"] not in OPEN_PATHS:
+            refusal = self._access.refusal(scope["method"], Headers(scope=scope))
+        await (refusal or self._app)(scope, receive, send_marked)

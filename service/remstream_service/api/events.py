@@ -1,0 +1,162 @@
+"""Routes that take events in and give them back."""
+
+from hashlib import sha256
+from typing import Annotated, Any, Literal
+
+from anyio.to_thread import run_sync
+from fastapi import APIRouter, Depends, Header, Query, Request
+from fastapi.responses import StreamingResponse
+
+from remstream.reading import read_events
+from remstream.results import Document
+from remstream_service import exports
+from remstream_service.api import shapes
+from remstream_service.api.requests import (
+    After,
+    Body,
+    Name,
+    Reader,
+    Reading,
+    Waiting,
+    Writer,
+    parsing,
+    reading_arguments,
+    wait_for,
+)
+from remstream_service.api.responses import Json, download
+from remstream_service.documents import Documents
+from remstream_store.errors import NotFoundError, UnavailableError
+from remstream_store.log import Key
+
+router = APIRouter(prefix="/v1", tags=["Events"])
+
+Limit = Annotated[int, Query(ge=1, le=1000)]
+
+_ACCEPTED: dict[str, Any] = {
+    "status_code": 202,
+    "response_model": shapes.Receipt,
+    "response_description": "On disk.",
+    "responses": {200: {"model": shapes.AnyEstimates, "description": "Pooled, with wait=true."}},
+}
+_EVENTS = shapes.table_body(
+    {"time": 1.5, "sender": "ann", "receiver": "bob"},
+    {"time": 2.0, "sender": "bob", "receiver": "ann"},
+)
+
+
+class Sending(Reading, Waiting):
+    pass
+
+
+class Upload:
+    """Events in a request, in any form that the command line reads."""
+
+    def __init__(
+        self,
+        request: Request,
+        name: Name,
+        body: Body,
+        options: Annotated[Sending, Query()],
+        intake: Writer,
+        documents: Reader,
+        idempotency_key: Annotated[
+            str | None,
+            Header(max_length=255, description="A request sent again with its key adds nothing."),
+        ] = None,
+    ) -> None:
+        self.request, self.name, self.body, self.options = request, name, body, options
+        self.intake, self.documents, self.key = intake, documents, idempotency_key
+
+    async def store(self, *, as_batch: bool) -> Json:
+        receipt = await parsing(self.request, self._store, as_batch)
+        return await _answer(self.documents, self.name, receipt, self.options)
+
+    def _store(self, as_batch: bool) -> Document:
+        model = self.intake.model(self.name)
+        events = read_events(
+            self.body,
+            self_loops=model.two_mode,
+            content_type=self.request.headers.get("content-type"),
+            **reading_arguments(self.options, model.timezone),
+        )
+        key = Key(self.key, self._digest(as_batch)) if self.key else None
+        return self.intake.add(self.name, events, as_batch=as_batch, key=key)
+
+    def _digest(self, as_batch: bool) -> str:
+        options = self.options.model_dump(exclude=set(Waiting.model_fields), exclude_defaults=True)
+        digest = sha256(repr((as_batch, sorted(options.items()))).encode())
+        digest.update(self.body)
+        return digest.hexdigest()
+
+
+async def _answer(documents: Documents, name: str, receipt: Document, waiting: Waiting) -> Json:
+    def pooled(status: Document) -> bool:
+        return status["n_batches"] >= receipt["batch"]
+
+    if waiting.wait:
+        try:
+            status = await wait_for(
+                lambda: documents.status(name),
+                lambda status: pooled(status) or status["state"] == "parked",
+                waiting.timeout,
+            )
+            if pooled(status):
+                estimates = await run_sync(documents.estimates, name)
+                for side in (estimates, estimates.get("sender"), estimates.get("receiver")):
+                    if side and "warnings" in side:
+                        side["warnings"] += receipt["warnings"]
+                return Json(estimates)
+            why = status["reason"] or "The batch was not pooled in time, but will be."
+        except (UnavailableError, NotFoundError):
+            # The events are stored, so this must not look like a refusal.
+            why = "The events are stored, but their estimates could not be read."
+        receipt["warnings"].append(why)
+    return Json(receipt, 202)
+
+
+@router.post("/streams/{name}/batches", openapi_extra=_EVENTS, **_ACCEPTED)
+async def add_batch(upload: Annotated[Upload, Depends()]) -> Json:
+    """These events are one batch: JSON, JSON Lines, CSV, Excel or Parquet, plain or gzipped."""
+    return await upload.store(as_batch=True)
+
+
+@router.post("/streams/{name}/events", openapi_extra=_EVENTS, **_ACCEPTED)
+async def add_events(upload: Annotated[Upload, Depends()]) -> Json:
+    """The same bodies, gathered into batches by the stream's `batch_size` and `max_wait`.
+    `wait` covers the batches that have closed, not the events still in the buffer."""
+    return await upload.store(as_batch=False)
+
+
+@router.post("/streams/{name}/flush", **_ACCEPTED)
+async def flush_buffer(
+    name: Name, waiting: Annotated[Waiting, Query()], intake: Writer, documents: Reader
+) -> Json:
+    """Closes the buffered events into batches now."""
+    return await _answer(documents, name, await run_sync(intake.flush, name), waiting)
+
+
+@router.get(
+    "/streams/{name}/events",
+    response_class=StreamingResponse,
+    responses=shapes.files("text/csv", "application/jsonl"),
+)
+def download_events(
+    name: Name, documents: Reader, format: Literal["csv", "jsonl"] = "csv"
+) -> StreamingResponse:
+    """In CSV, a name that a spreadsheet would run as a formula gains a leading quote."""
+    pages = map(exports.event_rows, documents.events(name))
+    if format == "jsonl":
+        return download(exports.json_lines(pages), "application/jsonl", f"{name}.jsonl")
+    return download(exports.csv_text(exports.EVENT_COLUMNS, pages), "text/csv", f"{name}.csv")
+
+
+@router.get("/streams/{name}/rejected", response_model=shapes.Rejected)
+def list_rejected(name: Name, documents: Reader, after: After = 0, limit: Limit = 100) -> Json:
+    """What came from Kafka for this stream and was set aside, oldest first."""
+    return Json(documents.rejected(name, after, limit))
+
+
+@router.get("/rejected", response_model=shapes.Rejected)
+def list_all_rejected(documents: Reader, after: After = 0, limit: Limit = 100) -> Json:
+    """Also messages for no known stream, and offsets that the broker had lost."""
+    return Json(documents.rejected(None, after, limit))

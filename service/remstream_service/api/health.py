@@ -1,0 +1,28 @@
+"""Routes for orchestrators and monitoring."""
+
+from fastapi import APIRouter, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+from remstream_service.api import metrics
+from remstream_service.api.requests import Writer
+
+router = APIRouter(tags=["Health"])
+
+
+@router.get("/healthz")
+async def is_alive() -> dict[str, str]:
+    """The process answers. Needs no token."""
+    return {"status": "ok"}
+
+
+@router.get("/readyz")
+def is_ready(intake: Writer) -> dict[str, str]:
+    """The database answers too, and has this release's schema. Needs no token."""
+    intake.database.check()
+    return {"status": "ready"}
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+def get_metrics(intake: Writer) -> Response:
+    return Response(metrics.exposition(intake.database), media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,0 +1,110 @@
+"""What routes take from a request: the service, names, options, and bodies within limits."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
+from typing import Annotated, Any, TypeVar
+
+import anyio
+from fastapi import Depends, Path, Query, Request
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, create_model
+from starlette.requests import ClientDisconnect
+
+from remstream.errors import InputError, TooLargeError
+from remstream.reading import REQUEST_LIMITS, ReadOptions
+from remstream_service.documents import Documents
+from remstream_store.streams import MAX_NAME_LENGTH, require_name
+from remstream_workers.intake import Intake
+
+MAX_BODY = REQUEST_LIMITS.max_bytes
+PARSERS = 4  # bodies unpacked at once, which bounds the memory that they take together
+
+Result = TypeVar("Result")
+
+
+async def _intake(request: Request) -> Intake:
+    return request.app.state.intake
+
+
+async def _documents(request: Request) -> Documents:
+    return request.app.state.documents
+
+
+Writer = Annotated[Intake, Depends(_intake)]
+Reader = Annotated[Documents, Depends(_documents)]
+Name = Annotated[
+    str,
+    Path(description=f"At most {MAX_NAME_LENGTH} characters; no slashes.", examples=["demo"]),
+    AfterValidator(require_name),
+]
+Level = Annotated[float, Query(gt=0, lt=1, description="Of the intervals.")]
+After = Annotated[int, Query(ge=0, le=2**53, description="The `next` of the page before.")]
+
+
+class Options(BaseModel):
+    """A misspelled option is an error, never a silent default."""
+
+    model_config = ConfigDict(extra="forbid")
+
+
+_READING: dict[str, Any] = {
+    option.name: (option.type, Field(option.default, description=option.metadata["help"]))
+    for option in fields(ReadOptions)
+}
+Reading: Any = create_model("Reading", __base__=Options, **_READING)
+
+
+class Waiting(Options):
+    wait: bool = Field(False, description="Answer 200 with the estimates once it is pooled.")
+    timeout: float = Field(120, ge=0, le=3600, description="Seconds to wait before a 202 instead.")
+
+
+def reading_arguments(options: BaseModel, timezone: str | None) -> dict[str, Any]:
+    """For the readers. Times without a zone are in the model's, unless the request names one."""
+    given = options.model_dump(include=set(_READING), exclude_none=True)
+    return {"timezone": timezone, "limits": REQUEST_LIMITS} | given
+
+
+async def _body(request: Request) -> bytes:
+    encoding = request.headers.get("content-encoding", "identity").lower()
+    if encoding not in ("identity", "gzip", "x-gzip"):
+        raise InputError(f"The Content-Encoding is {encoding!r}; send it plain or as gzip.")
+    too_large = TooLargeError(
+        f"The body is larger than {MAX_BODY // 2**20} MiB, which is the limit. "
+        "Split it, or let `remstream send` do so."
+    )
+    if int(request.headers.get("content-length", 0)) > MAX_BODY:
+        raise too_large
+    body = bytearray()
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > MAX_BODY:
+                raise too_large
+    except ClientDisconnect:
+        raise InputError("The body was cut off. Send it again.") from None
+    return bytes(body)
+
+
+Body = Annotated[bytes, Depends(_body)]
+
+
+async def parsing(
+    request: Request, work: Callable[..., Result], *given: Any, **named: Any
+) -> Result:
+    """Runs work on a body in a thread, a few at a time."""
+    limiter = request.app.state.parsers
+    return await anyio.to_thread.run_sync(partial(work, *given, **named), limiter=limiter)
+
+
+async def wait_for(
+    look: Callable[[], Result], is_final: Callable[[Result], Any], seconds: float
+) -> Result:
+    """Looks until the result is final or the time is up. Holds no thread in between."""
+    start = anyio.current_time()
+    while True:
+        result = await anyio.to_thread.run_sync(look)
+        waited = anyio.current_time() - start
+        if is_final(result) or waited >= seconds:
+            return result
+        await anyio.sleep(min(0.005 + waited / 10, 0.25))

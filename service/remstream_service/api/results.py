@@ -1,0 +1,97 @@
+"""Routes that give estimates: pooled, batch by batch, exact and multilevel."""
+
+from collections.abc import Iterator
+from operator import itemgetter
+from typing import Annotated, Any, Literal
+
+from anyio.to_thread import run_sync
+from fastapi import APIRouter, Query, Request, Response
+
+from remstream.results import Document
+from remstream_service import exports
+from remstream_service.api import shapes
+from remstream_service.api.requests import After, Level, Name, Reader, Writer, wait_for
+from remstream_service.api.responses import RETRY_AFTER, Json, download
+from remstream_service.documents import PAGE
+
+MAX_PAGE = 10_000
+
+router = APIRouter(prefix="/v1", tags=["Estimates"])
+
+
+@router.get("/streams/{name}/estimates", response_model=shapes.AnyEstimates)
+def get_estimates(name: Name, documents: Reader, level: Level = 0.95) -> Json:
+    """Before the first fit there are no coefficients, and `reason` says why."""
+    return Json(documents.estimates(name, level))
+
+
+@router.get(
+    "/streams/{name}/history", response_model=shapes.History, responses=shapes.files("text/csv")
+)
+def get_history(
+    request: Request,
+    name: Name,
+    documents: Reader,
+    after: After = 0,
+    limit: Annotated[
+        int | None, Query(ge=1, le=MAX_PAGE, description=f"Default: {PAGE}; in CSV, all.")
+    ] = None,
+    thin: Annotated[
+        int | None, Query(ge=2, le=MAX_PAGE, description="About so many batches, evenly spaced.")
+    ] = None,
+    level: Level = 0.95,
+    side: Literal["tie", "sender", "receiver"] | None = None,
+    format: Literal["json", "csv"] | None = None,
+) -> Response:
+    """Each batch's own estimates and the pooled ones after it, oldest first."""
+    first = documents.history(name, after, limit or PAGE, level, side, thin)
+    if format != "csv" and (format or not request.headers.get("accept", "").startswith("text/csv")):
+        return Json(first)
+
+    def pages(page: Document) -> Iterator[list[Document]]:
+        yield exports.history_rows(page["batches"], side)
+        while page["next"] and not limit:
+            page = documents.history(name, page["next"], PAGE, level, side)
+            yield exports.history_rows(page["batches"], side)
+
+    text = exports.csv_text(exports.HISTORY_COLUMNS, pages(first))
+    return download(text, "text/csv", f"{name}-history.csv")
+
+
+@router.post("/streams/{name}/refits", status_code=202, response_model=shapes.Refit)
+def start_refit(name: Name, intake: Writer, documents: Reader) -> Json:
+    """An exact fit of all events so far, in place of the last one. New batches go on meanwhile."""
+    intake.refit(name)
+    return Json(documents.latest_refit(name), 202)
+
+
+@router.get("/streams/{name}/refits/latest", response_model=shapes.Refit)
+def get_latest_refit(name: Name, documents: Reader, level: Level = 0.95) -> Json:
+    return Json(documents.latest_refit(name, level))
+
+
+@router.get("/groups", response_model=dict[str, list[Any]])
+def list_groups(documents: Reader) -> Json:
+    return Json(documents.groups())
+
+
+@router.get(
+    "/groups/{name}/estimates",
+    response_model=dict[str, Any],
+    responses={202: {"model": dict[str, str], "description": "No fit yet. Ask again."}},
+)
+async def get_group_estimates(
+    name: Name,
+    documents: Reader,
+    method: Literal["reml", "ml", "bayes"] = "reml",
+    random: Annotated[
+        str | None, Query(description="The coefficients that vary, with commas. Default: all.")
+    ] = None,
+    level: Level = 0.95,
+    timeout: Annotated[float, Query(ge=0, le=3600, description="Seconds to wait.")] = 30,
+) -> Json:
+    """The multilevel fit over the group's streams. `batches` says how many of each stream's batches
+    it reflects, and `stale` whether more have been pooled since."""
+    asked = await run_sync(documents.ask_group, name, method, random, level)
+    found, _ = await wait_for(lambda: documents.group_fit(asked), itemgetter(1), timeout)
+    return Json(found) if found else Json({"status": "computing"}, 202, RETRY_AFTER)

@@ -1,0 +1,111 @@
+"""Routes that create, change and delete streams."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+
+from remstream.reading import read_actors, read_dyads
+from remstream_service.api import shapes
+from remstream_service.api.definitions import Definition
+from remstream_service.api.requests import (
+    Body,
+    Name,
+    Reader,
+    Reading,
+    Writer,
+    parsing,
+    reading_arguments,
+)
+from remstream_service.api.responses import Json
+
+router = APIRouter(prefix="/v1/streams", tags=["Streams"])
+
+
+@router.get("", response_model=shapes.Streams)
+def list_streams(documents: Reader) -> Json:
+    return Json(documents.streams())
+
+
+@router.put(
+    "/{name}",
+    response_model=shapes.Stream,
+    responses={201: {"model": shapes.Stream, "description": "Created"}},
+    openapi_extra=shapes.body(shapes.schema_of(Definition)),
+)
+async def create_stream(
+    request: Request, name: Name, body: Body, intake: Writer, documents: Reader
+) -> Json:
+    """The same again is fine, and may change `group`, `batch_size`, `max_wait` and `max_lateness`.
+    A different model or pooling rule is 409."""
+
+    def create() -> Json:
+        definition = Definition.of(body)
+        warnings: list[str] = []
+        model = definition.model(warnings)
+        is_new = intake.create(name, model, definition.settings(), definition.group)
+        return Json(documents.stream(name) | {"warnings": warnings}, 201 if is_new else 200)
+
+    return await parsing(request, create)
+
+
+@router.get("/{name}", response_model=shapes.Stream)
+def get_stream(
+    name: Name,
+    documents: Reader,
+    tables: Annotated[bool, Query(description="Include the actors and dyads.")] = True,
+) -> Json:
+    """Its status, its model, and what each coefficient means."""
+    return Json(documents.stream(name, tables))
+
+
+@router.delete("/{name}", status_code=204, response_class=Response)
+def delete_stream(name: Name, intake: Writer) -> None:
+    """With its events, estimates and history."""
+    intake.delete(name)
+
+
+@router.post("/{name}/retry", status_code=202, response_model=shapes.Status)
+def retry_parked_stream(name: Name, intake: Writer, documents: Reader) -> Json:
+    intake.retry(name)
+    return Json(documents.status(name), 202)
+
+
+def _amendment(table: str, read: Callable[..., Any]) -> Callable[..., Any]:
+    async def amend(
+        request: Request,
+        name: Name,
+        body: Body,
+        options: Annotated[Reading, Query()],
+        intake: Writer,
+        documents: Reader,
+    ) -> Json:
+        def work() -> Json:
+            warnings: list[str] = []
+            arguments = reading_arguments(options, intake.model(name).timezone)
+            content_type = request.headers.get("content-type")
+            rows = read(body, content_type=content_type, warn=warnings.append, **arguments)
+            intake.amend(name, **{table: rows})
+            return Json(documents.status(name) | {"warnings": warnings})
+
+        return await parsing(request, work)
+
+    return amend
+
+
+router.post(
+    "/{name}/actors",
+    name="change_actors",
+    description="Adds actors, changes their attributes, or lets them `exit` or return. Rows "
+    "without a time take effect just after the newest event; the past cannot change.",
+    response_model=shapes.Status,
+    openapi_extra=shapes.table_body({"name": "dan", "team": "sales"}),
+)(_amendment("actors", read_actors))
+
+router.post(
+    "/{name}/ties",
+    name="change_ties",
+    description="Changes the attributes that `tie()` reads, as for actors.",
+    response_model=shapes.Status,
+    openapi_extra=shapes.table_body({"sender": "ann", "receiver": "bob", "friends": 1}),
+)(_amendment("ties", read_dyads))

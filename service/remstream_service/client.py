@@ -1,0 +1,191 @@
+"""Sends events to a running service: over HTTP, or through Kafka."""
+
+import time
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from hashlib import sha256
+from typing import Any
+from urllib.parse import quote
+
+import httpx
+from pydantic_core import to_json
+
+from remstream.errors import InputError, Problem, RemstreamError
+from remstream.events import Events
+from remstream.progress import Progress
+from remstream.results import Document
+from remstream_service.exports import event_rows
+
+LOOSE_EVENTS = 10_000
+MESSAGE_EVENTS = 250
+MESSAGE_BYTES = 500_000  # brokers take a megabyte unless told otherwise
+PASSING = (429, 502, 503, 504)
+
+
+class SendError(RemstreamError):
+    """The service or the broker refused, or could not be reached."""
+
+    def __init__(self, message: str, status: int = 0, problems: Sequence[Problem] = ()) -> None:
+        super().__init__(message)
+        self.status, self.problems = status, problems
+
+
+class Remote:
+    """One stream of a service. Requests are tried again for up to `patience` seconds."""
+
+    def __init__(self, url: str, stream: str, token: str | None, patience: float) -> None:
+        try:
+            address = httpx.URL(url if "://" in url else f"http://{url}")
+            headers = {"Authorization": f"Bearer {token}"} if token else {}
+            self._client = httpx.Client(headers=headers, timeout=httpx.Timeout(120, connect=10))
+        except (httpx.InvalidURL, ValueError):
+            raise InputError("--url must be an address such as http://localhost:8000.") from None
+        self._where = f"{address.scheme}://{address.netloc.decode()}"
+        self._url = f"{str(address).rstrip('/')}/v1/streams/{quote(stream, safe='')}"
+        self._patience = patience
+        self._reached = False
+
+    def close(self) -> None:
+        self._client.close()
+
+    def call(
+        self, method: str, path: str = "", body: bytes | None = None, key: str | None = None
+    ) -> Document:
+        headers = {"Content-Type": "application/json"} | ({"Idempotency-Key": key} if key else {})
+        deadline, pause = time.monotonic() + self._patience, 0.1
+        while True:
+            try:
+                response = self._client.request(
+                    method, self._url + path, content=body, headers=headers
+                )
+            except httpx.HTTPError as error:
+                failure = SendError(
+                    f"Cannot reach {self._where}: {error or type(error).__name__}. "
+                    "Check --url, and that `remstream serve` is running."
+                )
+                if not self._reached:  # more likely a wrong address than a restart
+                    raise failure from None
+            else:
+                self._reached = True
+                if response.is_success and "json" in response.headers.get("content-type", ""):
+                    return response.json()
+                failure = self._refusal(response)
+                if response.status_code not in PASSING:
+                    raise failure
+                asked = response.headers.get("retry-after", "")
+                pause = min(float(asked), 60) if asked.isdecimal() else pause
+            if time.monotonic() + pause > deadline:
+                raise failure
+            time.sleep(pause)
+            pause = min(2 * pause, 2)
+
+    def send(self, parts: Sequence[Events], route: str, progress: Progress) -> int:
+        """Returns how many events the service had from an earlier, identical run."""
+        # Keys follow from the content, so that running the command again resumes it. Events
+        # without times can truly repeat, so theirs are new each run.
+        chain = sha256(route.encode() if parts[0].timed else uuid.uuid4().bytes)
+        sent = repeated = 0
+        total = sum(map(len, parts))
+        for part in parts:
+            progress("Sending", sent, total)
+            body = to_json(event_rows(part))
+            chain.update(body)
+            try:
+                receipt = self.call("POST", f"/{route}", body, chain.hexdigest())
+            except SendError as error:
+                raise SendError(f"{_in_file(error, part)}\n{_so_far(sent)}") from None
+            sent += len(part)
+            repeated += len(part) * receipt["repeated"]
+        return repeated
+
+    def wait(self, progress: Progress) -> Document:
+        """Closes the buffer, and returns the estimates once all that was sent is pooled."""
+        last = self.call("POST", "/flush")["batch"]
+        while (status := self.call("GET", "?tables=false"))["n_batches"] < last:
+            if status["state"] == "parked":
+                raise SendError(
+                    f"The events are stored, but the stream is parked. {status['reason']}"
+                )
+            progress("Waiting for a worker to fit them", status["n_batches"], last)
+            time.sleep(0.1)
+        return self.call("GET", "/estimates")
+
+    def _refusal(self, response: httpx.Response) -> SendError:
+        status = response.status_code
+        try:
+            document = response.json()
+            problems = [Problem(**each) for each in document["errors"]]
+        except (ValueError, KeyError, TypeError):
+            return SendError(f"{self._where} answered {status}, and not as remstream does.", status)
+        if status in (401, 403) and "token" in document["detail"]:
+            return SendError("The service wants its write token, in REMSTREAM_WRITE_TOKEN.", status)
+        return SendError(document["detail"], status, problems)
+
+
+def _in_file(error: SendError, part: Events) -> str:
+    """The service counts rows within a request; the user wants those of the file."""
+    if not error.problems:
+        return str(error)
+    problems = [p._replace(row=p.row and int(part.row[p.row - 1])) for p in error.problems]
+    return str(InputError.of(problems))
+
+
+def _so_far(sent: int) -> str:
+    return f"The first {sent:,} events are stored; the rest are not." if sent else "None was sent."
+
+
+def loose_parts(events: Events, size: int = LOOSE_EVENTS) -> list[Events]:
+    return [events[start : start + size] for start in range(0, len(events), size)]
+
+
+def _envelopes(events: Events) -> Iterator[bytes]:
+    value = to_json({"events": event_rows(events)})
+    if len(value) <= MESSAGE_BYTES or len(events) == 1:
+        yield value
+    else:
+        for half in loose_parts(events, -(-len(events) // 2)):
+            yield from _envelopes(half)
+
+
+def produce(
+    events: Events,
+    stream: str,
+    topic: str,
+    settings: Mapping[str, str],
+    patience: float,
+    progress: Progress,
+) -> None:
+    """Returns once the brokers have acknowledged every event."""
+    from confluent_kafka import KafkaException, Producer
+
+    from remstream_workers import kafka
+
+    # Idempotence keeps the client's own retries from repeating or reordering messages.
+    defaults = {"enable.idempotence": True, "message.timeout.ms": max(int(patience * 1000), 1000)}
+    producer = kafka.client(Producer, defaults, settings)
+    failures: list[Any] = []
+
+    def report(error: Any, message: Any) -> None:
+        if error is not None:
+            failures.append(error)
+
+    try:
+        producer.list_topics(timeout=min(max(patience, 1), 10))
+        for index, part in enumerate(loose_parts(events, MESSAGE_EVENTS)):
+            progress("Sending", index * MESSAGE_EVENTS, len(events))
+            for value in _envelopes(part):
+                producer.produce(topic, value, stream.encode(), on_delivery=report)
+            while len(producer) > 1000 and not failures:
+                producer.poll(0.1)
+            if failures:
+                break
+        while not failures and producer.flush(0.2):
+            pass
+    except KafkaException as error:
+        failures.append(error.args[0])
+    if failures:
+        producer.purge()
+        raise SendError(
+            f"Kafka did not take every event: {failures[0].str()}. Check --brokers, and that the "
+            f"topic {topic!r} exists."
+        )

@@ -1,0 +1,91 @@
+"""Events and histories as rows, and rows as downloads."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import Context, Decimal
+from typing import Any
+
+import numpy as np
+from pydantic_core import to_json
+
+from remstream.charts.tables import as_csv
+from remstream.events import Events
+from remstream.results import TIE, Document
+
+EVENT_COLUMNS = ("time", "sender", "receiver", "weight")
+
+_ABOUT_BATCH = ("batch", "n_events", "total_events", "start", "end", "status")
+_POOLED = ("estimate", "se", "lower", "upper")
+_OWN = ("estimate", "se")
+HISTORY_COLUMNS = (*_ABOUT_BATCH, "side", "name", *_POOLED, *(f"own_{key}" for key in _OWN))
+
+
+def event_rows(events: Events) -> list[Document]:
+    """Rows that read back as exactly these events."""
+    names = np.array(events.names, object)
+    columns = {
+        "sender": names[events.sender].tolist(),
+        "receiver": names[events.receiver].tolist(),
+        "weight": [int(w) if w.is_integer() else w for w in events.weight.tolist()],
+    }
+    if events.timed:
+        columns = {"time": _dates(events) if events.dated else _numbers(events)} | columns
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _dates(events: Events) -> list[str]:
+    whole = np.floor(events.time)
+    fraction = np.rint((events.time - whole + events.remainder) * 1e9).astype(np.int64)
+    carry, nanoseconds = np.divmod(fraction, 10**9)
+    seconds = np.datetime_as_string((whole.astype(np.int64) + carry).astype("datetime64[s]"))
+    return [
+        f"{second}{f'.{part:09}'.rstrip('0') if part else ''}Z"
+        for second, part in zip(seconds.tolist(), nanoseconds.tolist(), strict=True)
+    ]
+
+
+def _numbers(events: Events) -> list[Any]:
+    return list(map(_number, events.time.tolist(), events.remainder.tolist()))
+
+
+def _number(nearest: float, remainder: float) -> int | float | Decimal:
+    if nearest.is_integer() and remainder.is_integer():
+        return int(nearest) + int(remainder)
+    if not remainder:
+        return nearest
+    for digits in range(18, 40):  # the fewest that give both floats back
+        number = Context(digits).add(Decimal(nearest), Decimal(remainder))
+        if float(number - Decimal(nearest)) == remainder:
+            break
+    return number
+
+
+def history_rows(entries: Iterable[Document], side: str | None) -> list[Document]:
+    """One row for each batch and coefficient; a batch without estimates keeps one row."""
+    rows = []
+    for entry in entries:
+        blank = dict.fromkeys(HISTORY_COLUMNS) | {key: entry[key] for key in _ABOUT_BATCH}
+        pooled, own = entry["pooled"], entry["own"]
+        if "coefficients" in pooled:
+            pooled, own = {side or TIE: pooled}, {side or TIE: own}
+        for which, table in pooled.items():
+            alone = {row["name"]: row for row in (own[which] or {}).get("coefficients", [])}
+            for row in table["coefficients"] or [{}]:
+                by_itself = alone.get(row.get("name"), {})
+                rows.append(
+                    blank
+                    | {"side": which}
+                    | {key: row.get(key) for key in ("name", *_POOLED)}
+                    | {f"own_{key}": by_itself.get(key) for key in _OWN}
+                )
+    return rows
+
+
+def csv_text(columns: Sequence[str], pages: Iterable[list[Document]]) -> Iterator[str]:
+    yield ",".join(columns) + "\r\n"
+    for rows in pages:
+        yield as_csv(rows).partition("\r\n")[2]
+
+
+def json_lines(pages: Iterable[list[Document]]) -> Iterator[bytes]:
+    for rows in pages:
+        yield b"".join(to_json(row) + b"\n" for row in rows)

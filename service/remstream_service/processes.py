@@ -1,0 +1,131 @@
+"""The long-running processes: how each starts, and how it stops on SIGTERM or Ctrl-C."""
+
+import logging
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from ipaddress import ip_address
+from typing import TYPE_CHECKING
+
+from remstream.errors import InputError
+from remstream_store.database import Database
+from remstream_store.errors import UnavailableError
+from remstream_workers.caches import Models
+from remstream_workers.intake import Intake
+from remstream_workers.worker import Worker
+
+if TYPE_CHECKING:
+    from remstream_service.api.access import Access
+
+logger = logging.getLogger(__name__)
+
+
+def _stop_on_signals() -> threading.Event:
+    stopping = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        # Not set in the handler itself, which may interrupt a wait that holds the event's lock.
+        signal.signal(number, lambda *_: threading.Thread(target=stopping.set).start())
+    return stopping
+
+
+@contextmanager
+def _connected(database: Database) -> Iterator[None]:
+    """Refuses a database that is wrong. A server that is down may yet come up."""
+    with closing(database):
+        try:
+            database.check()
+        except UnavailableError as error:
+            if database.is_file:
+                raise
+            logger.warning("waiting for the database", extra={"reason": str(error)})
+        yield
+
+
+@contextmanager
+def _working(database: Database, fitters: int, models: Models | None = None) -> Iterator[None]:
+    worker = Worker(database, fitters, models)
+    worker.start()
+    try:
+        yield
+    finally:
+        interrupted = worker.stop()
+    if not interrupted:
+        logger.info("stopped in the middle of a computation; another worker will do it")
+        os._exit(0)  # Python cannot shut down safely around a thread in compiled code
+
+
+def work(database: Database, fitters: int) -> None:
+    stopping = _stop_on_signals()
+    with _connected(database), _working(database, fitters):
+        logger.info("working", extra={"database": database.name})
+        while not stopping.wait(0.5):  # with no timeout, Windows would not deliver Ctrl-C
+            pass
+    logger.info("stopped")
+
+
+def consume(
+    database: Database, topics: Sequence[str], settings: Mapping[str, str], max_backlog: int
+) -> None:
+    from remstream_workers.consumer import Consumer
+
+    stopping = _stop_on_signals()
+    consumer = Consumer(database, topics, settings, max_backlog)
+    with _connected(database):
+        logger.info("consuming", extra={"database": database.name, "topics": list(topics)})
+        consumer.run(stopping)
+    logger.info("stopped")
+
+
+def listen(host: str, port: int, *, anywhere: bool) -> socket.socket:
+    """A listening socket; on loopback only, unless `anywhere`."""
+    try:
+        found = socket.getaddrinfo(host or None, port, 0, socket.SOCK_STREAM, 0, socket.AI_PASSIVE)
+        family, kind, protocol, _, address = min(found, key=lambda each: each[0] != socket.AF_INET)
+        if not anywhere and not ip_address(address[0]).is_loopback:
+            raise InputError(
+                f"On {host}, anyone who reaches this machine could read and delete every stream. "
+                "Set REMSTREAM_READ_TOKEN and REMSTREAM_WRITE_TOKEN, or pass --no-auth if "
+                "something else guards the service."
+            )
+        listener = socket.create_server(address[:2], family=family, backlog=2048)
+    except (OSError, UnicodeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"Cannot listen on {host}:{port}: {reason}. Choose another --host or --port."
+        ) from None
+    # asyncio switches off Nagle's algorithm, worth 40 ms a response, only if it sees the protocol.
+    return socket.socket(family, kind, protocol, listener.detach())
+
+
+def serve(
+    listener: socket.socket, intake: Intake, access: "Access", fitters: int, demo: bool
+) -> None:
+    import uvicorn
+
+    from remstream_service.app import create_app
+    from remstream_service.demo import feeding
+
+    stopping = _stop_on_signals()  # uvicorn takes the signals while it runs, then passes them on
+    database = intake.database
+    config = uvicorn.Config(
+        create_app(intake, access),
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        ws="none",
+        timeout_graceful_shutdown=3,
+    )
+    with _connected(database), ExitStack() as running:
+        if fitters:
+            running.enter_context(_working(database, fitters, intake.models))
+        if demo:
+            running.enter_context(feeding(intake))
+        host, port = listener.getsockname()[:2]
+        url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        logger.info(f"serving; open {url}/dashboard", extra={"database": database.name})
+        if not stopping.is_set():
+            uvicorn.Server(config).run([listener])
+    logger.info("stopped")

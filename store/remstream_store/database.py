@@ -1,0 +1,87 @@
+"""Connections and transactions."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+from sqlalchemy import Connection, Engine, exc
+
+from remstream.errors import InputError
+from remstream_store import dialects, schema, wakeups
+from remstream_store.errors import UnavailableError
+
+Transaction = Connection
+
+STALL_SECONDS = 15.0
+
+
+class Database:
+    """One database. It connects on first use, and then makes its tables if it has none.
+
+    A process that is silent for `stall_seconds` loses its locks and its jobs to the others.
+    """
+
+    def __init__(self, url: str, stall_seconds: float = STALL_SECONDS) -> None:
+        parsed = dialects.parse_url(url)
+        self.name = parsed.set(drivername=parsed.get_backend_name(), query={}).render_as_string()
+        self.stall_seconds = stall_seconds
+        self._writer, self._reader = dialects.engines(parsed, stall_seconds)
+        self.is_file = not dialects.is_postgresql(self._writer)
+        self.wakeups = wakeups.Wakeups(self._writer)
+        # SQLite's own wait for its one write lock is a sleep that grows, and is not fair.
+        self._write_lock = threading.Lock() if self.is_file else nullcontext()
+        self._checked = False
+
+    def read(self) -> AbstractContextManager[Transaction]:
+        """A transaction that sees one snapshot."""
+        self._check_once()
+        return self._transaction(self._reader)
+
+    @contextmanager
+    def write(self) -> Iterator[Transaction]:
+        """A transaction that is on disk when the block ends."""
+        self._check_once()
+        with self._write_lock, self._transaction(self._writer) as transaction:
+            yield transaction
+            kinds = wakeups.announce(transaction)
+        self.wakeups.ring(kinds)
+
+    def check(self) -> None:
+        """Raises unless the database answers and has this release's tables."""
+        with self._transaction(self._reader) as transaction:
+            revision = schema.revision(transaction)
+        if revision is None:
+            self.migrate()
+        else:
+            schema.require_current(revision)
+        self._checked = True
+
+    def migrate(self) -> tuple[str | None, str]:
+        """Brings the tables up to date. Returns the revisions before and after."""
+        with self._write_lock, self._transaction(self._writer) as transaction:
+            return schema.upgrade(transaction)
+
+    def close(self) -> None:
+        self.wakeups.close()
+        self._writer.dispose()
+
+    def _check_once(self) -> None:
+        if not self._checked:
+            self.check()
+
+    @contextmanager
+    def _transaction(self, engine: Engine) -> Iterator[Transaction]:
+        try:
+            with engine.begin() as transaction:
+                yield transaction
+        except exc.TimeoutError as error:
+            raise UnavailableError(f"Every connection to {self.name} is busy.") from error
+        except exc.DBAPIError as error:
+            cause = str(error.orig).partition("\n")[0]
+            # InternalError is how PostgreSQL reports a stalled or read-only session.
+            passing = (exc.OperationalError, exc.InterfaceError, exc.InternalError)
+            if error.connection_invalidated or isinstance(error, passing):
+                raise UnavailableError(f"Cannot use the database {self.name}: {cause}.") from error
+            if not self._checked:
+                raise InputError(f"Cannot set up the database {self.name}: {cause}.") from error
+            raise

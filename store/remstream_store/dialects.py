@@ -1,0 +1,118 @@
+"""Everything in which PostgreSQL and SQLite differ."""
+
+import sqlite3
+from typing import Any
+
+from sqlalchemy import URL, Connection, Double, Engine, Table, create_engine, event, make_url
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.exc import ArgumentError
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.functions import FunctionElement
+
+from remstream.errors import InputError
+
+LOCK_SECONDS = 30
+POOL = {"pool_size": 8, "max_overflow": 12, "pool_timeout": 10}
+
+# Without these, libpq waits for minutes on a server that has vanished. The URL can set others.
+_LIBPQ = {
+    "connect_timeout": "5",
+    "keepalives_idle": "10",
+    "keepalives_interval": "5",
+    "tcp_user_timeout": "20000",
+    "application_name": "remstream",
+    "client_encoding": "utf8",
+}
+
+
+class Now(FunctionElement[float]):
+    """The database's clock, which machines with different clocks can agree on."""
+
+    type = Double()
+    inherit_cache = True
+
+
+@compiles(Now, "postgresql")
+def _postgresql_now(element: Now, compiler: Any, **options: Any) -> str:
+    return "date_part('epoch', statement_timestamp())"
+
+
+@compiles(Now, "sqlite")
+def _sqlite_now(element: Now, compiler: Any, **options: Any) -> str:
+    return "((julianday('now') - 2440587.5) * 86400.0)"
+
+
+def parse_url(text: str) -> URL:
+    """A database URL, or the path of a SQLite file. Never echoed: it may hold a password."""
+    try:
+        if "://" in text or "password=" in text:
+            url = make_url(text)
+        else:
+            url = URL.create("sqlite", database=text)
+    except (ArgumentError, ValueError):
+        url = URL.create("unreadable")
+    if url.get_backend_name() in ("postgresql", "postgres") and "@" not in (url.host or ""):
+        return url.set(drivername="postgresql+psycopg")
+    if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
+        return url.set(drivername="sqlite")
+    raise InputError(
+        "The database must be postgresql://USER:PASSWORD@HOST:PORT/NAME (with @ in a password "
+        "written as %40), sqlite:///FILE or the path of a SQLite file."
+    )
+
+
+def engines(url: URL, stall_seconds: float) -> tuple[Engine, Engine]:
+    """One engine that writes and one that reads a snapshot, sharing their connections."""
+    if url.get_backend_name() == "sqlite":
+        engine = _sqlite_engine(url)
+        return engine.execution_options(begin="BEGIN IMMEDIATE"), engine
+    engine = _postgresql_engine(url, stall_seconds)
+    return engine, engine.execution_options(isolation_level="REPEATABLE READ")
+
+
+def _sqlite_engine(url: URL) -> Engine:
+    arguments = {"timeout": LOCK_SECONDS, "isolation_level": None}
+    engine = create_engine(url, connect_args=arguments, hide_parameters=True, **POOL)
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: sqlite3.Connection, record: Any) -> None:
+        connection.execute("PRAGMA journal_mode = WAL")
+        connection.execute("PRAGMA synchronous = FULL")  # with less, a power cut loses commits
+        connection.execute("PRAGMA foreign_keys = ON")
+
+    @event.listens_for(engine, "begin")
+    def begin(connection: Connection) -> None:
+        # A reader that turns writer fails at once instead of waiting, so writers lock first.
+        connection.exec_driver_sql(connection.get_execution_options().get("begin", "BEGIN"))
+
+    return engine
+
+
+def _postgresql_engine(url: URL, stall_seconds: float) -> Engine:
+    engine = create_engine(
+        url.set(query=_LIBPQ | dict(url.query)),
+        isolation_level="READ COMMITTED",
+        pool_pre_ping=True,
+        hide_parameters=True,
+        **POOL,
+    )
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, record: Any) -> None:
+        # The server ends the transaction of a frozen process, which frees its locks.
+        connection.execute(f"SET idle_in_transaction_session_timeout = {stall_seconds * 1000:.0f}")
+        connection.execute(f"SET lock_timeout = {LOCK_SECONDS * 1000}")
+        if connection.execute("SHOW synchronous_commit").fetchone() == ("off",):
+            connection.execute("SET synchronous_commit = on")
+        connection.commit()
+
+    return engine
+
+
+def is_postgresql(connection: Connection | Engine) -> bool:
+    return connection.dialect.name == "postgresql"
+
+
+def insert_if_new(connection: Connection, table: Table) -> Any:
+    dialect = postgresql if is_postgresql(connection) else sqlite
+    return dialect.insert(table).on_conflict_do_nothing()

@@ -1,0 +1,220 @@
+"""Streams: their models, settings and counts."""
+
+import unicodedata
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from sqlalchemy import Row, delete, func, insert, select, update
+
+from remstream.errors import InputError
+from remstream.events import Moment
+from remstream.results import Document
+from remstream_store import jobs, tables
+from remstream_store.database import Transaction
+from remstream_store.dialects import Now, insert_if_new
+from remstream_store.errors import NotFoundError
+from remstream_store.tables import models, rejected, states, streams
+
+MAX_NAME_LENGTH = 200
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a stream gathers and pools its batches."""
+
+    pooling: str = "fixed"
+    prior: Document | None = None
+    discount: float = 1.0
+    quality: bool = True
+    batch_size: int = 1000
+    max_wait: float | None = 60.0
+    max_lateness: float = 0.0
+
+
+@dataclass
+class Record:
+    """A row of `streams`. Change it only under `lock`, then `save` it."""
+
+    id: int
+    name: str
+    group_name: str | None
+    fingerprint: str
+    settings: Settings
+    model_version: int
+    clock: str | None
+    n_events: int
+    n_buffered: int
+    n_closed: int
+    n_rejected: int
+    closed: Moment | None
+    newest: Moment | None
+    arrived_at: float
+    due_at: float | None
+    now: float  # when the row was read
+
+
+@dataclass
+class Status(Record):
+    """A stream with how far its fitting has come."""
+
+    n_batches: int
+    n_fitted: int
+    n_marked: int
+    fit_seconds: float
+    fitted_at: float
+    reason: str | None  # why there are no estimates
+    parked: bool
+    error: str | None
+
+    @property
+    def queued(self) -> int:
+        """The events in closed batches that wait for a worker."""
+        return self.n_events - self.n_buffered - self.n_fitted
+
+
+_RECORDS = select(streams, Now().label("now")).order_by(streams.c.name)
+_STATUSES = (
+    _RECORDS.add_columns(
+        *states.c["n_batches", "n_marked", "fit_seconds", "reason"],
+        states.c.n_events.label("n_fitted"),
+        states.c.updated_at.label("fitted_at"),
+        jobs.is_parked.label("parked"),
+        tables.jobs.c.error,
+    )
+    .join_from(streams, states)
+    .join(tables.jobs, jobs.of(streams.c.id, jobs.FIT))
+)
+_FIXED = ("id", "name", "fingerprint", "now")
+_CHANGING = [field.name for field in fields(Record) if field.name not in _FIXED]
+
+
+def is_name(name: str) -> bool:
+    """Whether the text can be one segment of a URL."""
+    return (
+        0 < len(name) <= MAX_NAME_LENGTH
+        and name not in (".", "..")
+        and not any(c in "/\\" or unicodedata.category(c) in ("Cc", "Cs") for c in name)
+    )
+
+
+def require_name(name: str) -> str:
+    if not is_name(name):
+        raise InputError(
+            f"{name[:MAX_NAME_LENGTH]!r} cannot name a stream or a group. Use 1 to "
+            f"{MAX_NAME_LENGTH} characters, without slashes or control characters."
+        )
+    return name
+
+
+def missing(name: str) -> NotFoundError:
+    return NotFoundError(f"There is no stream {name!r}. Create it with PUT /v1/streams/{{name}}.")
+
+
+def _values(row: Row[Any]) -> dict[str, Any]:
+    values = row._asdict()
+    moments = {key: values[key] and Moment(*values[key]) for key in ("closed", "newest")}
+    return values | moments | {"settings": Settings(**values["settings"])}
+
+
+def create(
+    tx: Transaction,
+    name: str,
+    fingerprint: str,
+    settings: Settings,
+    model: Document,
+    estimates: Document,
+    reason: str | None,
+) -> bool:
+    """Returns False, and changes nothing, if the name is taken."""
+    new = insert_if_new(tx, streams).values(
+        name=name,
+        fingerprint=fingerprint,
+        settings=asdict(settings),
+        n_rejected=select(func.count()).where(rejected.c.stream == name).scalar_subquery(),
+        arrived_at=Now(),
+    )
+    stream_id = tx.scalar(new.returning(streams.c.id))
+    if stream_id is None:
+        return False
+    tx.execute(insert(models).values(stream_id=stream_id, document=model))
+    state = {"estimates": estimates, "reason": reason, "fit_seconds": 0, "updated_at": Now()}
+    tx.execute(insert(states).values(stream_id=stream_id, **state))
+    jobs.add(tx, jobs.FIT, stream_id)
+    jobs.add(tx, jobs.REFIT, stream_id)
+    return True
+
+
+def remove(tx: Transaction, name: str) -> None:
+    if not tx.execute(delete(streams).where(streams.c.name == name)).rowcount:
+        raise missing(name)
+    tx.execute(delete(rejected).where(rejected.c.stream == name))
+
+
+def _locked(tx: Transaction, query: Any, *, skip: bool = False) -> list[Record]:
+    # FOR NO KEY UPDATE, which lets workers go on inserting rows that refer to the stream.
+    rows = tx.execute(query.with_for_update(key_share=True, skip_locked=skip))
+    return [Record(**_values(row)) for row in rows]
+
+
+def lock_all(tx: Transaction, names: Collection[str]) -> dict[str, Record]:
+    """Those of the named streams that exist, locked until the transaction ends."""
+    return {found.name: found for found in _locked(tx, _RECORDS.where(streams.c.name.in_(names)))}
+
+
+def lock(tx: Transaction, name: str) -> Record:
+    for record in _locked(tx, _RECORDS.where(streams.c.name == name)):
+        return record
+    raise missing(name)
+
+
+def any_due(tx: Transaction) -> bool:
+    return tx.scalar(select(streams.c.id).where(streams.c.due_at <= Now()).limit(1)) is not None
+
+
+def lock_due(tx: Transaction) -> Record | None:
+    """The stream whose buffer is furthest past its max_wait."""
+    due = _RECORDS.where(streams.c.due_at <= Now()).order_by(None).order_by(streams.c.due_at)
+    return next(iter(_locked(tx, due.limit(1), skip=True)), None)
+
+
+def pin(tx: Transaction, stream_id: int) -> None:
+    """Keeps the stream from being deleted under a worker, without holding up new events."""
+    query = select(streams.c.id).where(streams.c.id == stream_id)
+    tx.execute(query.with_for_update(read=True, key_share=True))
+
+
+def save(tx: Transaction, record: Record) -> None:
+    changes = {column: getattr(record, column) for column in _CHANGING}
+    changes["settings"] = asdict(record.settings)
+    tx.execute(update(streams).where(streams.c.id == record.id), changes)
+
+
+def statuses(
+    tx: Transaction, *, names: Collection[str] | None = None, group: str | None = None
+) -> list[Status]:
+    query = _STATUSES
+    if names is not None:
+        query = query.where(streams.c.name.in_(names))
+    if group is not None:
+        query = query.where(streams.c.group_name == group)
+    return [Status(**_values(row)) for row in tx.execute(query)]
+
+
+def status(tx: Transaction, which: str | int) -> Status:
+    """By name or by id."""
+    column = streams.c.name if isinstance(which, str) else streams.c.id
+    row = tx.execute(_STATUSES.where(column == which)).first()
+    if row is None:
+        raise missing(which) if isinstance(which, str) else NotFoundError("The stream was deleted.")
+    return Status(**_values(row))
+
+
+def model(tx: Transaction, stream_id: int) -> Document:
+    return tx.execute(select(models.c.document).where(models.c.stream_id == stream_id)).scalar_one()
+
+
+def replace_model(tx: Transaction, record: Record, document: Document) -> None:
+    record.model_version += 1
+    tx.execute(update(models).where(models.c.stream_id == record.id).values(document=document))
+    save(tx, record)

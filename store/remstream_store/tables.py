@@ -1,0 +1,199 @@
+"""The schema. A change here needs a revision in migrations/versions.
+
+Columns named `..._at` count seconds since 1970 on the database's clock.
+"""
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+)
+
+from remstream_store.formats import Block, Json
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "%(table_name)s_pkey",
+        "fk": "%(table_name)s_%(column_0_name)s_fkey",
+        "uq": "%(table_name)s_%(column_0_N_name)s_key",
+        "ix": "%(table_name)s_%(column_0_N_name)s_idx",
+    }
+)
+
+# SQLite counts up only a key that is declared INTEGER.
+Id = BigInteger().with_variant(Integer, "sqlite")
+
+
+def _required(name: str, kind: Any) -> Column[Any]:
+    return Column(name, kind, nullable=False)
+
+
+def _count(name: str) -> Column[int]:
+    return Column(name, BigInteger, nullable=False, default=0)
+
+
+def _stream(*, key: bool = True, nullable: bool = False) -> Column[int]:
+    reference = ForeignKey("streams.id", ondelete="CASCADE")
+    return Column("stream_id", Id, reference, primary_key=key, nullable=nullable)
+
+
+# What a stream has accepted. Whoever adds events locks this row; workers that fit never do.
+# Ids are never used twice, so nothing cached for a deleted stream can serve its namesake.
+streams = Table(
+    "streams",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("name", Text, nullable=False, unique=True),
+    Column("group_name", Text, index=True),
+    _required("fingerprint", Text),  # of the model as first given
+    _required("settings", Json),
+    _count("model_version"),
+    Column("clock", Text),
+    _count("n_events"),
+    _count("n_buffered"),
+    _count("n_closed"),
+    _count("n_rejected"),
+    Column("closed", Json),  # the Moment that ends the last closed batch
+    Column("newest", Json),  # the latest Moment accepted
+    _required("arrived_at", Double),
+    Column("due_at", Double),  # when max_wait ends for the buffer
+    sqlite_autoincrement=True,
+)
+
+models = Table("models", metadata, _stream(), _required("document", Json))
+
+buffers = Table(
+    "buffers",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _stream(key=False),
+    _required("first_time", Double),
+    _count("n_events"),
+    _required("events", Block),
+    Index(None, "stream_id", "first_time"),
+    sqlite_autoincrement=True,
+)
+
+batches = Table(
+    "batches",
+    metadata,
+    _stream(),
+    Column("batch", BigInteger, primary_key=True),
+    _count("total_events"),
+    _required("events", Block),
+)
+
+receipts = Table(
+    "receipts",
+    metadata,
+    _stream(),
+    Column("key", Text, primary_key=True),
+    _required("digest", Text),
+    _required("receipt", Json),
+)
+
+# What has been fitted. One row a stream, overwritten, so storage does not grow with the batches.
+# The large columns come last: SQLite reads a row from its start.
+states = Table(
+    "states",
+    metadata,
+    _stream(),
+    _count("n_batches"),
+    _count("n_events"),
+    _count("n_marked"),
+    _required("fit_seconds", Double),
+    _required("updated_at", Double),
+    Column("reason", Json),
+    _required("estimates", Json),
+    Column("quadratics", Json),
+    Column("saved", LargeBinary),  # Stream.to_bytes(), which carries its own format version
+)
+
+results = Table(
+    "results",
+    metadata,
+    _stream(),
+    Column("batch", BigInteger, primary_key=True),
+    _count("total_events"),
+    _required("marked", Boolean),
+    _required("sides", Json),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", Id, primary_key=True),
+    _required("kind", Text),
+    _stream(key=False, nullable=True),
+    _count("wanted"),
+    _count("done"),
+    _required("ready_at", Double),
+    Column("worker", Text),
+    _count("failures"),
+    Column("error", Json),
+    UniqueConstraint("stream_id", "kind"),
+    sqlite_autoincrement=True,
+)
+
+refits = Table(
+    "refits",
+    metadata,
+    _stream(),
+    _count("number"),
+    _count("n_batches"),
+    _count("n_events"),
+    Column("progress", Json),
+    Column("checkpoint", Json),
+    Column("estimates", Json),
+    Column("tail", Block),  # the events that were in the buffer when it was asked for
+)
+
+group_fits = Table(
+    "group_fits",
+    metadata,
+    Column("job_id", Id, ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+    _required("group_name", Text),
+    _required("fingerprint", Text),  # of the options
+    _required("options", Json),
+    _required("asked_at", Double),
+    Column("asked", Json),  # [stream id, batches] pairs at the last request
+    Column("basis", Json),  # the same, behind the outcome
+    Column("outcome", Json),
+    UniqueConstraint("group_name", "fingerprint"),
+)
+
+offsets = Table(
+    "offsets",
+    metadata,
+    Column("consumer_group", Text, primary_key=True),
+    Column("topic", Text, primary_key=True),
+    Column("partition", Integer, primary_key=True),
+    Column("next_offset", BigInteger),
+    Column("end_offset", BigInteger),
+)
+
+rejected = Table(
+    "rejected",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("stream", Text),  # a name, since the stream may not exist
+    _required("topic", Text),
+    _required("partition", Integer),
+    _required("offset", BigInteger),
+    _required("rejected_at", Double),
+    _required("reason", Json),
+    _required("payload", LargeBinary),
+    Index(None, "stream", "id"),
+    sqlite_autoincrement=True,
+)

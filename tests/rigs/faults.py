@@ -1,0 +1,215 @@
+"""The whole service as real processes, fed over HTTP and Kafka while its parts are made to fail."""
+
+import random
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from itertools import count
+
+import httpx
+import psycopg
+
+from tests.rigs import sequences
+from tests.rigs.processes import Process, Server, eventually
+
+STALL_SECONDS = 2
+SEND_SECONDS = 0.25
+MAX_SECONDS = 3600
+
+_TIE = {"formula": sequences.FORMULA, "actors": sequences.ACTORS, "batch_size": 100, "max_wait": 2}
+_ACTOR = _TIE | {"formula": None, "receiver_formula": "~ inertia(scaling='std') + psABBA()"}
+STREAMS = {
+    "batches-1": _TIE,
+    "batches-2": _TIE | {"pooling": "sequential", "discount": 0.99},
+    "events-1": _ACTOR,
+    "kafka-1": _TIE | {"pooling": "bayes", "prior": {"mean": 0, "sd": 2}},
+    "kafka-2": _TIE | {"sample": 10, "seed": 3, "pooling": "sequential"},
+    "kafka-3": _TIE | {"actors": None},
+    "kafka-4": _ACTOR,
+}
+FAULTS = (
+    "kill the API",
+    "kill a consumer",
+    "kill a worker",
+    "freeze a worker",
+    "freeze a consumer",
+    "crash PostgreSQL",
+    "cut off the broker",
+)
+
+
+class Trial:
+    def __init__(self, folder, postgres, broker, seed):
+        self.folder, self.postgres, self.broker = folder, postgres, broker
+        self.random = random.Random(seed)
+        self.acknowledged = {name: [] for name in STREAMS}
+        self.malformed = Counter()
+        self.tally = Counter()
+        self._finished = threading.Event()
+        self._frozen = {}
+        self._seen = Counter()  # lines in each process's log before its last start
+
+    def run(self, n_faults, report=lambda number, fault: None):
+        """Raises AssertionError if an event is lost or doubled, or an estimate is off."""
+        with ExitStack() as stack:
+            self._start(stack)
+            pool = stack.enter_context(ThreadPoolExecutor(len(STREAMS)))
+            stack.callback(self._finished.set)
+            senders = [pool.submit(self._send, name, i) for i, name in enumerate(STREAMS)]
+            eventually(lambda: all(stream["n_batches"] for stream in self._statuses()), 240, 0.2)
+            rounds = range(-(-n_faults // len(FAULTS)))
+            plan = [fault for _ in rounds for fault in self.random.sample(FAULTS, len(FAULTS))]
+            for number, fault in enumerate(plan[:n_faults], 1):
+                report(number, fault)
+                self._inflict(fault)
+                self.tally[fault] += 1
+            for timer in self._frozen.values():
+                timer.join()
+            self.api.wait_until_up()
+            self._finished.set()
+            for sender in senders:
+                sender.result()
+            self._verify()
+        return self.tally
+
+    def _start(self, stack):
+        self.url, self.topic = self.postgres.new_database(), self.broker.new_topic(4)
+        shared = ("--database", self.url, "--stall-timeout", STALL_SECONDS)
+        # Apache Kafka allows no session shorter than six seconds.
+        session = 2000 if self.broker.process else 6000
+        kafka = (
+            *("--brokers", self.broker.address, "--topic", self.topic),
+            *("--consumer-group", self.topic, "--kafka", f"session.timeout.ms={session}"),
+            *("--kafka", "heartbeat.interval.ms=300"),
+        )
+
+        def two(*arguments):
+            return [stack.enter_context(Process(self.folder, *arguments)) for _ in range(2)]
+
+        self.api = stack.enter_context(Server(self.folder, "--workers", 0, *shared))
+        self.workers, self.consumers = two("worker", *shared), two("consume", *shared, *kafka)
+        self.api.wait_until_up()
+        for name, definition in STREAMS.items():
+            self.api.client.put(f"/v1/streams/{name}", json=definition).raise_for_status()
+
+    def _send(self, name, seed):
+        sent, deadline = self.acknowledged[name], time.monotonic() + MAX_SECONDS
+        for number in count():
+            if self._finished.wait(SEND_SECONDS) or time.monotonic() > deadline:
+                return
+            start = sent[-1]["time"] if sent else 0
+            rows = sequences.rows(40, [seed, number], start)
+            route = name.partition("-")[0]
+            if route == "kafka":
+                values = rows if number % 2 else [{"events": rows}, b"{ malformed"]
+                self.broker.send(self.topic, [(name, value) for value in values])
+                self.malformed[name] += not number % 2
+            else:
+                self._post(f"/v1/streams/{name}/{route}", rows, str(number))
+            sent += rows
+
+    def _post(self, path, rows, key):
+        def stored():
+            with suppress(httpx.TransportError):
+                response = self.api.client.post(path, json=rows, headers={"Idempotency-Key": key})
+                assert response.status_code in (202, 503), response.text
+                if response.status_code == 202:
+                    self.tally["answers lost and asked again"] += response.json()["repeated"]
+                    return True
+            return False
+
+        eventually(stored, every=0.2)
+
+    def _inflict(self, fault):
+        pause = self.random.uniform(0.2, 1.0)
+        if fault == "crash PostgreSQL":
+            time.sleep(self.random.uniform(0, 0.3))
+            self.postgres.crash()
+            time.sleep(pause / 2)
+            self.postgres.start()
+        elif fault == "cut off the broker":
+            self.broker.cut_off()
+            time.sleep(3 * pause)
+            self.broker.restore()
+        elif fault == "kill the API":
+            self.api.wait_until_up()
+            time.sleep(pause)
+            self._restart(self.api)
+        else:
+            victim = self._busy_worker() if "worker" in fault else self._busy_consumer(pause)
+            if fault.startswith("kill"):
+                self._restart(victim)
+            else:
+                victim.freeze()
+                self._frozen[victim] = threading.Timer(STALL_SECONDS + 1 + pause, victim.thaw)
+                self._frozen[victim].start()
+
+    def _restart(self, process):
+        process.kill()
+        self._seen[process] = len(process.records("assigned"))
+        process.start()
+
+    def _awake(self, processes):
+        return [p for p in processes if p not in self._frozen or not self._frozen[p].is_alive()]
+
+    def _busy_worker(self):
+        """A worker that is frozen in the middle of a turn."""
+        with psycopg.connect(self.url, autocommit=True) as connection:
+
+            def holders():
+                names = connection.execute("SELECT worker FROM jobs WHERE worker IS NOT NULL")
+                return {int(name.split(":")[1]) for (name,) in names}
+
+            def caught():
+                for worker in self._awake(self.workers):
+                    if worker.pid in holders():
+                        worker.freeze()
+                        if worker.pid in holders():
+                            return worker
+                        worker.thaw()
+                return None
+
+            return eventually(caught, every=0.005)
+
+    def _busy_consumer(self, pause):
+        def reading():
+            awake = self._awake(self.consumers)
+            return [p for p in awake if len(p.records("assigned")) > self._seen[p]]
+
+        ready = eventually(reading, every=0.1)
+        time.sleep(pause / 2)
+        return ready[int(pause * 1000) % len(ready)]
+
+    def _statuses(self):
+        return self.api.client.get("/v1/streams").raise_for_status().json()["streams"]
+
+    def _verify(self):
+        def settled():
+            statuses = self._statuses()
+            assert not [status for status in statuses if status["state"] == "parked"]
+            return all(
+                status["n_events"] >= len(self.acknowledged[status["name"]])
+                and status["n_rejected"] >= self.malformed[status["name"]]
+                and status["state"] == "current"
+                for status in statuses
+            )
+
+        eventually(settled, 240, 0.2)
+        client = self.api.client
+        for status in self._statuses():
+            name = status["name"]
+            assert sequences.stored_rows(client, name) == self.acknowledged[name], name
+            # A message read twice would be set aside as late, so this count matters too.
+            assert status["n_rejected"] == self.malformed[name], name
+            batches = sequences.cut(self.acknowledged[name], sequences.batch_sizes(client, name))
+            expected = sequences.library_estimates(STREAMS[name], batches)
+            found = client.get(f"/v1/streams/{name}/estimates").json()
+            sequences.assert_same_estimates(found, expected)
+            self.tally["events"] += status["n_events"]
+            self.tally["batches"] += len(batches)
+        for process in (self.api, *self.workers, *self.consumers):
+            assert process.process.poll() is None, process.log.read_text()
+            assert not [record for record in process.records() if "traceback" in record]
+            self.tally["stale results discarded"] += len(process.records("discarded work"))

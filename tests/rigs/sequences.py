@@ -1,0 +1,80 @@
+"""Seeded events, and what the library makes of them: the reference for the service."""
+
+import json
+
+import numpy as np
+
+import remstream
+from remstream.reading import read_events
+
+FORMULA = "~ inertia(scaling='std') + reciprocity(scaling='std')"
+ACTORS = [f"a{i}" for i in range(6)]
+
+
+def rows(n, seed=0, start=0, actors=ACTORS, ties=0.2):
+    """Events later than `start`, of which a share `ties` have the time of the one before."""
+    random = np.random.default_rng(seed)
+    steps = random.integers(1, 10, n) * (random.random(n) >= ties)
+    senders = random.integers(len(actors), size=n)
+    receivers = (senders + random.integers(1, len(actors), n)) % len(actors)
+    return [
+        {"time": time, "sender": actors[sender], "receiver": actors[receiver]}
+        for time, sender, receiver in zip(
+            (start + 1 + np.cumsum(steps)).tolist(), senders, receivers, strict=True
+        )
+    ]
+
+
+def events(*arguments, **options):
+    return read_events(rows(*arguments, **options))
+
+
+def cut(sequence, sizes):
+    stops = np.cumsum(sizes).tolist()
+    return [sequence[stop - size : stop] for stop, size in zip(stops, sizes, strict=True)]
+
+
+def as_csv(records):
+    lines = [records[0], *(record.values() for record in records)]
+    return "".join(",".join(map(str, line)) + "\n" for line in lines)
+
+
+def stored_rows(client, name):
+    response = client.get(f"/v1/streams/{name}/events", params={"format": "jsonl"})
+    found = map(json.loads, response.raise_for_status().text.splitlines())
+    return [{key: row[key] for key in ("time", "sender", "receiver")} for row in found]
+
+
+def batch_sizes(client, name):
+    sizes, after = [], 0
+    while after is not None:
+        page = client.get(f"/v1/streams/{name}/history", params={"after": after}).json()
+        sizes += [batch["n_events"] for batch in page["batches"]]
+        after = page["next"]
+    return sizes
+
+
+def library_estimates(definition, batches):
+    """What a library user gets from these batches, given the body that created the stream."""
+    model = dict(definition)
+    pooling = {key: model.pop(key) for key in ("pooling", "prior", "discount") if key in model}
+    for key in ("batch_size", "max_wait", "max_lateness", "group", "quality"):
+        model.pop(key, None)
+    stream = remstream.Stream(remstream.Model(**model), **pooling, keep_history=False)
+    for batch in batches:
+        stream.update(batch)
+    return stream.estimates().to_dict()
+
+
+def assert_same_estimates(found, expected):
+    if "coefficients" not in expected:
+        assert found.keys() == expected.keys()
+        for side in expected:
+            assert_same_estimates(found[side], expected[side])
+        return
+    assert expected["coefficients"], "nothing to compare"
+    assert found["n_events"] == expected["n_events"]
+    for ours, theirs in zip(found["coefficients"], expected["coefficients"], strict=True):
+        assert ours["name"] == theirs["name"]
+        assert abs(ours["estimate"] - theirs["estimate"]) < 1e-6 * theirs["se"], (ours, theirs)
+        assert abs(ours["se"] / theirs["se"] - 1) < 1e-6, (ours, theirs)

@@ -1,0 +1,107 @@
+"""The multilevel fit over a group's streams, from what each has pooled so far."""
+
+import logging
+from collections.abc import Mapping, Sequence
+
+from remstream.pooling import Quadratic
+
+from remstream.errors import EstimationError, InputError
+from remstream.model import Model
+from remstream.progress import Progress
+from remstream.results import Document, by_side
+from remstream_store import fits, groups, jobs, streams
+from remstream_store.database import Database
+from remstream_store.errors import ConflictError
+from remstream_workers.caches import Models
+
+# These say who is at risk, from when, or how the fit is computed: not what a coefficient means.
+MAY_DIFFER = ("riskset", "origin", "timezone", "sample", "seed")
+
+SEED = 0  # so that the same batches give the same answer, whichever worker computes it
+
+logger = logging.getLogger(__name__)
+
+
+def fit_group(database: Database, models: Models, job: jobs.Job, progress: Progress) -> None:
+    with database.read() as tx:
+        start = groups.of_job(tx, job.id)
+        members = streams.statuses(tx, group=start.group_name)
+        own_models = {member.name: models.of(tx, member) for member in members}
+        known = {member.name: fits.quadratics(tx, member.id) for member in members}
+    basis = groups.basis_of(members)
+    outcome = start.outcome
+    if outcome is None or basis != start.basis:
+        try:
+            require_two(members)
+            _require_one_model(own_models)
+            outcome = {"document": _pool(members, own_models, known, start.options, progress)}
+        except (ConflictError, InputError, EstimationError) as error:
+            outcome = {"error": str(error)}
+        logger.info("fitted group", extra={"group": start.group_name, "streams": len(members)})
+    with database.write() as tx:
+        groups.commit(tx, job, start, basis, outcome)
+
+
+def require_two(members: Sequence[streams.Status]) -> None:
+    fitted = sum(member.n_batches > 0 for member in members)
+    if fitted < 2:
+        raise ConflictError(
+            f"A multilevel fit needs at least 2 streams with fitted batches, and the group has "
+            f"{fitted}. Add streams to it, or send them events."
+        )
+
+
+def _require_one_model(models: Mapping[str, Model]) -> None:
+    def essence(model: Model) -> Document:
+        options = model.to_dict(tables=False) | {"list of coefficients": model.names}
+        return {key: value for key, value in options.items() if key not in MAY_DIFFER}
+
+    essences = {name: essence(model) for name, model in models.items()}
+    first = next(iter(essences), "")
+    for name, own in essences.items():
+        for key in essences[first] | own:
+            if own.get(key) != essences[first].get(key):
+                raise ConflictError(
+                    f"The group's streams have different models: the {key} of {first!r} is "
+                    f"{essences[first].get(key)!r}, and that of {name!r} is {own.get(key)!r}. "
+                    "Move one of them to another group."
+                )
+
+
+def _pool(
+    members: Sequence[streams.Status],
+    models: Mapping[str, Model],
+    known: Mapping[str, Document | None],
+    options: Document,
+    progress: Progress,
+) -> Document:
+    from remstream.multilevel import pool_networks
+
+    networks = {name: sides for name, sides in known.items() if sides is not None}
+    left_out = [
+        f"The stream {name!r} has no fitted batch yet, and is left out."
+        for name in known
+        if name not in networks
+    ]
+    names = models[next(iter(networks))].names
+    documents = {}
+    for side, random in _random_by_side(options["random"], names).items():
+        result = pool_networks(
+            {name: Quadratic.from_dict(sides[side]) for name, sides in networks.items()},
+            method=options["method"],
+            random=random,
+            seed=SEED,
+            progress=progress,
+        )
+        documents[side] = result.to_dict(options["level"])
+        documents[side]["warnings"] += left_out
+    return by_side(documents) | {"batches": {member.name: member.n_batches for member in members}}
+
+
+def _random_by_side(
+    random: list[str] | None, names: Mapping[str, list[str]]
+) -> dict[str, list[str] | None]:
+    return {
+        side: None if random is None else [name for name in random if name in own]
+        for side, own in names.items()
+    }

@@ -1,0 +1,139 @@
+"""Stores Kafka messages exactly once: events, rejections and offsets in one transaction."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from remstream.events import Events
+from remstream.model import Model
+from remstream_store import messages, streams
+from remstream_store.database import Database, Transaction
+from remstream_store.messages import Partition, Rejection
+from remstream_workers import batcher, decoding
+from remstream_workers.caches import Models
+from remstream_workers.decoding import Delivery, Message, reason_of
+
+logger = logging.getLogger(__name__)
+
+
+class Parcel(NamedTuple):
+    """Messages, read and sorted by stream."""
+
+    names: set[str]
+    ids: set[int]  # of the named streams that exist
+    deliveries: dict[str, Delivery]
+    events: dict[str, list[Events]]
+    unreadable: list[Rejection]
+
+
+class Inbox:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._models = Models()
+
+    def offsets(self, partitions: Sequence[Partition]) -> dict[Partition, int | None]:
+        with self._database.write() as tx:
+            return messages.lock_offsets(tx, partitions)
+
+    def store(self, polled: Sequence[Message]) -> dict[str, set[Partition]]:
+        """Skips what is stored already. Returns the streams written to, and from where."""
+        polled = _after(polled, {})
+        while polled:
+            # Reading is the slow part, so it comes before the locks, and is done again in the
+            # rare case that the offsets or the streams turn out to have changed.
+            parcel = self._unpack(polled)
+            with self._database.write() as tx:
+                stored = messages.lock_offsets(tx, {message.partition for message in polled})
+                locked = streams.lock_all(tx, parcel.names)
+                new = _after(polled, stored)
+                if len(new) < len(polled) or _ids(locked.values()) != parcel.ids:
+                    polled = new
+                    continue
+                rejections = self._deliver(tx, parcel, locked)
+                for partition, offset in {m.partition: m.offset for m in polled}.items():
+                    messages.set_offsets(tx, partition, next_offset=offset + 1)
+            _log(rejections)
+            return {name: {m.partition for m in d.sources} for name, d in parcel.deliveries.items()}
+        return {}
+
+    def restart(self, partition: Partition, expected: int, earliest: int, reason: str) -> None:
+        """Moves a partition whose next offset the broker does not have, and records the loss."""
+        with self._database.write() as tx:
+            if messages.lock_offsets(tx, [partition])[partition] == expected:
+                messages.reject(
+                    tx, [Message(partition, expected, None, None).rejected(None, reason)]
+                )
+                messages.set_offsets(tx, partition, next_offset=earliest)
+
+    def _unpack(self, polled: Sequence[Message]) -> Parcel:
+        deliveries, unreadable = decoding.sort_by_stream(polled)
+        names = {*deliveries, *(each.stream for each in unreadable if each.stream is not None)}
+        with self._database.read() as tx:
+            found = streams.statuses(tx, names=names)
+            models = {stream.name: self._models.of(tx, stream) for stream in found}
+        events = {}
+        for name, delivery in deliveries.items():
+            if name in models:
+                events[name] = decoding.read(delivery, models[name])
+            else:
+                delivery.reject_all(str(streams.missing(name)))
+        return Parcel(names, _ids(found), deliveries, events, unreadable)
+
+    def _deliver(
+        self, tx: Transaction, parcel: Parcel, locked: dict[str, streams.Record]
+    ) -> list[Rejection]:
+        for name, sequences in parcel.events.items():
+            stream = locked[name]
+            model = self._models.of(tx, stream)
+            for sequence in sequences:
+                if len(events := _screen(stream, model, parcel.deliveries[name], sequence)):
+                    batcher.add_events(tx, stream, events)
+        rejections = parcel.unreadable + [
+            rejection for each in parcel.deliveries.values() for rejection in each.rejections
+        ]
+        rejections.sort(key=lambda r: (r.topic, r.partition, r.offset))
+        messages.reject(tx, rejections)
+        counts = Counter(rejection.stream for rejection in rejections)
+        for name, stream in locked.items():
+            stream.n_rejected += counts[name]
+            streams.save(tx, stream)
+        return rejections
+
+
+def _ids(found: Iterable[streams.Record]) -> set[int]:
+    return {stream.id for stream in found}
+
+
+def _log(rejections: Sequence[Rejection]) -> None:
+    """One line for all of them: a broken producer must not flood the log."""
+    if rejections:
+        first = rejections[0]._asdict()
+        del first["payload"]
+        logger.warning("set aside", extra={"count": len(rejections)} | first)
+
+
+def _after(polled: Sequence[Message], stored: dict[Partition, int | None]) -> list[Message]:
+    """Without the messages before `stored`, or those that a rebalance has delivered twice."""
+    expected = {partition: offset or 0 for partition, offset in stored.items()}
+    new = []
+    for message in polled:
+        if message.offset >= expected.get(message.partition, 0):
+            expected[message.partition] = message.offset + 1
+            new.append(message)
+    return new
+
+
+def _screen(stream: streams.Record, model: Model, delivery: Delivery, events: Events) -> Events:
+    """Rejects the events that the stream cannot take, and returns the others."""
+    while len(events) and (problems := batcher.problems(stream, model, events, stream.closed)):
+        reasons: dict[int, str] = {}
+        for problem in problems:
+            for row in events.row.tolist() if problem.row is None else [problem.row]:
+                reasons.setdefault(row, reason_of(problem))
+        for row, reason in reasons.items():
+            delivery.reject(row, reason)
+        events = events[~np.isin(events.row, list(reasons))]
+    return events

@@ -1,0 +1,57 @@
+"""An exact fit of a stream's stored events, which resumes from its last pass."""
+
+import logging
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from remstream.events import Events
+from remstream.progress import Progress
+from remstream.results import Document
+from remstream_store import jobs, log, refits, streams
+from remstream_store.database import Database
+from remstream_workers.caches import Models
+from remstream_workers.fitter import documents
+
+CHUNK_EVENTS = 2_000
+REPORT_SECONDS = 0.5
+
+logger = logging.getLogger(__name__)
+
+
+def refit(database: Database, models: Models, job: jobs.Job, progress: Progress) -> None:
+    from remstream.exact import fit_chunks
+
+    with database.read() as tx:
+        stream = streams.status(tx, job.stream_id)
+        wanted = refits.latest(tx, stream.id)
+        tail = refits.tail(tx, stream.id)
+        model = models.of(tx, stream)
+    reported = -REPORT_SECONDS
+
+    def chunks() -> Iterator[Events]:
+        for page in log.replay(database, stream.id, wanted.n_batches, tail):
+            yield from page.batches(CHUNK_EVENTS)
+
+    def write(done: int | None = None, **changes: Any) -> None:
+        with database.write() as tx:
+            refits.change(tx, stream.id, wanted.number, **changes)
+            if "checkpoint" in changes:
+                jobs.advance(tx, job, done)
+
+    def report(label: str, done: float, total: float | None) -> None:
+        nonlocal reported
+        progress(label, done, total)
+        if time.monotonic() - reported >= REPORT_SECONDS:
+            write(progress={"label": label, "done": done, "total": wanted.n_events})
+            reported = time.monotonic()
+
+    def checkpoint(state: Document) -> None:
+        write(checkpoint=state)
+
+    result = fit_chunks(
+        chunks, model, start=wanted.checkpoint, checkpoint=checkpoint, progress=report
+    )
+    finished = {"label": "Done", "done": wanted.n_events, "total": wanted.n_events}
+    write(wanted.number, estimates=documents(result), progress=finished, checkpoint=None, tail=None)
+    logger.info("refitted", extra={"stream": stream.name, "events": wanted.n_events})
