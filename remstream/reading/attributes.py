@@ -15,13 +15,15 @@ from remstream.reading import numbers, sources
 from remstream.reading.layout import Layout, actor_layout, dyad_layout
 from remstream.reading.names import as_text
 from remstream.reading.options import Limits, ReadOptions
-from remstream.reading.table import BadValue, Table, cells, is_missing
+from remstream.reading.table import BadValue, Table, cells, is_missing, shown
 from remstream.reading.times import BILLION, EPOCH, read_times
 
 Record = dict[str, Any]
 
+TOTALS = ("total", "totals", "grand total", "sum")
 TRUTH = {"true": 1.0, "false": 0.0}
 CODE = re.compile(r"\s*(0\d+|\d{16,})\s*")  # as a number it would lose digits
+AMOUNT = re.compile(r"-?[$€£¥] ?-?[\d., ]+|-?[\d.,]+ ?[%$€£]|-?[\d.,]+ [^\W\d]{1,5}")
 NOT_GIVEN = {"", "NA", "#N/A"}  # in text; "None" and "-" may well be categories
 
 
@@ -64,6 +66,8 @@ def _read(
             else:
                 columns[role] = _attribute(table, role, options)
         table.raise_problems()
+    if not table.typed and (last := columns.get("name", [])[-1:]) and last[0].lower() in TOTALS:
+        table.warnings.append(f"The last row, {last[0]!r}, is read as an actor. Is it a total?")
     for warning in table.warnings:
         warn(warning)
     records = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -149,10 +153,11 @@ def _attribute(table: Table, name: str, options: ReadOptions) -> list[Any]:
     if not any(map(is_text, values)):
         return _each(table, name, number)
     texts = _each(table, name, text)
-    words = [] if table.typed else [word for word in texts if word and is_text(word)]
-    if 0 < 2 * len(words) < len(texts) - texts.count(None) and not CODE.fullmatch(words[0]):
+    given = [] if table.typed else [word for word in texts if word]
+    words = [word for word in given if is_text(word) and not CODE.fullmatch(word)]
+    if words and (2 * len(words) < len(given) or all(map(AMOUNT.fullmatch, words))):
         table.warnings.append(
-            f"The attribute {name!r} is mostly numbers, but is read as text because of "
-            f"{words[0]!r}. Leave a cell empty where its value is unknown."
+            f"The attribute {name!r} looks like numbers, but is read as text because of "
+            f"{shown(words[0])}. Write plain numbers, and leave unknown values empty."
         )
     return texts

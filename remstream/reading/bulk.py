@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from remstream.reading.dates import date_orders
 from remstream.reading.numbers import FLOAT_DIGITS
 from remstream.reading.options import Limits, ReadOptions
 from remstream.reading.table import Table
@@ -22,14 +23,21 @@ from remstream.reading.times import (
     split_seconds,
 )
 
-CLOCK = r"\d\d:\d\d:[0-5]\d(\.\d{1,9})?"
-ISO_FORMATS = {
-    r"": "%Y-%m-%d",
-    rf" {CLOCK}": "%Y-%m-%d %H:%M:%S%.f",
-    rf"T{CLOCK}": "%Y-%m-%dT%H:%M:%S%.f",
-    rf" {CLOCK}(Z|[+-][01]\d:[0-5]\d)": "%Y-%m-%d %H:%M:%S%.f%#z",
-    rf"T{CLOCK}(Z|[+-][01]\d:[0-5]\d)": "%Y-%m-%dT%H:%M:%S%.f%#z",
+# polars is lenient, so a column must match the pattern before it is parsed with the format.
+YEAR = r"(1[7-9]|2[01])\d\d"  # the years that nanoseconds reach
+SECONDS = r"\d\d?:\d\d:[0-5]\d(\.\d{1,9})?"
+ZONE = r"(Z|[+-][01]\d:?[0-5]\d)"
+CLOCKS = {
+    "": "",
+    rf" {SECONDS}": " %H:%M:%S%.f",
+    rf"T{SECONDS}": "T%H:%M:%S%.f",
+    rf" {SECONDS}{ZONE}": " %H:%M:%S%.f%#z",
+    rf"T{SECONDS}{ZONE}": "T%H:%M:%S%.f%#z",
+    r" \d\d?:\d\d": " %H:%M",
+    r" \d\d?:\d\d [AP]M": " %I:%M %p",
+    r" \d\d?:\d\d:[0-5]\d [AP]M": " %I:%M:%S %p",
 }
+DAYS = {"ymd": ("%Y", "%m", "%d"), "dmy": ("%d", "%m", "%Y"), "mdy": ("%m", "%d", "%Y")}
 
 
 def load_delimited(
@@ -70,6 +78,15 @@ def load_delimited(
     return True
 
 
+def as_series(values: list[Any]) -> pl.Series | None:
+    kinds = set(map(type, values))
+    dtype = {str: pl.String, int: pl.Int64}.get(kinds.pop()) if len(kinds) == 1 else None
+    try:
+        return None if dtype is None else pl.Series(values, dtype=dtype)
+    except (TypeError, ValueError, OverflowError):  # a huge integer, or half a character
+        return None
+
+
 def distinct(column: pl.Series) -> tuple[list[Any], np.ndarray] | None:
     if isinstance(column.dtype, pl.Categorical | pl.Enum):
         column = column.cast(pl.String)
@@ -82,18 +99,24 @@ def distinct(column: pl.Series) -> tuple[list[Any], np.ndarray] | None:
     return [*values.to_list(), None], codes.fill_null(len(values)).to_numpy()
 
 
+def _decimal_mark(column: pl.Series, separator: str | None) -> str | None:
+    """One cell must prove the mark: 0,5 does and 1,234 does not."""
+    if separator != ";" and not column.str.contains(",", literal=True).any():
+        return "."
+    for mark in ".,":
+        if column.str.contains(rf"^-?(0|\d{{4,}})[{mark}]\d+$|[{mark}](\d{{1,2}}|\d{{4,}})$").any():
+            return mark
+    return None
+
+
 def floats(column: pl.Series, options: ReadOptions, separator: str | None) -> np.ndarray | None:
     """The nearest floats, if every cell is a finite number."""
     if column.dtype == pl.String:
-        if options.decimal == "," or separator == ";":
-            # With an unstated mark, one cell must prove it: 0,5 does and 1,234 does not.
-            proof = r"^-?(0|\d{4,}),\d+$|,(\d{1,2}|\d{4,})$"
-            proved = options.decimal == "," or (
-                options.decimal is None and column.str.contains(proof).any()
-            )
-            if column.str.contains(".", literal=True).any() and options.decimal != ".":
+        mark = options.decimal or _decimal_mark(column, separator)
+        if mark != ".":
+            if column.str.contains(".", literal=True).any():
                 return None
-            if proved:
+            if mark == ",":
                 column = column.str.replace(",", ".", literal=True)
     elif not column.dtype.is_float() and not column.dtype.is_integer():
         return None
@@ -105,8 +128,8 @@ def times(column: pl.Series, options: ReadOptions, separator: str | None) -> Tim
     if column.null_count() or column.is_empty() or options.date_format:
         return None
     if column.dtype == pl.String:
-        if re.match(r"\d{4}-", column[0]):
-            return _from_iso(column, options)
+        if day := re.match(r"\d+([./-])\d\d?\1\d\d", column[0]):
+            return _from_text(column, day[1], options)
         whole = column.cast(pl.Int64, strict=False)
         column = column if whole.null_count() else whole
     if isinstance(column.dtype, pl.Date | pl.Datetime):
@@ -141,10 +164,19 @@ def _from_ticks(ticks: np.ndarray, unit: str) -> Times | None:
     return Times(*split_seconds(seconds, rest * NANOSECONDS[unit]), True)
 
 
-def _from_iso(column: pl.Series, options: ReadOptions) -> Times | None:
-    for ending, spelling in ISO_FORMATS.items():
-        pattern = rf"^(1[7-9]|2[01])\d\d-\d\d-\d\d{ending}$"  # the years that nanoseconds reach
+def _from_text(column: pl.Series, mark: str, options: ReadOptions) -> Times | None:
+    """Dates in digits, with `mark` between day, month and year."""
+    order = "ymd"
+    if column[0].index(mark) < 4:
+        days = column.str.extract(r"^([0-9./-]+)").unique(maintain_order=True).to_list()
+        order, *others = date_orders(days, options)
+        if others or order == "ymd":
+            return None
+    day = f"[{mark}]".join(YEAR if part == "%Y" else r"\d\d?" for part in DAYS[order])
+    for clock, spelling in CLOCKS.items():
+        pattern = f"^{day}{clock}$"
         if re.match(pattern, column[0]) and column.str.contains(pattern).all():
+            spelling = mark.join(DAYS[order]) + spelling
             parsed = column.str.to_datetime(spelling, time_unit="ns", strict=False, cache=False)
             return _from_datetimes(parsed, options)
     return None

@@ -22,6 +22,7 @@ ZONE_HOURS |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
 FLAGS = re.ASCII | re.IGNORECASE
 ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?(Z|[+-]\d\d:[0-5]\d)?)?", re.A)
 COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)[T _]?(\d\d)(\d\d)(\d\d)(?!\d)", FLAGS)
+LOG_COLON = re.compile(r"(?<=\d{4}):(?=\d\d:)", FLAGS)  # 25/Jan/2024:15:04:05
 DOTTED_CLOCK = re.compile(r"(?<=\d )(\d\d?)\.(\d\d)\.(\d\d)$", FLAGS)
 CLOCK = re.compile(
     r"(?:(?<=\d)[T_]|\bat )?(?<![\d:])(?P<hour>\d\d?):(?P<minute>\d\d)"
@@ -53,6 +54,7 @@ def _split(text: str) -> tuple[list[str], re.Match[str] | None]:
     """The three parts of the day, and the clock."""
     text = " ".join(text.split()) if len(text) <= MAX_LENGTH else ""
     text = DOTTED_CLOCK.sub(r"\1:\2:\3", COMPACT.sub(r"\1-\2-\3 \4:\5:\6", WEEKDAY.sub("", text)))
+    text = LOG_COLON.sub(" ", text)
     clock = CLOCK.search(text)
     if clock:
         text = f"{text[: clock.start()].strip()} {text[clock.end() :].strip()}"

@@ -45,7 +45,7 @@ def _lines(text: str) -> Iterator[str]:
 
 def _rows(text: str, separator: str, skip: int) -> Iterator[list[str]]:
     """The rows after `skip` lines."""
-    lines = islice(_lines(text), skip, None)
+    lines: Iterator[str] = islice(_lines(text), skip, None)
     if separator == " ":
         lines = (line.strip(" \n") + "\n" for line in lines)
     elif '" ' in text:  # a space after a closing quote is padding
@@ -86,7 +86,7 @@ def _find_header(
     if options.header:
         width = len(options.header.split(","))
         separators = max(separators, key=lambda s: [*map(len, _top(text, s))].count(width))
-    found = []
+    found: list[tuple[str, grids.Row, int]] = []
     for separator in separators:
         # Split at spaces, a title such as "Mail from Ann to Bob" would pass for a header.
         if separator == " " and found:

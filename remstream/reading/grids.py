@@ -39,10 +39,10 @@ def load(
     """Takes the rows that are not empty. `above` rows precede the body."""
     positions = choose_columns(header, table, layout)
     width = len(header)
-    while table.separator and not filled(header[width - 1 : width]):
-        width -= 1  # a cell under no heading has usually been pushed there
+    while table.separator and width and not filled(header[width - 1 : width]):
+        width -= 1  # empty headings at the end are only trailing separators
     columns: list[tuple[int, list[Any]]] = [(index, []) for index in positions.values()]
-    rows = []
+    rows: list[int] = []
     for number, row in enumerate(body, above + 1):
         if number % 1024 == 0:
             limits.check(rows=len(rows), columns=len(columns))
@@ -53,7 +53,7 @@ def load(
             continue
         if len(row) < width:
             row = [*row, *[None] * (width - len(row))]
-        elif table.separator and len(row) > len(header) and filled(row[len(header) :]):
+        elif table.separator and len(row) > len(header) and filled(row[width:]):
             table.report(
                 number,
                 None,

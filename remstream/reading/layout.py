@@ -38,6 +38,7 @@ def _folded(heading: str) -> str:
 class Layout:
     """The roles of one kind of table, and the headings they usually have."""
 
+    title: str
     roles: dict[str, tuple[str, ...]]
     required: tuple[str, ...]
     chosen: dict[str, str] = field(default_factory=dict)  # headings that the user named
@@ -135,14 +136,16 @@ def _chosen(options: ReadOptions, *roles: str) -> dict[str, str]:
 def event_layout(options: ReadOptions, by: str | None = None) -> Layout:
     roles = {"sender": SENDER, "receiver": RECEIVER, "time": TIME, "weight": ("weight", "weights")}
     chosen = _chosen(options, *roles) | ({} if by is None else {"network": by})
-    return Layout(roles | {"date": ("date",)}, ("sender", "receiver"), chosen)
+    return Layout("events", roles | {"date": ("date",)}, ("sender", "receiver"), chosen)
 
 
 def actor_layout(options: ReadOptions) -> Layout:
     reserved = {role: (role,) for role in ("time", "entry", "exit", "mode")}
-    return Layout({"name": NAME, **reserved}, ("name",), _chosen(options, "name"), attributes=True)
+    return Layout(
+        "actors", {"name": NAME, **reserved}, ("name",), _chosen(options, "name"), attributes=True
+    )
 
 
 def dyad_layout(options: ReadOptions) -> Layout:
     roles = {"sender": SENDER, "receiver": RECEIVER, "time": ("time",)}
-    return Layout(roles, ("sender", "receiver"), _chosen(options, *roles), attributes=True)
+    return Layout("dyads", roles, ("sender", "receiver"), _chosen(options, *roles), attributes=True)

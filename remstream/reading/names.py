@@ -1,8 +1,6 @@
 """Actors' names, which are always text."""
 
 import re
-import unicodedata
-from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -10,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from remstream.limits import MAX_NAME_LENGTH
-from remstream.reading.table import BadValue, Column, LongValue, Table, cells, listed
+from remstream.reading.table import BadValue, Column, LongValue, Table, cells
 
 ABSENT, BAD = -1, -2
 BULK_ROWS = 1_000
 CONTROL = re.compile("[\0-\x08\n-\x1f\ud800-\udfff]")
-INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff\xad]")
 
 
 def as_text(value: Any) -> str | None:
@@ -67,7 +64,7 @@ class Names:
                     ABSENT if text is None else self.positions.setdefault(text, len(self.positions))
                 )
         encoded = numbers[codes]
-        for cell in np.flatnonzero(encoded < 0):
+        for cell in np.flatnonzero(encoded < 0).tolist():
             index = cell if owner is None else owner[cell]
             if encoded[cell] == ABSENT:
                 table.lacks([index], role)
@@ -88,20 +85,3 @@ def _distinct(column: Column) -> tuple[list[Any], np.ndarray]:
         return values, np.arange(len(values))
     positions = {value: index for index, value in enumerate(dict.fromkeys(values))}
     return list(positions), np.fromiter(map(positions.__getitem__, values), np.int64, len(values))
-
-
-def lookalike_warnings(names: Iterable[str]) -> list[str]:
-    """Names that are probably one actor, but are kept apart."""
-    groups: dict[str, list[str]] = {}
-    for name in names:
-        key = name if name.isascii() else unicodedata.normalize("NFKC", INVISIBLE.sub("", name))
-        groups.setdefault(" ".join(key.casefold().split()), []).append(name)
-    alike = [group for group in groups.values() if len(group) > 1]
-    if not alike:
-        return []
-    examples = "; ".join(listed(group) for group in alike[:3])
-    more = f" (and {len(alike) - 3:,} more)" if len(alike) > 3 else ""
-    return [
-        "Some names differ only in letter case, spacing or Unicode form, and count as different "
-        f"actors: {examples}{more}."
-    ]

@@ -1,11 +1,12 @@
 """Numbers, with a decimal point or comma and with or without grouped thousands."""
 
-import math
 import re
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from remstream.reading.options import ReadOptions, option
 from remstream.reading.table import BadValue
@@ -27,6 +28,7 @@ def _spelling(mark: str, groups: str) -> re.Pattern[str]:
 
 SPACES = " '’\xa0\u202f\u2009"
 SPELLINGS = {".": _spelling(".", "," + SPACES), ",": _spelling(",", "." + SPACES)}
+TO_ASCII = str.maketrans("−－．０１２３４５６７８９", "--.0123456789")
 TO_PLAIN = {
     ".": str.maketrans("", "", "," + SPACES),
     ",": str.maketrans(",", ".", "." + SPACES),
@@ -39,7 +41,7 @@ class NotANumber(BadValue):
 
 
 def _tidy(text: str) -> str:
-    return text.strip().replace("−", "-") if len(text) <= MAX_LENGTH else ""
+    return text.strip().translate(TO_ASCII) if len(text) <= MAX_LENGTH else ""
 
 
 def decimal_mark(values: Iterable[Any], options: ReadOptions, separator: str | None) -> str | None:
@@ -78,6 +80,31 @@ def plain_text(text: str, mark: str | None) -> str:
     return readings.popitem()[1]
 
 
+def is_float(text: str) -> bool:
+    """Whether a float holds all the digits of this plain number."""
+    return len(text.lstrip("-0.").replace(".", "")) <= FLOAT_DIGITS
+
+
+def plain_floats(
+    values: list[Any], options: ReadOptions, separator: str | None
+) -> np.ndarray | None:
+    """A shortcut for a list of ordinary numbers; None if any cell needs a closer look."""
+    kinds = set(map(type, values))
+    if kinds == {str}:
+        allowed = "0-9" if options.decimal == "," or separator == ";" else "0-9."
+        if not re.fullmatch(f"[{allowed}]*", "".join(values)):
+            return None
+        if max(map(len, values)) > FLOAT_DIGITS and not all(map(is_float, values)):
+            return None
+    elif not kinds <= {float, int}:
+        return None
+    try:
+        floats = np.fromiter(map(float, values), np.float64, len(values))
+    except (ValueError, OverflowError):
+        return None
+    return floats if (np.abs(floats) < 2**53).all() else None
+
+
 def exact(value: Any, mark: str | None) -> int | float | Decimal:
     """A finite number, with all the digits it was given."""
     number: int | float | Decimal
@@ -96,6 +123,6 @@ def exact(value: Any, mark: str | None) -> int | float | Decimal:
         raise NotANumber
     else:
         number = int(value) if isinstance(value, int | Integral) else float(value)
-    if not -1e300 < number < 1e300 or math.isnan(number):
+    if not -1e300 < number < 1e300:
         raise NotANumber
     return number

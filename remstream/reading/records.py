@@ -11,7 +11,7 @@ import numpy as np
 from remstream.errors import InputError, TooLargeError
 from remstream.limits import MAX_NESTING
 from remstream.reading.layout import Layout, folded
-from remstream.reading.numbers import FLOAT_DIGITS
+from remstream.reading.numbers import FLOAT_DIGITS, is_float
 from remstream.reading.options import Limits
 from remstream.reading.table import Table, shown
 
@@ -21,7 +21,9 @@ CONTAINER_COST = 3  # an object or list takes the memory of several plain values
 
 def _number(text: str) -> float | Decimal:
     """Keeps the digits that a float would lose, such as nanoseconds after epoch seconds."""
-    return float(text) if len(text) <= FLOAT_DIGITS + 1 or "e" in text.lower() else Decimal(text)
+    if len(text) <= FLOAT_DIGITS + 1 or is_float(text) or "e" in text.lower():
+        return float(text)
+    return Decimal(text)
 
 
 _DECODER = json.JSONDecoder(parse_float=_number)
@@ -31,7 +33,7 @@ def json_format(text: str, content_type: str) -> str | None:
     """ "json" or "jsonl" if the text is meant as such."""
     if re.search(r"ndjson|jsonl|json-?lines", content_type, re.IGNORECASE):
         return "json" if re.match(r"\s*\[", text) else "jsonl"
-    if re.match(r'\s*(\{|\[\s*([\[\]{"\d-]|$))', text):
+    if re.match(r'\s*(\{|(//|#|/\*).*\n\s*(\{|\[\s*\{)|\[\s*([\[\]{"\d-]|$))', text):
         return "json"
     first_line = text[:1000].partition("\n")[0]
     return (
@@ -53,8 +55,11 @@ def load_json(text: str, lines: bool, table: Table, layout: Layout, limits: Limi
     records, rows = [], []
     for number, line in enumerate(text.split("\n"), 1):
         try:
-            if line.strip():
-                records.append(_DECODER.decode(line))
+            if line := line.strip():
+                record, end = _DECODER.raw_decode(line)
+                if end < len(line):
+                    raise json.JSONDecodeError("Extra data", line, end)
+                records.append(record)
                 rows.append(number)
         except ValueError as error:
             reason = _reason(error).replace("line 1 ", "")
@@ -161,15 +166,15 @@ def load(
             if not isinstance(record, dict):
                 record = _as_mapping(record, layout)
             keys = tuple(record)
-            if keys not in plans:
-                plans[keys] = plan(keys)
+            if (steps := plans.get(keys)) is None:
+                steps = plans[keys] = plan(keys)
         except InputError as error:
             if isinstance(error, TooLargeError) and not table.screening:
                 raise
             message, _, remedy = str(error).partition(". ")
             table.report(int(table.rows[index]), None, message[0].lower() + message[1:], remedy)
             continue
-        for key, column in plans[keys]:
+        for key, column in steps:
             column[index] = record[key]
     table.columns = {role: columns[role] for role in order}
 

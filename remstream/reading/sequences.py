@@ -1,6 +1,5 @@
 """Tables of events."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +8,12 @@ import numpy as np
 from remstream.errors import InputError, Problem, TooLargeError
 from remstream.events import Events
 from remstream.limits import MAX_ACTORS
-from remstream.reading import numbers, sources
+from remstream.reading import doubts, numbers, sources
 from remstream.reading.layout import event_layout
-from remstream.reading.names import Names, lookalike_warnings
+from remstream.reading.names import Names
 from remstream.reading.options import Limits, ReadOptions, option
 from remstream.reading.table import BadValue, Column, Table, cells, is_missing, listed, shown
 from remstream.reading.times import Times, read_times, with_dates
-
-DIGIT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?")
 
 
 def read_events(source: Any, *, self_loops: bool = False, **options: Any) -> Events:
@@ -110,9 +107,9 @@ def _events(table: Table, options: ReadOptions, limits: Limits, self_loops: bool
     kept = table.usable()[owner] & ~loops
     if not kept.all():
         events = events[kept].compact()
-    warnings = table.warnings + lookalike_warnings(events.names)
+    warnings = table.warnings + doubts.lookalikes(events.names) + doubts.rounded(events.names)
     if options.receiver_separator is None:
-        warnings += _list_warnings(events)
+        warnings += doubts.lists(events.names)
     return replace(events, warnings=tuple(warnings)).sorted()
 
 
@@ -130,28 +127,26 @@ def _times(table: Table, options: ReadOptions) -> Times | None:
             )
         return None
     times = read_times(table, "time", options)
-    sample = times.time[:: max(1, len(times.time) // 100)]
-    if (
-        len(sample) > 1
-        and not times.dated
-        and all(DIGIT_DATE.fullmatch(f"{t:.15g}") for t in sample)
-    ):
-        table.warnings.append(
-            f"The times look like dates ({sample[0]:.0f}) but were read as plain numbers. "
-            f"If they are dates, set {option('date_format')}, for example to %Y%m%d."
+    if not times.dated:
+        table.warnings += doubts.numbers_like_dates(
+            times.time, columns["time"] is columns.get("date")
         )
     return times
 
 
 def _weights(table: Table, options: ReadOptions) -> np.ndarray:
     weights = np.ones(len(table.rows))
-    column = table.columns.get("weight", [])
-    if not isinstance(column, list):
+    if "weight" not in table.columns:
+        return weights
+    column = table.columns["weight"]
+    if isinstance(column, list):
+        whole = numbers.plain_floats(column, options, table.separator)
+    else:
         from remstream.reading import bulk
 
         whole = bulk.floats(column, options, table.separator)
-        if whole is not None and (whole > 0).all():
-            return whole
+    if whole is not None and (whole > 0).all():
+        return whole
     values = cells(column)
     mark = numbers.decimal_mark(values, options, table.separator)
     for index, value in enumerate(values):
@@ -205,16 +200,3 @@ def _handle_self_loops(loops: Events, table: Table, options: ReadOptions) -> Non
 def _dropped(what: str, rows: list[int]) -> str:
     plural = "s" if len(rows) > 1 else ""
     return f"Dropped {len(rows):,} {what}{plural} (row{plural} {listed(rows)})."
-
-
-def _list_warnings(events: Events) -> list[str]:
-    """A name made of other actors' names is probably a list of receivers."""
-    known = set(events.names)
-    for name in events.names:
-        for mark in ";,|":
-            if mark in name and all(part.strip() in known for part in name.split(mark) if part):
-                return [
-                    f"{shown(name)} is read as one actor. If it lists several receivers, "
-                    f"set {option('receiver_separator', repr(mark))}."
-                ]
-    return []

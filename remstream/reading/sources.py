@@ -83,7 +83,9 @@ def _load_file(
     """The content decides the format: names and content types are too often wrong."""
     kind = options.format or unpacking.binary_format(data)
     if kind == "parquet":
-        frames.load(frames.read_parquet(data, limits), table, layout, limits)
+        from remstream.reading import parquet  # imports polars
+
+        frames.load(parquet.read(data, limits), table, layout, limits)
     elif kind == "xlsx":
         workbooks.load(data, table, layout, options, limits)
     else:

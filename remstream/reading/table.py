@@ -102,7 +102,8 @@ def is_missing(value: Any) -> bool:
 def shown(value: Any) -> str:
     """A user's value, short and printable enough for a message."""
     if isinstance(value, str):
-        return repr(value if len(value) <= 60 else value[:57] + "...")
+        text = value.strip(" ")
+        return repr(text if len(text) <= 60 else text[:57] + "...")
     if isinstance(value, int) and value.bit_length() > 200:
         return "a huge number"
     return reprlib.repr(value) if isinstance(value, list | dict | bytes) else str(value)[:60]

@@ -1,6 +1,7 @@
 """A column of times: numbers or dates, never both."""
 
 import re
+import sys
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from functools import cached_property
@@ -19,7 +20,8 @@ NANOSECONDS = {"s": BILLION, "ms": 10**6, "us": 10**3, "ns": 1}
 FIRST_SECOND, LAST_SECOND = -62_135_510_400, 253_402_214_400  # a day inside the years 1 to 9999
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 ELAPSED = re.compile(r"(\d{1,6}):([0-5]\d):([0-5]\d)(?:[.,](\d{1,9}))?", re.ASCII)
-BULK_ROWS = 50
+BULK_ROWS = 100
+ROWS_WORTH_AN_IMPORT = 20_000  # of polars
 
 MISSING, NUMBER, ZONED, NAIVE, CLOCK = range(5)
 KINDS = {
@@ -75,7 +77,8 @@ class TimeParser:
             ]
             return *self._instant(round(scaled)), ZONED
         nearest = float(number)
-        return nearest, 0.0 if nearest == number else float(number - Decimal(nearest)), NUMBER
+        missed = 0 if nearest == number else Decimal(number) - Decimal(nearest)
+        return nearest, float(missed), NUMBER
 
     def _text(self, text: str) -> tuple[float, float, int]:
         if not self.options.date_format and (elapsed := ELAPSED.fullmatch(text)):
@@ -137,11 +140,11 @@ def parse_time(value: Any, **options: Any) -> Moment:
 
 def read_times(table: Table, role: str, options: ReadOptions, *, required: bool = True) -> Times:
     column = table.columns[role]
-    if not isinstance(column, list) and (len(column) > BULK_ROWS or column.dtype.is_temporal()):
+    if (whole := _at_once(column, options, table.separator)) is not None:
+        return whole
+    if not isinstance(column, list):
         from remstream.reading import bulk
 
-        if (whole := bulk.times(column, options, table.separator)) is not None:
-            return whole
         column = bulk.keeping_nanoseconds(column)
     values = cells(column)
     parser = TimeParser(values, options, table.separator)
@@ -163,6 +166,21 @@ def read_times(table: Table, role: str, options: ReadOptions, *, required: bool 
     return Times(nearest, remainder, kind not in (NUMBER, MISSING))
 
 
+def _at_once(column: Column, options: ReadOptions, separator: str | None) -> Times | None:
+    if isinstance(column, list):
+        plain = not (options.unix_time or options.date_format)
+        if plain and (floats := numbers.plain_floats(column, options, separator)) is not None:
+            return Times(floats, np.zeros(len(floats)), False)
+        if len(column) <= (BULK_ROWS if "polars" in sys.modules else ROWS_WORTH_AN_IMPORT):
+            return None
+    elif len(column) <= BULK_ROWS and not column.dtype.is_temporal():
+        return None
+    from remstream.reading import bulk
+
+    series = bulk.as_series(column) if isinstance(column, list) else column
+    return None if series is None else bulk.times(series, options, separator)
+
+
 def _usual_kind(kinds: np.ndarray, values: list[Any], table: Table, role: str) -> int:
     """The kind of time that most rows have. The other rows are refused."""
     counts = np.bincount(kinds, minlength=len(KINDS) + 1)
@@ -170,7 +188,7 @@ def _usual_kind(kinds: np.ndarray, values: list[Any], table: Table, role: str) -
     usual = int(counts.argmax())
     if counts[usual] < counts.sum():
         usual = int(kinds[np.argmax(counts[kinds] == counts[usual])])  # a draw goes to the first
-        for index in np.flatnonzero((kinds != usual) & (kinds != MISSING)):
+        for index in np.flatnonzero((kinds != usual) & (kinds != MISSING)).tolist():
             remedy = "Write all times alike"
             if {usual, kinds[index]} == {ZONED, NAIVE}:
                 remedy += f", or give the missing zone with {option('timezone')}"

@@ -10,12 +10,13 @@ import zipfile
 import zlib
 from typing import Any
 
-from remstream.errors import InputError
+from remstream.errors import InputError, TooLargeError
 from remstream.reading.options import Limits, is_charset, option
 from remstream.reading.table import listed, shown
 
 CHUNK = 2**22
 MAX_LAYERS = 2  # a compressed file may be compressed again on its way
+MAX_MEMBERS = 10_000
 XZ_MEMORY = 2**27  # twice what `xz -9` needs; a header can ask for gigabytes
 MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -75,7 +76,8 @@ def _unpacked_once(data: bytes, limits: Limits) -> bytes | None:
 
 def _only_member(data: bytes, limits: Limits) -> bytes | None:
     """The file in a zip archive; None if the archive is a workbook."""
-    limits.check(columns=data.count(b"PK\1\2"))  # each entry costs memory once it is listed
+    if data.count(b"PK\1\2") > MAX_MEMBERS:  # counted first: listing them costs memory
+        raise TooLargeError(f"The archive holds more than {MAX_MEMBERS:,} files, the limit.")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         # zipfile bounds what it inflates at a time only for these two methods.
         plain = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
@@ -108,7 +110,7 @@ def decoded(data: bytes, encoding: str | None, content_type: str, warnings: list
         start = getattr(error, "start", 0)
         line = data.count(b"\n", 0, start) + 1
         remedy = f"Save the file as UTF-8, or set {option('encoding')}."
-        if stated or b"\0" in data:
+        if stated or b"\0" in data or _is_mostly_utf8(data):
             raise InputError(f"Line {line} is not {stated or 'UTF-8'} text. {remedy}") from None
         text = _western(data)
         example = shown(text[max(0, start - 10) : start + 10].strip())
@@ -117,12 +119,17 @@ def decoded(data: bytes, encoding: str | None, content_type: str, warnings: list
             f"line {line}. If that is wrong, set {option('encoding')}."
         )
     if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
-            f"The input is not text, Excel or Parquet. If it is text, set {option('encoding')}."
+            f"Line {line} has a zero byte, so this is not plain text, Excel or Parquet. "
+            f"Remove the byte, or set {option('encoding')}."
         )
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+    text = text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+    if text.startswith("```") and text.rstrip().endswith("\n```"):  # copied from Markdown
+        text = text[text.index("\n") : text.rindex("```")]
+    return text
 
 
 def _charset(content_type: str) -> str | None:
@@ -141,9 +148,16 @@ def _wide_encoding(data: bytes) -> str | None:
     return patterns.get(zeros)
 
 
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Then a code page would garble more letters than it mends."""
+    text = data.decode(errors="replace")
+    bad = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - bad > 2 * bad
+
+
 def _western(data: bytes) -> str:
     """Windows-1252, with its five unassigned bytes kept apart so that no two names merge."""
     characters = "".join(
         bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
     )
-    return codecs.charmap_decode(data, "strict", characters)[0]  # type: ignore[arg-type]
+    return codecs.charmap_decode(data, "strict", characters)[0]

@@ -10,7 +10,7 @@ from typing import Any
 
 from remstream.errors import InputError
 from remstream.reading import grids, unpacking
-from remstream.reading.layout import HEADER_SEARCH_ROWS, Layout
+from remstream.reading.layout import HEADER_SEARCH_ROWS, Layout, folded
 from remstream.reading.options import Limits, ReadOptions, option
 from remstream.reading.table import Table, listed
 
@@ -66,7 +66,7 @@ def _rows(sheet: Any, limits: Limits) -> Iterator[grids.Row]:
 def _choose_sheet(
     sheets: list[Any], layout: Layout, options: ReadOptions, limits: Limits
 ) -> tuple[Any, grids.Row, int]:
-    """The one visible sheet with the right columns, unless the user names another."""
+    """The sheet that the user names, one called "events" (say), or the only one that fits."""
     titles = [sheet.title for sheet in sheets]
     if options.sheet:
         sheets = [s for s in sheets if s.title.strip().lower() == options.sheet.strip().lower()]
@@ -74,6 +74,7 @@ def _choose_sheet(
             raise InputError(f"There is no sheet {options.sheet!r}, only {listed(titles, 12)}.")
     else:
         sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+        sheets = [sheet for sheet in sheets if folded(sheet.title) == layout.title] or sheets
     found, unfit = [], []
     for sheet in sheets:
         top = list(islice(_rows(sheet, limits), HEADER_SEARCH_ROWS))
