@@ -37,6 +37,8 @@ def problems(stream: Record, model: Model, events: Events, horizon: Moment | Non
         remedy = "Write times as in its earlier events."
         return [Problem(None, "time", message + _CLOCKS[str(stream.clock)], remedy)]
     found = model.problems(events)
+    if not events.timed and not found:  # entries and exits hold for the numbers they will get
+        found = model.problems(_numbered(stream, events))
     if horizon is not None and events.timed:
         found += [
             Problem(
@@ -104,11 +106,14 @@ def close_overdue(database: Database) -> bool:
     return True
 
 
+def _numbered(stream: Record, events: Events) -> Events:
+    return replace(events, time=stream.n_events + np.arange(1.0, len(events) + 1), timed=True)
+
+
 def _accept(stream: Record, events: Events) -> Events:
     stream.clock = clock_of(events)
     if not events.timed:
-        numbers = stream.n_events + np.arange(1.0, len(events) + 1)
-        events = replace(events, time=numbers, timed=True)
+        events = _numbered(stream, events)
     stream.newest = max(events.moment(-1), stream.newest or events.moment(-1))
     stream.n_events += len(events)
     stream.n_buffered += len(events)
