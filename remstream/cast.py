@@ -63,6 +63,7 @@ class Cast:
         closed: bool,
         directed: bool,
         two_mode: bool,
+        whole: "Cast | None" = None,
     ) -> None:
         self.layers = layers
         self.closed = closed  # whether an actor outside the tables is an error
@@ -70,6 +71,9 @@ class Cast:
         self.two_mode = two_mode
         self.dated: set[bool] = set()  # the kinds of time that the tables use
         self.keys: dict[str, int] = {}
+        # Part of a larger cast keeps its categories, and so its coefficients.
+        self.levels: dict[tuple[str, str], list[str]] = dict(whole.levels) if whole else {}
+        self._conflict: str | None = None
         self._attributes: dict[tuple[str, str], Changes] = {}
         for _, row in self._actor_rows():
             self.keys.setdefault(self._key(row), len(self.keys))
@@ -80,6 +84,11 @@ class Cast:
         for layer in layers:
             self._dyads(layer.ties, "ties")
         self.absence = self._absence()
+
+    def refuse_conflicts(self) -> None:
+        """Called at first use: the tables of many networks may clash until they are split."""
+        if self._conflict:
+            raise InputError(self._conflict)
 
     def actor_attribute(self, name: str, of: Of) -> Changes:
         """An attribute of every actor that a term of this kind may read."""
@@ -92,7 +101,7 @@ class Cast:
                 if row.get(column) is not None and self._key(row).startswith(mode)
             ]
             self._refuse_gaps(name, mode, {owner for _, owner, _ in rows})
-            self._attributes[name, mode] = self._changes(name, _backdated(rows))
+            self._attributes[name, mode] = self._changes(name, mode, _backdated(rows))
         return self._attributes[name, mode]
 
     def tie_attribute(self, name: str) -> Changes:
@@ -107,7 +116,7 @@ class Cast:
                 for row in layer.ties
                 if row.get(column) is not None
             ]
-            changes = self._changes(name, rows)
+            changes = self._changes(name, "tie", rows)
             self._attributes[name, "tie"] = changes._replace(owners=changes.owners.reshape(-1, 2))
         return self._attributes[name, "tie"]
 
@@ -179,19 +188,21 @@ class Cast:
                 "Fill it in, or leave the actor out."
             )
 
-    def _changes(self, name: str, rows: list[tuple[float, Any, Any]]) -> Changes:
+    def _changes(self, name: str, mode: str, rows: list[tuple[float, Any, Any]]) -> Changes:
         seen: dict[tuple[float, Any], Any] = {}
         for time, owner, value in rows:
             if seen.setdefault((time, owner), value) != value:
                 who = " and ".join(repr(self._name(each)) for each in np.atleast_1d(owner))
-                raise InputError(
+                self._conflict = (
                     f"There are two values of {name!r} for {who} at once: {seen[time, owner]!r} "
                     f"and {value!r}. Keep one, or give each row a 'time' from which it holds."
                 )
+                break
         if not any(isinstance(value, str) for _, _, value in rows):
             return Changes.of(rows)
         texts = [value if isinstance(value, str) else f"{value:.15g}" for _, _, value in rows]
-        codes = {level: code for code, level in enumerate(sorted(set(texts)))}
+        self.levels[name, mode] = sorted({*texts, *self.levels.get((name, mode), [])})
+        codes = {level: code for code, level in enumerate(self.levels[name, mode])}
         coded = [(*row[:2], float(codes[text])) for row, text in zip(rows, texts, strict=True)]
         return Changes.of(coded, list(codes))
 

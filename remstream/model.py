@@ -1,5 +1,6 @@
 """A relational event model: formulas, actors and options."""
 
+import copy
 import math
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -123,6 +124,7 @@ class Model:
 
     def problems(self, events: Events) -> list[Problem]:
         """What stops this model from taking these events, row by row."""
+        self.cast.refuse_conflicts()
         return find_problems(self, events)
 
     def read(self, source: Any) -> Events:
@@ -138,11 +140,21 @@ class Model:
         if self.riskset == "active":
             codes = np.unique(events.sender.astype(np.int64) * len(events.names) + events.receiver)
             pairs = zip(*np.divmod(codes, len(events.names)), strict=True)
-            changes["dyads"] = [(events.names[s], events.names[r]) for s, r in pairs]
+            changes["dyads"] = [
+                {"sender": events.names[s], "receiver": events.names[r]} for s, r in pairs
+            ]
             changes["riskset"] = "full"
         if not self.cast.closed and self.riskset != "growing":
             changes["actors"] = self._actors_in(events)
-        return Model.from_dict(self._options | changes) if changes else self
+        return self.narrowed(**changes) if changes else self
+
+    def narrowed(self, **changes: Any) -> "Model":
+        """This model on other tables, given as records, with the same coefficients."""
+        model = copy.copy(self)
+        model._options = self._options | changes
+        model.riskset = model._options["riskset"]
+        model._read_formulas(self.cast)
+        return model
 
     def amended(self, actors: Any = None, ties: Any = None, after: Moment | None = None) -> "Model":
         """This model with more rows on actors or ties, which change nothing up to `after`."""
@@ -153,6 +165,7 @@ class Model:
         }
         amendments = [*self._options.get("amendments", []), amendment]
         model = Model.from_dict(self._options | {"amendments": amendments})
+        model.cast.refuse_conflicts()
         if model.names != self.names:
             raise InputError(
                 "These rows bring a new category, which would change the model's coefficients. "
@@ -182,7 +195,7 @@ class Model:
             hint = suggest(str(self.riskset), RISK_SETS)
             raise InputError(f"Unknown riskset {self.riskset!r}. {hint}Use {', '.join(RISK_SETS)}.")
 
-    def _read_formulas(self) -> None:
+    def _read_formulas(self, whole: Cast | None = None) -> None:
         options = self._options
         if self.riskset == "active" and options["dyads"] is not None:
             raise InputError("Give either dyads or the active risk set, not both.")
@@ -197,6 +210,7 @@ class Model:
             closed=options["actors"] is not None,
             directed=self.directed,
             two_mode=self.two_mode,
+            whole=whole,
         )
         network = Network.DIRECTED if self.directed else Network.UNDIRECTED
         setting = Setting(

@@ -115,6 +115,7 @@ def simulate(
 
 
 def _check(model: Model, dated: bool) -> None:
+    model.cast.refuse_conflicts()
     if len(model.cast.keys) < 2:
         raise InputError("Simulating needs a model with at least two actors. Give them.")
     if len(model.cast.keys) > MAX_SIMULATED_ACTORS:

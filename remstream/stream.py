@@ -38,6 +38,7 @@ class Stream:
     ) -> None:
         prior = prior if prior is None or isinstance(prior, Prior) else Prior.from_dict(prior)
         _check(model, pooling, prior, discount)
+        model.cast.refuse_conflicts()
         self.model = model
         self._rules = {}
         all_names = [name for names in model.names.values() for name in names]
