@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+from remstream.multilevel.algebra import outer
 from remstream.results import Document
 
 LARGEST_RHAT = 1.01
@@ -31,7 +32,7 @@ class Posterior:
 
     @property
     def correlation(self) -> np.ndarray:
-        return self.sigma / (self.sd[..., :, None] * self.sd[..., None, :])
+        return self.sigma / outer(self.sd)
 
     def columns(self) -> dict[str, np.ndarray]:
         """The (C, D) draws of every mean and standard deviation, by label."""
@@ -45,12 +46,12 @@ class Posterior:
             for label, draws in self.columns().items()
         ]
 
-    def poor(self) -> list[str]:
+    def poor(self, wanted: float = FEWEST_EFFECTIVE_DRAWS) -> list[str]:
         """The parameters on which the chains disagree, or of which they say too little."""
         return [
             row["name"]
             for row in self.diagnostics
-            if not (row["rhat"] <= LARGEST_RHAT and row["ess"] >= FEWEST_EFFECTIVE_DRAWS)
+            if not (row["rhat"] <= LARGEST_RHAT and row["ess"] >= wanted)
         ]
 
     def to_dict(self) -> Document:

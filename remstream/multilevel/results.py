@@ -1,7 +1,6 @@
 """What a multilevel fit reports."""
 
 from dataclasses import dataclass, field
-from importlib import import_module
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +9,7 @@ from scipy.special import stdtrit
 
 from remstream.errors import InputError
 from remstream.multilevel.posterior import Posterior
-from remstream.multilevel.table import summary
-from remstream.results import TIE, Document, coefficient_rows
+from remstream.results import TIE, Document, Presentable, coefficient_rows
 
 if TYPE_CHECKING:
     import polars as pl
@@ -28,19 +26,8 @@ class NetworkEstimates:
     shrunken: np.ndarray  # (2, P)
 
 
-class _Charted:
-    """Charts load on first use: plotly is slow to import, and they import this module."""
-
-    def plot(self) -> Any:
-        """Forest plots of own against shrunken estimates, as a plotly figure."""
-        return import_module("remstream.charts").plot(self)
-
-    def _repr_html_(self) -> str:
-        return import_module("remstream.charts").table_html(self)
-
-
 @dataclass(eq=False, repr=False)
-class MultilevelEstimates(_Charted):
+class MultilevelEstimates(Presentable):
     """The mean coefficients over networks, their spread Σ, and each network's coefficients."""
 
     names: list[str]
@@ -134,9 +121,6 @@ class MultilevelEstimates(_Charted):
             document["sampler"] = self.posterior.to_dict()
         return document
 
-    def __repr__(self) -> str:
-        return summary(self.to_dict())
-
     def _between(self, level: float) -> list[Document]:
         rows = [
             {"name": name, "sd": sd, "lower": None, "upper": None}
@@ -162,7 +146,7 @@ class MultilevelEstimates(_Charted):
 
 
 @dataclass(eq=False, repr=False)
-class ActorMultilevelEstimates(_Charted):
+class ActorMultilevelEstimates(Presentable):
     """The two sides of an actor-oriented model, each pooled alone; either may be absent."""
 
     sender: MultilevelEstimates | None = None
@@ -174,9 +158,6 @@ class ActorMultilevelEstimates(_Charted):
 
     def to_dict(self, level: float = 0.95) -> Document:
         return {side: result.to_dict(level) for side, result in self.sides.items()}
-
-    def __repr__(self) -> str:
-        return "\n\n".join(f"{side.title()} side\n{result}" for side, result in self.sides.items())
 
 
 def _credible(rows: list[Document], draws: np.ndarray, level: float) -> list[Document]:

@@ -1,0 +1,130 @@
+"""From the events of many networks to a multilevel result."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+from remstream.errors import InputError
+from remstream.events import Events
+from remstream.model import Model
+from remstream.multilevel.evidence import require_networks
+from remstream.multilevel.pooling import pool
+from remstream.multilevel.results import ActorMultilevelEstimates, MultilevelEstimates
+from remstream.multilevel.retaking import Priors, Quadratics, evidence_of, retaken
+from remstream.multilevel.settings import Settings
+from remstream.multilevel.splitting import Split
+from remstream.pooling import Quadratic
+from remstream.progress import Progress, silent
+from remstream.reading import read_events, read_networks
+from remstream.results import TIE, Document
+
+
+class Network(NamedTuple):
+    events: Events
+    model: Model
+
+
+def fit_multilevel(
+    events: Any,
+    model: Model,
+    *,
+    by: str = "network",
+    method: str = "reml",
+    random: Sequence[str] | str | None = None,
+    seed: int | None = None,
+    chains: int = 4,
+    draws: int = 1000,
+    eta: float = 2.0,
+    d: float = 10.0,
+    executor: Executor | None = None,
+    progress: Progress = silent,
+) -> MultilevelEstimates | ActorMultilevelEstimates:
+    """Fits the model to each network, then pools the fits with random effects.
+
+    `events` is a file or frame whose column `by` names the networks, or a dict from each name to
+    its events. The same column in the model's tables gives each network its own rows. Networks
+    are fitted on `executor`, by default a thread for each core. The other options are those of
+    `pool_networks`.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"model is {model!r}; expected a Model, as in Model('~ inertia()').")
+    sequences = _read(events, model, by)
+    require_networks(len(sequences))
+    names = list(dict.fromkeys(name for side in model.names.values() for name in side))
+    settings = Settings(method, random, seed, chains, draws, eta, d).checked(names, len(sequences))
+    split = Split(model, sequences, by)
+    networks = {name: _admitted(name, split) for name in sequences}
+
+    with nullcontext(executor) if executor else ThreadPoolExecutor(os.cpu_count()) as workers:
+
+        def fit(which: Iterable[str], priors: Priors | None) -> Quadratics:
+            return _fit_all({name: networks[name] for name in which}, priors, workers, progress)
+
+        own = fit(networks, None)
+        alone, pooled = evidence_of(own), retaken(own, settings, fit)
+    results = {side: pool(pooled[side], settings, progress, alone[side]) for side in alone}
+    read_warnings = dict.fromkeys(text for each in sequences.values() for text in each.warnings)
+    for side, result in results.items():
+        result.meanings = model.meanings[side]
+        result.warnings[:0] = [*read_warnings, *split.warnings]
+    return results[TIE] if TIE in results else ActorMultilevelEstimates(**results)
+
+
+def _read(source: Any, model: Model, by: str) -> dict[str, Events]:
+    options: Document = {"self_loops": model.two_mode, "timezone": model.timezone}
+    if not isinstance(source, Mapping) or by in source:  # the latter is a dict of columns
+        return read_networks(source, by, **options)
+    sequences = {}
+    for name, each in source.items():
+        with _naming(str(name)):
+            events = sequences[str(name)] = read_events(each, **options)
+            if not len(events):
+                raise InputError("It has no events. Leave it out.")
+    return sequences
+
+
+def _admitted(name: str, split: Split) -> Network:
+    events = split.networks[name]
+    with _naming(name):
+        model = split.model_of(name)
+        if problems := model.problems(events):
+            raise InputError.of(problems)
+    return Network(events, model)
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"Network {name!r}: {error}", error.problems) from None
+
+
+def _fit_all(
+    networks: Mapping[str, Network], priors: Priors | None, workers: Executor, progress: Progress
+) -> Quadratics:
+    label = "Refitting small networks" if priors else "Fitting networks"
+    sizes = {name: len(network.events) for name, network in networks.items()}
+    # The largest go first, so that no worker is left alone with one at the end.
+    order = sorted(sizes, key=lambda name: -sizes[name])
+    futures = {name: workers.submit(_fit_one, networks[name], priors) for name in order}
+    fits, done, total = {}, 0, sum(sizes.values())
+    try:
+        for name, future in futures.items():
+            progress(label, done, total)
+            with _naming(name):
+                fits[name] = future.result()
+            done += sizes[name]
+    finally:
+        for name in futures.keys() - fits.keys():
+            futures[name].cancel()
+    progress(label, done, total)
+    return {name: fits[name] for name in networks}
+
+
+def _fit_one(network: Network, priors: Priors | None) -> dict[str, Quadratic]:
+    from remstream.exact import quadratic  # pooling alone should not wait for numba
+
+    return quadratic(network.events, network.model, prior=priors)

@@ -1,0 +1,80 @@
+"""Moves small networks' quadratics to their posterior modes, where some network lacks a term.
+
+A shift that never occurs is evidence of a low value, but the quadratic at the network's own
+maximum, far out, has lost that, and the mean comes out too high. Networks in which it occurs only
+a few times push the same way, since the more often it occurs the more weight they get.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from remstream.errors import EstimationError
+from remstream.multilevel.evidence import Evidence, chosen, gather
+from remstream.multilevel.marginal import Marginal, maximise
+from remstream.multilevel.settings import Settings
+from remstream.pooling import Quadratic
+
+SMALL = 5
+"""A network is retaken if it has at most this many times the events of one that lacks a term."""
+MAX_ROUNDS = 20
+SETTLED = 0.1  # in standard errors of the means
+
+Quadratics = dict[str, dict[str, Quadratic]]  # by network, then by side
+Priors = dict[str, tuple[np.ndarray, np.ndarray]]  # by side: precision, and precision @ mean
+
+
+def evidence_of(fits: Quadratics) -> dict[str, Evidence]:
+    sides = next(iter(fits.values()))
+    return {side: gather({name: fit[side] for name, fit in fits.items()}) for side in sides}
+
+
+def retaken(
+    own: Quadratics, settings: Settings, fit: Callable[[Iterable[str], Priors], Quadratics]
+) -> dict[str, Evidence]:
+    """Pools and refits in turn until the means settle. A side that lacks nothing stays as is."""
+    evidence = evidence_of(own)
+    small = {side: _small_networks(each) for side, each in evidence.items()}
+    if not any(small.values()):
+        return evidence
+    fits = {name: dict(sides) for name, sides in own.items()}
+    peaks = {side: _peak(each, settings) for side, each in evidence.items()}
+    for _ in range(MAX_ROUNDS):
+        priors = {side: _prior(peaks[side], evidence[side], settings) for side in peaks}
+        moved = fit([name for names in small.values() for name in names], priors)
+        for side, names in small.items():
+            for name in names:
+                fits[name][side] = moved[name][side]
+        evidence = evidence_of(fits)
+        before, peaks = peaks, {side: _peak(each, settings) for side, each in evidence.items()}
+        moving = []
+        for side, peak in peaks.items():
+            steps = np.abs(peak.mean - before[side].mean) / np.sqrt(np.diag(peak.covariance))
+            moving += chosen(evidence[side].names, steps > SETTLED)
+        if not moving:
+            return evidence
+    raise EstimationError(
+        f"The means of {', '.join(moving)} do not settle: too few networks can estimate them. "
+        "Make them fixed, or remove them from the formula.",
+        moving,
+    )
+
+
+def _small_networks(evidence: Evidence) -> list[str]:
+    evidence.require_estimable()
+    sizes = np.array(evidence.n_events)
+    largest = sizes[evidence.inestimable.any(axis=1)].max(initial=0)
+    return chosen(evidence.networks, sizes <= SMALL * largest)
+
+
+def _peak(evidence: Evidence, settings: Settings) -> Marginal:
+    return maximise(evidence, evidence.positions(settings.random), settings.method != "ml")
+
+
+def _prior(peak: Marginal, evidence: Evidence, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """What the fit expects of any network. The error in μ keeps it proper where Σ is singular."""
+    random = evidence.positions(settings.random)
+    covariance = peak.covariance.copy()
+    covariance[np.ix_(random, random)] += peak.sigma
+    precision = np.linalg.inv(covariance)
+    return precision, precision @ peak.mean
