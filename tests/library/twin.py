@@ -1,0 +1,263 @@
+"""The slow, obvious twin of the engine: model.md written out, sharing no code with remstream.
+
+Everything is recomputed from all earlier events, one dyad at a time.
+"""
+
+import math
+import statistics
+from dataclasses import dataclass, field
+from datetime import datetime
+from itertools import pairwise
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+
+@dataclass
+class World:
+    """A model and its data. A term is a dict of its name and options; a coefficient, a list of them."""
+
+    events: list  # (time, sender, receiver, weight)
+    senders: list
+    receivers: list
+    coefficients: list
+    side: str = "tie"
+    directed: bool = True
+    ordinal: bool = False
+    growing: bool = False
+    origin: float | None = None
+    end: float | None = None
+    unit: float = 1.0
+    timezone: str = "UTC"
+    allowed: set | None = None
+    banned: set = field(default_factory=set)
+    spells: dict = field(default_factory=dict)  # actor: [(entry, exit)]
+    attributes: dict = field(default_factory=dict)  # (name, actor or dyad): [(since, value)]
+
+    @property
+    def actors(self):
+        return list(dict.fromkeys(self.senders + self.receivers))
+
+    @property
+    def temporal(self):
+        return not self.ordinal and self.side != "receiver"
+
+
+class Moment:
+    """The network as the events at `now` see it, with outside facts read at `at`."""
+
+    def __init__(self, world, now, at):
+        self.world, self.now, self.at = world, now, at
+        self.past = [event for event in world.events if event[0] < now]
+        self.previous = max((event[0] for event in self.past), default=None)
+        if not world.directed:
+            self.past += [(t, r, s, w) for t, s, r, w in self.past]
+        self.present = [actor for actor in world.actors if self.is_present(actor)]
+        self.weights = {}
+
+    def is_present(self, actor):
+        world = self.world
+        if world.growing and not any(actor in e[1:3] for e in world.events if e[0] <= self.now):
+            return False
+        spells = world.spells.get(actor, [(-math.inf, math.inf)])
+        return any(entry <= self.at <= leaves for entry, leaves in spells)
+
+    def dyads(self):
+        world = self.world
+        return [
+            (s, r)
+            for s in world.senders
+            for r in world.receivers
+            if s in self.present and r in self.present and (s != r if world.directed else s < r)
+            if (world.allowed is None or (s, r) in world.allowed) and (s, r) not in world.banned
+        ]
+
+    def remembered(self, memory):
+        if memory not in self.weights:
+            kind, value = memory
+            unit, actors = self.world.unit, self.world.actors
+            weights = {(s, r): 0.0 for s in actors for r in actors}
+            for t, s, r, w in self.past:
+                if kind == "window" and not t >= self.now - value * unit:
+                    continue
+                if kind == "interval" and not (
+                    self.now - value[1] * unit <= t < self.now - value[0] * unit
+                ):
+                    continue
+                fading = 0.5 ** ((self.previous - t) / unit / value) if kind == "decay" else 1
+                weights[s, r] += w * fading
+            self.weights[memory] = weights
+        return self.weights[memory]
+
+    def attribute(self, name, owner):
+        values = [
+            v for since, v in self.world.attributes.get((name, owner), []) if since <= self.at
+        ]
+        return values[-1] if values else 0.0
+
+    def count(self, term, s, r):
+        name, actors = term["name"], self.world.actors
+        a = self.remembered(term.get("memory", ("full", None)))
+        if term.get("unique"):
+            a = {dyad: float(weight > 0) for dyad, weight in a.items()}
+        paths = {
+            "otp": lambda h: min(a[s, h], a[h, r]),
+            "sp": lambda h: min(a[s, h], a[h, r]),
+            "itp": lambda h: min(a[r, h], a[h, s]),
+            "osp": lambda h: min(a[s, h], a[r, h]),
+            "isp": lambda h: min(a[h, s], a[h, r]),
+            "fourCycle": lambda h: sum(
+                min(a[s, h], a[peer, h], a[peer, r]) for peer in actors if peer != s and h != r
+            ),
+        }
+        if name in paths:
+            return sum(map(paths[name], actors))
+
+        def sent(actor):
+            return sum(a[actor, h] for h in actors)
+
+        def received(actor):
+            return sum(a[h, actor] for h in actors)
+
+        def total(actor):
+            return sent(actor) + received(actor) if self.world.directed else sent(actor)
+
+        value = {
+            "inertia": lambda: a[s, r],
+            "reciprocity": lambda: a[r, s],
+            "indegreeSender": lambda: received(s),
+            "indegreeReceiver": lambda: received(r),
+            "outdegreeSender": lambda: sent(s),
+            "outdegreeReceiver": lambda: sent(r),
+            "totaldegreeSender": lambda: total(s),
+            "totaldegreeReceiver": lambda: total(r),
+            "totaldegreeDyad": lambda: total(s) + total(r),
+            "degreeMin": lambda: min(total(s), total(r)),
+            "degreeMax": lambda: max(total(s), total(r)),
+            "degreeDiff": lambda: abs(total(s) - total(r)),
+        }[name]()
+        if term.get("scaling") != "prop":
+            return value
+        if name in ("inertia", "reciprocity"):
+            whole = sent(s) if name == "inertia" else received(s)
+            others = [h for h in self.world.receivers if h in self.present and h != s]
+            return value / whole if whole else 1 / max(len(others), 1)
+        whole = sum(a.values()) / (1 if self.world.directed else 2)
+        return value / whole / (2 if name.startswith("total") else 1) if whole else 0.0
+
+    def shift(self, letters, s, r):
+        last = [(a, b) for t, a, b, _ in self.past if t == self.previous]
+        if not self.world.directed:
+            return any(len({s, r} & {a, b}) == (2 if letters == "AB" else 1) for a, b in last)
+
+        def fits(actor, letter, a, b):
+            return {"A": actor == a, "B": actor == b}.get(letter, actor not in (a, b))
+
+        return any(fits(s, letters[0], a, b) and fits(r, letters[1], a, b) for a, b in last)
+
+    def raw(self, term, s, r):
+        name = term["name"]
+        if name.startswith("ps"):
+            return float(self.shift(name[4:], s, r))
+        if name.startswith("rrank"):
+            me, other = (1, 2) if name == "rrankSend" else (2, 1)
+            latest = {e[other]: e[0] for e in self.past if e[me] == s}
+            return 1 / (1 + sum(t > latest[r] for t in latest.values())) if r in latest else 0.0
+        if name.startswith("recency"):
+            actor = s if name.endswith("Sender") else r
+            role = 1 if name.startswith("recencySend") else 2
+            if name == "recencyContinue":
+                times = [e[0] for e in self.past if e[1:3] == (s, r)]
+            else:
+                times = [e[0] for e in self.past if e[role] == actor]
+            return 1 / ((self.now - max(times)) / self.world.unit + 1) if times else 0.0
+        if name in ("weekend", "hour"):
+            local = datetime.fromtimestamp(math.floor(self.at), ZoneInfo(self.world.timezone))
+            return float(local.weekday() >= 5 if name == "weekend" else 9 <= local.hour < 17)
+        if name == "tie":
+            return self.attribute(term["variable"], (s, r))
+        if "variable" not in term:
+            return self.count(term, s, r)
+        x, y = self.attribute(term["variable"], s), self.attribute(term["variable"], r)
+        if name in ("send", "receive"):
+            value = x if name == "send" else y
+            return float(value == term["level"]) if "level" in term else value
+        if name == "same":
+            return float(x == y)
+        difference = abs(x - y) if term.get("absolute", True) else x - y
+        both = {"average": (x + y) / 2, "minimum": min(x, y), "maximum": max(x, y)}
+        return both.get(name, difference)
+
+    def scaled(self, term, dyads):
+        values = [self.raw(term, s, r) for s, r in dyads]
+        if term.get("scaling") == "log1p":
+            return [math.log1p(value) for value in values]
+        if term.get("scaling") != "std":
+            return values
+        if len(values) < 2 or max(values) - min(values) <= 1e-12 * max(map(abs, values)):
+            return [0.0] * len(values)
+        mean, sd = statistics.fmean(values), float(np.std(values, ddof=1))
+        return [(value - mean) / sd for value in values]
+
+    def design(self, dyads):
+        columns = [np.ones(len(dyads))] if self.world.temporal else []
+        for terms in self.world.coefficients:
+            columns.append(np.prod([self.scaled(term, dyads) for term in terms], axis=0))
+        return np.array(columns).T
+
+
+def cuts(world, start, stop):
+    """The times between two others at which something outside the events changes."""
+    times = {since for values in world.attributes.values() for since, _ in values}
+    times |= {time for spells in world.spells.values() for spell in spells for time in spell}
+    if any(term["name"] in ("weekend", "hour") for terms in world.coefficients for term in terms):
+        times |= set(range(int(start // 1800) * 1800, int(stop) + 1, 1800))
+    return sorted(time for time in times if start < time < stop)
+
+
+def strata(world):
+    """Yields each risk set's statistics, its count of events by row, and its waiting time."""
+    times = sorted({event[0] for event in world.events})
+    times = ([] if world.origin is None else [world.origin]) + times
+    closing = [world.end] if world.end is not None and world.temporal else []
+    for before, now in pairwise(times + closing):
+        happened = [
+            e[1:3] if world.directed else tuple(sorted(e[1:3])) for e in world.events if e[0] == now
+        ]
+        pieces = [(now, 0.0, happened)]
+        if world.temporal:
+            edges = [before, *cuts(world, before, now), now]
+            pieces += [((a + b) / 2, (b - a) / world.unit, []) for a, b in pairwise(edges)]
+        for at, wait, observed in pieces:
+            moment = Moment(world, now, at)
+            dyads = moment.dyads()
+            if world.side == "tie":
+                groups = [(dyads, observed)]
+            elif world.side == "sender":
+                able = [s for s in world.senders if s in moment.present]
+                able = [
+                    s
+                    for s in able
+                    if world.allowed is None or s in dict(world.allowed - world.banned)
+                ]
+                groups = [([(s, s) for s in able], [(s, s) for s, _ in observed])]
+            else:
+                groups = [([d for d in dyads if d[0] == s], [(s, r)]) for s, r in observed]
+            for units, chosen in groups:
+                if units:
+                    yield moment.design(units), np.array([chosen.count(u) for u in units]), wait
+
+
+def likelihood(rows, temporal, beta):
+    """The log-likelihood, score and information of the output of `strata`."""
+    loglik, score, information = 0.0, np.zeros(len(beta)), np.zeros((len(beta),) * 2)
+    for x, counts, wait in rows:
+        rates = np.exp(x @ beta)
+        expected = wait * rates if temporal else counts.sum() * rates / rates.sum()
+        centred = x if temporal else x - rates @ x / rates.sum()
+        loglik += counts @ x @ beta - (
+            expected.sum() if temporal else counts.sum() * np.log(rates.sum())
+        )
+        score += (counts - expected) @ x
+        information += centred.T @ (expected[:, None] * centred)
+    return loglik, score, information

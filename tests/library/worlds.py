@@ -1,0 +1,186 @@
+"""Random models and sequences, each as a twin's World and as remstream's Model and events."""
+
+import math
+import random
+from datetime import UTC, datetime
+
+from remstream import Model
+from tests.library.twin import World
+
+SENDER = ["indegreeSender", "outdegreeSender", "totaldegreeSender", "send"]
+SENDER += ["recencySendSender", "recencyReceiveSender"]
+SYMMETRIC = [
+    "inertia",
+    "totaldegreeDyad",
+    "degreeMin",
+    "degreeMax",
+    "degreeDiff",
+    "psABAB",
+    "psABAY",
+]
+SYMMETRIC += ["recencyContinue", "same", "difference", "average", "minimum", "maximum", "tie"]
+FORWARD = ["indegreeReceiver", "totaldegreeReceiver", "psABXB", "psABXY", "rrankSend", "receive"]
+FORWARD += ["recencyReceiveReceiver"]
+BACKWARD = ["reciprocity", "outdegreeReceiver", "otp", "itp", "osp", "isp", "psABBA", "psABBY"]
+BACKWARD += ["psABXA", "rrankReceive", "recencySendReceiver"]
+TERMS = {
+    "directed": SENDER + SYMMETRIC + FORWARD + BACKWARD,
+    "undirected": [*SYMMETRIC, "sp", "sp"],
+    "two-mode": ["outdegreeSender", "send", *SYMMETRIC, *FORWARD, *["fourCycle"] * 4],
+}
+PATHS = {"otp", "itp", "osp", "isp", "sp", "fourCycle"}
+WITH_ATTRIBUTE = {"send", "receive", "same", "difference", "average", "minimum", "maximum"}
+HOUR = 3600.0
+A_FRIDAY = datetime(2024, 3, 29, 12, tzinfo=UTC).timestamp()  # the clocks change that weekend
+
+
+def random_term(rng, names, network, plain):
+    name = rng.choice(names)
+    term, scalings = {"name": name}, ["none", "none", "log1p"] + ["std"] * (not plain)
+    counts = "egree" in name or name in ("inertia", "reciprocity")
+    if counts and not plain and (network != "undirected" or name != "inertia"):
+        scalings.append("prop")
+    if counts or name in PATHS:
+        memories = [("window", 6.0), ("interval", (2.0, 9.0))] + [("decay", 4.0)] * (not plain)
+        term["memory"] = rng.choice([("full", None), rng.choice(memories)])
+    if name in PATHS:
+        term["unique"] = rng.random() < 0.3
+    if name in WITH_ATTRIBUTE or name == "tie":
+        term["variable"] = "bond" if name == "tie" else "size"
+    if name in ("same", "send", "receive") and rng.random() < 0.5:
+        term |= {"variable": "team"} | ({} if name == "same" else {"level": "red"})
+    if name == "difference" and network != "undirected" and rng.random() < 0.5:
+        term["absolute"] = False
+        scalings.remove("log1p")
+    return term | {"scaling": rng.choice(scalings)}
+
+
+def written(term):
+    if term["name"] in ("weekend", "hour"):
+        return "weekend()" if term["name"] == "weekend" else "hour(9, 17)"
+    options = {k: v for k, v in term.items() if k not in ("name", "level", "memory")}
+    arguments = [f"{key}={value!r}" for key, value in options.items()]
+    kind, value = term.get("memory", ("full", None))
+    if kind != "full":
+        arguments.append(f"memory='{kind}', memory_value={'c' * (kind == 'interval')}{value}")
+    return f"{term['name']}({', '.join(arguments)})"
+
+
+def random_coefficients(rng, world, network, dated):
+    names = TERMS[network]
+    if world.side != "tie":
+        names = [name for name in names if (name in SENDER) == (world.side == "sender")]
+    plain = rng.random() < 0.4  # nothing that rules out the incremental ways
+    names = [name for name in names if not (plain and name.startswith("recency"))]
+    terms = list(
+        {(term := random_term(rng, names, network, plain))["name"]: term for _ in range(5)}.values()
+    )
+    coefficients = [[term] for term in terms[: rng.randint(1, 5)]]
+    if len(terms) > 1 and rng.random() < 0.5:
+        coefficients.insert(1, rng.sample(terms, min(len(terms), rng.choice([2, 2, 3]))))
+    if dated and world.temporal:
+        coefficients += [[{"name": "weekend"}], [{"name": "hour"}, terms[0]]]
+    return coefficients
+
+
+def random_world(seed, /, n_events=24, **options):
+    """Returns the world, the model and the events as rows."""
+    rng = random.Random(seed)
+    network = rng.choice(["directed"] * 3 + ["undirected", "two-mode"])
+    side = "tie" if network == "undirected" else rng.choice(["tie"] * 4 + ["sender", "receiver"])
+    actors = [f"a{i}" for i in range(rng.randint(5, 11))]
+    senders, receivers = (actors[:3], actors[3:]) if network == "two-mode" else (actors, actors)
+    dated = rng.random() < 0.15
+    start, unit = (A_FRIDAY, HOUR) if dated else (100.0, 1.0)
+    world = World([], senders, receivers, [], side, network != "undirected", unit=unit)
+    world.ordinal, world.growing = rng.random() < 0.3, rng.random() < 0.25
+    world.timezone = "Europe/Amsterdam"
+    world.origin = start - rng.choice([0, 1.5]) * unit if rng.random() < 0.3 else None
+    world.coefficients = random_coefficients(rng, world, network, dated)
+
+    def some_time():  # on the events' grid, so that changes often coincide with events
+        return start + rng.randint(1, n_events * 2) / 2 * unit
+
+    pairs = [(s, r) for s in senders for r in receivers if (s != r if world.directed else s < r)]
+    if rng.random() < 0.2:
+        world.allowed = set(rng.sample(pairs, len(pairs) * 2 // 3))
+    if rng.random() < 0.2:
+        world.banned = set(rng.sample(pairs, 1))
+    if rng.random() < 0.3:
+        first, second, third = sorted(rng.sample(range(1, n_events * 2), 3))
+        first, second, third = (start + half / 2 * unit for half in (first, second, third))
+        world.spells = {
+            actors[0]: [(first, second), (third, math.inf)],
+            actors[-1]: [(-math.inf, some_time())],
+        }
+    changing = rng.random() < 0.4
+    for index, actor in enumerate(actors):
+        world.attributes["team", actor] = [(-math.inf, ["red", "blue"][index % 2])]
+        world.attributes["size", actor] = [(-math.inf, rng.choice([0.0, 1.0, 2.5]))]
+        if changing and rng.random() < 0.4:
+            world.attributes["size", actor].append((some_time(), 3.0))
+    for pair in rng.sample(pairs, 3):
+        world.attributes["bond", pair] = [(-math.inf, 0.5)] + [(some_time(), 2.0)] * changing
+
+    time, weighted = start, rng.random() < 0.5
+    while len(world.events) < n_events:
+        usable = [
+            pair
+            for pair in pairs
+            if (world.allowed is None or pair in world.allowed) and pair not in world.banned
+            if all(
+                any(a <= time <= b for a, b in world.spells.get(x, [(time, time)])) for x in pair
+            )
+        ]
+        if usable:
+            pair = rng.choice(usable[: max(3, len(usable) // rng.choice([1, 3]))])
+            ends = pair if world.directed else rng.sample(pair, 2)
+            world.events.append((time, *ends, rng.choice([0.1, 0.7, 2.3]) if weighted else 1.0))
+        time += rng.choice([0, 0, 0.5, 1, 1.5, 4]) * unit
+    if world.temporal and rng.random() < 0.3:
+        world.end = time + 2 * unit
+    return world, *as_remstream(world, network == "two-mode", dated, options)
+
+
+def as_remstream(world, two_mode, dated, options):
+    def when(time):
+        if time is None or math.isinf(time):
+            return None
+        return datetime.fromtimestamp(time, UTC).isoformat() if dated else time
+
+    def mode(actor):
+        return {"mode": "sender" if actor in world.senders else "receiver"} if two_mode else {}
+
+    actors, ties = [], []
+    for (name, owner), values in world.attributes.items():
+        for since, value in values:
+            if name == "bond":
+                ties.append(
+                    {"sender": owner[0], "receiver": owner[1], "time": when(since), name: value}
+                )
+            else:
+                actors.append({"name": owner, "time": when(since), name: value} | mode(owner))
+    for actor, spells in world.spells.items():
+        actors += [
+            {"name": actor, "entry": when(a), "exit": when(b)} | mode(actor) for a, b in spells
+        ]
+    formula = "~ " + " + ".join(":".join(map(written, terms)) for terms in world.coefficients)
+    model = Model(
+        **{"formula" if world.side == "tie" else f"{world.side}_formula": formula},
+        actors=actors,
+        ties=ties,
+        directed=world.directed,
+        ordinal=world.ordinal,
+        riskset="growing" if world.growing else "full",
+        dyads=world.allowed and sorted(world.allowed),
+        banned=sorted(world.banned) or None,
+        two_mode=two_mode,
+        time_unit="hours",
+        timezone=world.timezone,
+        origin=when(world.origin),
+        **options,
+    )
+    rows = [
+        {"time": when(t), "sender": s, "receiver": r, "weight": w} for t, s, r, w in world.events
+    ]
+    return model, rows
