@@ -136,7 +136,7 @@ def _attribute(table: Table, name: str, options: ReadOptions) -> list[Any]:
 
     def is_text(value: Any) -> bool:
         if not isinstance(value, str):
-            return isinstance(value, date | time)
+            return isinstance(value, date | time) and not is_missing(value)
         try:
             number(value)
         except BadValue as fault:
@@ -148,7 +148,8 @@ def _attribute(table: Table, name: str, options: ReadOptions) -> list[Any]:
         if isinstance(value, str):
             absent = not table.typed and value.strip() in NOT_GIVEN
             return None if absent else as_text(" ".join(value.split()))
-        return str(value) if isinstance(value, bool | date | time) else as_text(value)
+        spelled = isinstance(value, bool | date | time) and not is_missing(value)
+        return str(value) if spelled else as_text(value)
 
     if not any(map(is_text, values)):
         return _each(table, name, number)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from remstream.errors import InputError, Problem
 from remstream.reading.dates import date_orders
 from remstream.reading.numbers import FLOAT_DIGITS
 from remstream.reading.options import Limits, ReadOptions
@@ -205,3 +206,16 @@ def keeping_nanoseconds(column: pl.Series) -> pl.Series:
         zone = "%:z" if column.dtype.time_zone else ""
         return column.dt.to_string(f"%Y-%m-%d %H:%M:%S%.f{zone}")
     return column
+
+
+def refuse_impossible_times(column: pl.Series, role: str) -> None:
+    """polars panics on a date that Python cannot hold."""
+    kind: Any = column.dtype
+    if kind.is_nested() and re.search("Date|Time|Duration", str(kind)):
+        raise InputError(f"The {role} column holds nested times; expected plain values.")
+    if isinstance(kind, pl.Date | pl.Datetime | pl.Duration):
+        tick = 86_400 if isinstance(kind, pl.Date) else NANOSECONDS[kind.time_unit] / BILLION
+        seconds = column.to_physical().to_numpy() * float(tick)
+        if len(outside := np.flatnonzero((seconds < FIRST_SECOND) | (seconds > LAST_SECOND))):
+            message = f"{role} is outside the years 1 to 9999"
+            raise InputError.of([Problem(int(outside[0]) + 1, role, message, "Check its unit.")])

@@ -26,9 +26,12 @@ def load(frame: Any, table: Table, layout: Layout, limits: Limits) -> None:
         frame = frame.collect()
     limits.check(rows=len(frame), columns=len(frame.columns))
     for role, index in grids.choose_columns(list(frame.columns), table, layout).items():
-        table.columns[role] = (
-            _from_pandas(frame.iloc[:, index]) if from_pandas else frame.to_series(index)
-        )
+        column = _from_pandas(frame.iloc[:, index]) if from_pandas else frame.to_series(index)
+        if not isinstance(column, list):
+            from remstream.reading import bulk
+
+            bulk.refuse_impossible_times(column, role)
+        table.columns[role] = column
     table.rows = np.arange(1, len(frame) + 1)
 
 

@@ -4,11 +4,12 @@ import re
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
 from remstream.limits import MAX_NAME_LENGTH
-from remstream.reading.table import BadValue, Column, LongValue, Table, cells
+from remstream.reading.table import BadValue, Column, LongValue, Table, cells, is_missing
 
 ABSENT, BAD = -1, -2
 BULK_ROWS = 1_000
@@ -27,18 +28,20 @@ def as_text(value: Any) -> str | None:
                 "Remove it, or look for a stray quote.",
             )
         return text or None
-    if value is None:
+    if is_missing(value):
         return None
-    if isinstance(value, bool | np.bool_) or not isinstance(value, Real | Decimal):
-        if type(value).__name__ == "UUID":
-            return str(value)
+    if isinstance(value, UUID):
+        return str(value)
+    if isinstance(value, Decimal) and value.is_finite():  # a database's exact number
+        return as_text(str(value))
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real):
         raise BadValue("which is not a name", "Give text or a number.")
     if isinstance(value, Integral):
-        return as_text(str(Decimal(int(value))))
+        return as_text(str(Decimal(int(value))))  # str(int) refuses very long ones
     number = float(value)
     if abs(number) > 2**53:
         raise BadValue("a number too large to have kept its digits", "Store the names as text.")
-    return None if number != number else str(int(number) if number.is_integer() else value)
+    return str(int(number) if number.is_integer() else value)
 
 
 class Names:

@@ -119,7 +119,7 @@ def exact(value: Any, mark: str | None) -> int | float | Decimal:
                 number = float(text)
     elif isinstance(value, float):
         number = float(value)
-    elif isinstance(value, bool) or not isinstance(value, int | Real):
+    elif isinstance(value, bool | np.timedelta64) or not isinstance(value, int | Real):
         raise NotANumber
     else:
         number = int(value) if isinstance(value, int | Integral) else float(value)

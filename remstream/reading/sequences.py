@@ -178,6 +178,7 @@ def _each_receiver(
     for value in cells(column):
         if separator and isinstance(value, str):
             value = [part for part in value.split(separator, limits.max_rows) if part.strip()]
+        value = value.tolist() if isinstance(value, np.ndarray) else value
         each = (list(value) if isinstance(value, several) else [value]) or [None]
         receivers += each
         counts.append(len(each))

@@ -1,7 +1,6 @@
 """A table of cells that are not yet understood, and what is found wrong with its rows."""
 
-import reprlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -96,7 +95,9 @@ def cells(column: Column) -> list[Any]:
 def is_missing(value: Any) -> bool:
     if isinstance(value, str):
         return value.strip().lower() in NO_VALUE
-    return value is None or (isinstance(value, float) and value != value)
+    if isinstance(value, float | np.floating | np.datetime64 | np.timedelta64):
+        return bool(value != value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType")  # pandas' two
 
 
 def shown(value: Any) -> str:
@@ -106,7 +107,7 @@ def shown(value: Any) -> str:
         return repr(text if len(text) <= 60 else text[:57] + "...")
     if isinstance(value, int) and value.bit_length() > 200:
         return "a huge number"
-    return reprlib.repr(value) if isinstance(value, list | dict | bytes) else str(value)[:60]
+    return f"a {type(value).__name__}" if isinstance(value, Collection) else str(value)[:60]
 
 
 def listed(values: Iterable[Any], most: int = SHOWN_PROBLEMS) -> str:

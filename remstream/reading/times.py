@@ -88,6 +88,8 @@ class TimeParser:
         return self._dated(*dates.parse(text, self.orders, self.options))
 
     def _typed(self, value: Any) -> tuple[float, float, int]:
+        if is_missing(value):
+            raise dates.NotADate
         if isinstance(value, np.datetime64):
             return self._dated(*dates.parse(str(value), set(), ReadOptions()))
         if isinstance(value, np.timedelta64):
@@ -96,8 +98,6 @@ class TimeParser:
             return *self._instant(_nanoseconds(value) + getattr(value, "nanoseconds", 0)), CLOCK
         if isinstance(value, time):
             return *self._instant(_nanoseconds(datetime.combine(EPOCH, value, UTC) - EPOCH)), CLOCK
-        if value != value:
-            raise dates.NotADate
         if hasattr(value, "to_pydatetime"):  # pandas' Timestamp
             return self._dated(value.to_pydatetime(warn=False), value.nanosecond)
         return self._dated(

@@ -155,6 +155,16 @@ def test_nanoseconds_keep_their_order_and_spacing(source, options, unit):
     assert events.row.tolist() == sorted(events.row, reverse=True)
 
 
+def test_a_frame_with_an_impossible_date_is_refused():
+    with pytest.raises(InputError, match="row 2: time is outside the years"):
+        read_events(frame(pl.Series([0, 2**62]).cast(pl.Datetime("ms"))))
+
+
+@pytest.mark.parametrize("gap", [None, pd.NaT, pd.NA, np.datetime64("NaT"), "NA", " "], ids=repr)
+def test_every_kind_of_missing_time_can_be_dropped(gap):
+    assert len(at_times([AFTERNOON, gap], drop_incomplete=True)) == 1
+
+
 def test_floats_are_correctly_rounded_from_text_and_tie_with_themselves():
     values = np.sort(np.random.default_rng(0).lognormal(0, 8, 500)).tolist()
     texts = list(map(repr, values))
