@@ -54,6 +54,8 @@ def fit(
         raise InputError(
             "--pooling, --prior-sd and --discount need --batch-size; an exact fit has no batches."
         )
+    if scheduler and options:
+        raise InputError("--scheduler is for exact fits; batches follow each other on one machine.")
     _check(events, model, report, level=level)
     with progress_bar() as progress:
         progress("Reading", 0, None)
@@ -68,7 +70,7 @@ def fit(
                 progress=progress,
                 **options,
             )
-    _present(result, sequence.warnings, events, level, json, report)
+    _present(result, events, level, json, report)
 
 
 @commands.command()
@@ -126,8 +128,7 @@ def multilevel(
                 progress=progress,
                 **sampler,
             )
-    warnings = tuple(warning for each in networks.values() for warning in each.warnings)
-    _present(result, warnings, events, level, json, report)
+    _present(result, events, level, json, report)
     if draws:
         outputs.write(draws, outputs.as_csv(_draws_of(result)))
 
@@ -212,16 +213,7 @@ def _check(events: str | None, model: ModelFlags, *files: str | None, level: flo
         outputs.check_writable(path, events, model.actors, model.dyads, model.banned, model.ties)
 
 
-def _present(
-    result: Any,
-    warnings: tuple[str, ...],
-    events: str,
-    level: float,
-    json: bool,
-    report: str | None,
-) -> None:
-    for side in result.sides.values():
-        side.warnings[:] = dict.fromkeys([*warnings, *side.warnings])
+def _present(result: Any, events: str, level: float, json: bool, report: str | None) -> None:
     print_estimates(result.to_dict(level), json)
     if report:
         from remstream.charts import report_html

@@ -130,8 +130,12 @@ class PoolingFlags:
                 "mean": per_coefficient("--prior-mean", self.prior_mean or "0"),
                 "sd": per_coefficient("--prior-sd", self.prior_sd),
             }
-        options = {"batch_size": self.batch_size, "pooling": self.pooling, "prior": prior}
-        options["discount"] = self.discount
+        options = {
+            "batch_size": self.batch_size,
+            "pooling": self.pooling,
+            "prior": prior,
+            "discount": self.discount,
+        }
         return {name: value for name, value in options.items() if value is not None}
 
 
