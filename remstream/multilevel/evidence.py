@@ -47,14 +47,19 @@ class Evidence:
         """Which networks know anything at all."""
         return self.information.any(axis=(1, 2))
 
-    def positions(self, names: Sequence[str]) -> np.ndarray:
-        """Where those of `names` that are coefficients here stand, in formula order."""
-        return np.flatnonzero([name in names for name in self.names])
+    @property
+    def support(self) -> np.ndarray:
+        """(P,): how many networks can estimate each coefficient."""
+        return (~self.inestimable).sum(axis=0)
+
+    def varying(self, wanted: Sequence[str]) -> np.ndarray:
+        """The positions of the random coefficients. One network alone cannot show a spread."""
+        return np.flatnonzero([name in wanted for name in self.names] & (self.support > 1))
 
     def require_estimable(self) -> None:
         """Refuses evidence that cannot give every mean, or any idea of their spread."""
         require_networks(int(self.informative.sum()))
-        if terms := chosen(self.names, self.inestimable.all(axis=0)):
+        if terms := chosen(self.names, self.support == 0):
             raise EstimationError(
                 f"No network can estimate {', '.join(terms)}: the statistic is constant, repeats "
                 "others or never occurs. Remove it from the formula, or add events.",

@@ -14,8 +14,9 @@ from remstream.multilevel.algebra import diagonal, invert_lower, outer, times
 from remstream.multilevel.evidence import Evidence
 from remstream.multilevel.marginal import starts
 
-OVERRELAXATION = 0.8
-"""Adler's: a normal step lands across its mean from where it stood, so chains wander less."""
+OVERRELAXATION = 0.5
+"""Adler's: a normal step lands across its mean from where it stood, so chains wander less.
+Much more would only flip the sign of a ξ near 0."""
 FRESH = np.sqrt(1 - OVERRELAXATION**2)
 
 

@@ -13,8 +13,8 @@ from remstream.errors import EstimationError
 from remstream.multilevel.algebra import invert_lower, square_roots, times
 from remstream.multilevel.evidence import Evidence
 
-ROUNDS = 30
-STEPS_PER_ROUND = 40
+STEPS = (40, 40, 40, 80, 80, 160, 160, 320, 640, 1280, 2560)
+"""Of each round. Early rounds gain most from fresh coordinates, late ones from a long memory."""
 # Distances from the maximum, in about the standard errors of Σ.
 CLOSE_ENOUGH = 1e-5
 ACCEPTABLE = 1e-3
@@ -117,10 +117,10 @@ def _climb(
 
     point = evaluate(evidence, random, factor, restricted)
     basis, values, distance = _frame(point, random)
-    for _ in range(ROUNDS):
+    for steps in STEPS:
         # A direction of variance 0 has no gradient in F, so give each the chance to reopen.
         start = np.diag(np.sqrt(values.clip(min(distance, 0.1) ** 2)))
-        options = {"maxiter": STEPS_PER_ROUND, "maxcor": 30, "ftol": 0, "gtol": 1e-8}
+        options = {"maxiter": steps, "maxcor": min(steps // 2, 100), "ftol": 0, "gtol": 1e-8}
         found = minimize(objective, start.ravel(), (basis,), "L-BFGS-B", True, options=options)
         before = point.loglik
         point = evaluate(evidence, random, basis @ found.x.reshape(size, size), restricted)

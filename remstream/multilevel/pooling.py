@@ -59,7 +59,7 @@ def pool(
     """`alone` holds the networks' own fits, if `evidence` was taken elsewhere than at those."""
     alone = alone or evidence
     alone.require_estimable()
-    random = evidence.positions(settings.random)
+    random = alone.varying(settings.random)
     try:
         if settings.method == "bayes":
             result = _bayesian(evidence, alone, random, settings, progress)
@@ -71,7 +71,7 @@ def pool(
             "The networks cannot be pooled within the precision of the arithmetic. Remove terms "
             "that nearly repeat others, standardise the rest, or make fewer of them random."
         ) from None
-    result.warnings += _cautions(alone, random)
+    result.warnings += _cautions(alone, settings.random)
     return result
 
 
@@ -141,7 +141,7 @@ def _networks(alone: Evidence, shrunken: np.ndarray) -> list[NetworkEstimates]:
     return list(map(NetworkEstimates, alone.networks, alone.n_events, lacking, alone.own, shrunken))
 
 
-def _cautions(alone: Evidence, random: np.ndarray) -> list[str]:
+def _cautions(alone: Evidence, wanted: list[str]) -> list[str]:
     warnings = []
     if flagged := chosen(alone.networks, alone.inestimable.any(axis=1)):
         terms = chosen(alone.names, alone.inestimable.any(axis=0))
@@ -150,8 +150,9 @@ def _cautions(alone: Evidence, random: np.ndarray) -> list[str]:
             f"estimate every term on their own ({listed(terms)}). They contribute what they "
             "know, and borrow the rest."
         )
-    support = (~alone.inestimable).sum(axis=0)
-    if thin := [alone.names[i] for i in random if support[i] < FEW_NETWORKS]:
+    if lone := [name for name in chosen(alone.names, alone.support == 1) if name in wanted]:
+        warnings.append(f"Only one network can estimate {listed(lone)}, which is held fixed.")
+    if thin := [alone.names[i] for i in alone.varying(wanted) if alone.support[i] < FEW_NETWORKS]:
         warnings.append(
             f"Fewer than {FEW_NETWORKS} networks can estimate {listed(thin)}, so little is known "
             "of the spread between networks. Read the intervals as rough."

@@ -13,7 +13,7 @@ from remstream.errors import EstimationError
 from remstream.multilevel.evidence import Evidence, chosen, gather
 from remstream.multilevel.marginal import Marginal, maximise
 from remstream.multilevel.settings import Settings
-from remstream.pooling import Quadratic
+from remstream.pooling import Quadratic, covariance_of
 
 SMALL = 5
 """A network is retaken if it has at most this many times the events of one that lacks a term."""
@@ -38,15 +38,21 @@ def retaken(
     if not any(small.values()):
         return evidence
     fits = {name: dict(sides) for name, sides in own.items()}
-    peaks = {side: _peak(each, settings) for side, each in evidence.items()}
+    random = {side: each.varying(settings.random) for side, each in evidence.items()}
+
+    def peaks_of(sides: dict[str, Evidence]) -> dict[str, Marginal]:
+        restricted = settings.method != "ml"
+        return {side: maximise(each, random[side], restricted) for side, each in sides.items()}
+
+    peaks = peaks_of(evidence)
     for _ in range(MAX_ROUNDS):
-        priors = {side: _prior(peaks[side], evidence[side], settings) for side in peaks}
+        priors = {side: _prior(peaks[side], random[side]) for side in peaks}
         moved = fit([name for names in small.values() for name in names], priors)
         for side, names in small.items():
             for name in names:
                 fits[name][side] = moved[name][side]
         evidence = evidence_of(fits)
-        before, peaks = peaks, {side: _peak(each, settings) for side, each in evidence.items()}
+        before, peaks = peaks, peaks_of(evidence)
         moving = []
         for side, peak in peaks.items():
             steps = np.abs(peak.mean - before[side].mean) / np.sqrt(np.diag(peak.covariance))
@@ -67,14 +73,9 @@ def _small_networks(evidence: Evidence) -> list[str]:
     return chosen(evidence.networks, sizes <= SMALL * largest)
 
 
-def _peak(evidence: Evidence, settings: Settings) -> Marginal:
-    return maximise(evidence, evidence.positions(settings.random), settings.method != "ml")
-
-
-def _prior(peak: Marginal, evidence: Evidence, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+def _prior(peak: Marginal, random: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What the fit expects of any network. The error in μ keeps it proper where Σ is singular."""
-    random = evidence.positions(settings.random)
     covariance = peak.covariance.copy()
     covariance[np.ix_(random, random)] += peak.sigma
-    precision = np.linalg.inv(covariance)
+    precision = covariance_of(covariance)
     return precision, precision @ peak.mean

@@ -110,7 +110,7 @@ def test_variances_of_zero_mix_well():
     result = bayes(
         networks, progress=lambda label, done, total: sweeps.append(label == "Sampling" and done)
     )
-    assert result.sd[1:].max() < 0.05
+    assert result.posterior.sd[..., 1:].min(axis=(0, 1)).max() < 1e-3
     assert result.posterior.to_dict()["ess"] > 4 * max(sweeps) / 5
 
 

@@ -113,8 +113,7 @@ def test_the_gradient_equals_differences_of_the_twin(restricted):
 
 
 def test_a_search_cut_short_is_an_error(monkeypatch):
-    monkeypatch.setattr(marginal, "ROUNDS", 1)
-    monkeypatch.setattr(marginal, "STEPS_PER_ROUND", 2)
+    monkeypatch.setattr(marginal, "STEPS", [2])
     with pytest.raises(EstimationError, match="did not converge"):
         pool_networks(synthetic.networks(1, 9, FULL), names=NAMES)
 

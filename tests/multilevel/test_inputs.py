@@ -121,6 +121,13 @@ def test_a_term_that_no_network_can_estimate_is_named():
     assert raised.value.terms == ["b"]
 
 
+def test_a_term_that_one_network_can_estimate_is_held_fixed():
+    result = pool_networks({k: ([k, None if k else 7], UNIT) for k in range(5)}, names=NAMES)
+    assert result.random == ["a"]
+    assert_allclose([result.estimate[1], result.se[1]], [7, 1])
+    assert "Only one network can estimate b" in result.warnings[1]
+
+
 def test_a_classical_fit_has_no_draws():
     with pytest.raises(InputError, match="Use the method 'bayes'"):
         pool_networks(NETWORKS, names=NAMES).draws()
