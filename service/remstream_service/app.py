@@ -1,5 +1,7 @@
 """The web application: the API, the dashboard, and the guard in front of both."""
 
+from collections.abc import Callable
+
 from anyio import CapacityLimiter
 from fastapi import Depends, FastAPI
 from fastapi.middleware.gzip import GZipMiddleware
@@ -17,7 +19,8 @@ from remstream_service.documents import Documents
 from remstream_workers.intake import Intake
 
 
-def create_app(intake: Intake, access: Access) -> FastAPI:
+def create_app(intake: Intake, access: Access, is_closing: Callable[[], bool]) -> FastAPI:
+    """Once `is_closing`, requests that wait for a worker answer with what they have."""
     app = FastAPIOffline(
         title="remstream",
         version=__version__,
@@ -28,6 +31,7 @@ def create_app(intake: Intake, access: Access) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.intake = intake
+    app.state.is_closing = is_closing
     app.state.documents = Documents(intake.database, intake.models)
     app.state.parsers = CapacityLimiter(PARSERS)
     # The guard checks tokens. This only gives /docs its button for entering one.

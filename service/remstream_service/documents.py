@@ -137,7 +137,7 @@ class Documents:
             options = {"method": method, "random": _chosen(random, names), "level": level}
             fit = groups.find(tx, name, options)
         basis = groups.basis_of(members)
-        if fit is None or fit.asked != basis:
+        if fit is None or fit.lags(basis):
             with self._database.write() as tx:
                 fit = groups.request(tx, name, options, basis)
         return GroupRequest(fit.job_id, fit.wanted)

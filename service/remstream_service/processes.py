@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import threading
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from ipaddress import ip_address
@@ -15,7 +16,7 @@ from remstream_store.database import Database
 from remstream_store.errors import UnavailableError
 from remstream_workers.caches import Models
 from remstream_workers.intake import Intake
-from remstream_workers.worker import Worker
+from remstream_workers.worker import STOP_SECONDS, Worker
 
 if TYPE_CHECKING:
     from remstream_service.api.access import Access
@@ -73,6 +74,14 @@ def consume(
 
     stopping = _stop_on_signals()
     consumer = Consumer(database, topics, settings, max_backlog)
+
+    def give_up_on_the_brokers() -> None:
+        stopping.wait()
+        time.sleep(STOP_SECONDS)
+        logger.warning("stopped without leaving the group; nothing is lost")
+        os._exit(0)
+
+    threading.Thread(target=give_up_on_the_brokers, daemon=True).start()
     with _connected(database):
         logger.info("consuming", extra={"database": database.name, "topics": list(topics)})
         consumer.run(stopping)
@@ -111,13 +120,14 @@ def serve(
     stopping = _stop_on_signals()  # uvicorn takes the signals while it runs, then passes them on
     database = intake.database
     config = uvicorn.Config(
-        create_app(intake, access),
+        create_app(intake, access, is_closing=lambda: server.should_exit),
         log_config=None,
         access_log=False,
         server_header=False,
         ws="none",
         timeout_graceful_shutdown=3,
     )
+    server: uvicorn.Server = uvicorn.Server(config)
     with _connected(database), ExitStack() as running:
         if fitters:
             running.enter_context(_working(database, fitters, intake.models))
@@ -127,5 +137,5 @@ def serve(
         url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
         logger.info(f"serving; open {url}/dashboard", extra={"database": database.name})
         if not stopping.is_set():
-            uvicorn.Server(config).run([listener])
+            server.run([listener])
     logger.info("stopped")

@@ -33,6 +33,10 @@ class GroupFit(NamedTuple):
     parked: bool
     error: str | None
 
+    def lags(self, basis: Basis) -> bool:
+        """Whether it neither reflects `basis` nor is about to."""
+        return self.basis != basis and (self.asked != basis or self.done >= self.wanted)
+
 
 def basis_of(members: Sequence[Status]) -> Basis:
     """Changes whenever a fit over these streams would."""
@@ -75,7 +79,7 @@ def request(tx: Transaction, group: str, options: Document, basis: Basis) -> Gro
     """Asks a worker for a fit that reflects at least `basis`."""
     while (found := find(tx, group, options)) is None:
         _add(tx, group, options)
-    if found.asked != basis:
+    if found.lags(basis):
         asking = update(group_fits).where(group_fits.c.job_id == found.job_id)
         tx.execute(asking.values(asked=basis, asked_at=Now()))
         jobs.retry(tx, tables.jobs.c.id == found.job_id, 1)

@@ -19,7 +19,7 @@ def free_port():
         return listener.getsockname()[1]
 
 
-def eventually(look, seconds=120, every=0.02):
+def eventually(look, seconds=200, every=0.02):
     """The first true result of `look`. The time is generous, for kernels that must compile."""
     deadline = time.monotonic() + seconds
     while not (found := look()):

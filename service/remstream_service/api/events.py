@@ -1,5 +1,6 @@
 """Routes that take events in and give them back."""
 
+from functools import partial
 from hashlib import sha256
 from typing import Annotated, Any, Literal
 
@@ -7,6 +8,8 @@ from anyio.to_thread import run_sync
 from fastapi import APIRouter, Depends, Header, Query, Request
 from fastapi.responses import StreamingResponse
 
+from remstream.charts.sides import split
+from remstream.events import Events
 from remstream.reading import read_events
 from remstream.results import Document
 from remstream_service import exports
@@ -58,20 +61,21 @@ class Upload:
         body: Body,
         options: Annotated[Sending, Query()],
         intake: Writer,
-        documents: Reader,
         idempotency_key: Annotated[
             str | None,
             Header(max_length=255, description="A request sent again with its key adds nothing."),
         ] = None,
     ) -> None:
         self.request, self.name, self.body, self.options = request, name, body, options
-        self.intake, self.documents, self.key = intake, documents, idempotency_key
+        self.intake, self.key = intake, idempotency_key
 
     async def store(self, *, as_batch: bool) -> Json:
-        receipt = await parsing(self.request, self._store, as_batch)
-        return await _answer(self.documents, self.name, receipt, self.options)
+        events, key = await parsing(self.request, partial(self._read, as_batch))
+        # Not among the parsers, so that waiting for one stream's lock holds up no other.
+        add = partial(self.intake.add, self.name, events, as_batch=as_batch, key=key)
+        return await _answer(self.request, self.name, await run_sync(add), self.options)
 
-    def _store(self, as_batch: bool) -> Document:
+    def _read(self, as_batch: bool) -> tuple[Events, Key | None]:
         model = self.intake.model(self.name)
         events = read_events(
             self.body,
@@ -79,8 +83,7 @@ class Upload:
             content_type=self.request.headers.get("content-type"),
             **reading_arguments(self.options, model.timezone),
         )
-        key = Key(self.key, self._digest(as_batch)) if self.key else None
-        return self.intake.add(self.name, events, as_batch=as_batch, key=key)
+        return events, Key(self.key, self._digest(as_batch)) if self.key else None
 
     def _digest(self, as_batch: bool) -> str:
         options = self.options.model_dump(exclude=set(Waiting.model_fields), exclude_defaults=True)
@@ -89,22 +92,24 @@ class Upload:
         return digest.hexdigest()
 
 
-async def _answer(documents: Documents, name: str, receipt: Document, waiting: Waiting) -> Json:
+async def _answer(request: Request, name: str, receipt: Document, waiting: Waiting) -> Json:
+    documents: Documents = request.app.state.documents
+
     def pooled(status: Document) -> bool:
         return status["n_batches"] >= receipt["batch"]
 
     if waiting.wait:
         try:
             status = await wait_for(
+                request,
                 lambda: documents.status(name),
                 lambda status: pooled(status) or status["state"] == "parked",
                 waiting.timeout,
             )
             if pooled(status):
                 estimates = await run_sync(documents.estimates, name)
-                for side in (estimates, estimates.get("sender"), estimates.get("receiver")):
-                    if side and "warnings" in side:
-                        side["warnings"] += receipt["warnings"]
+                for side in split(estimates).values():
+                    side["warnings"] += receipt["warnings"]
                 return Json(estimates)
             why = status["reason"] or "The batch was not pooled in time, but will be."
         except (UnavailableError, NotFoundError):
@@ -129,10 +134,10 @@ async def add_events(upload: Annotated[Upload, Depends()]) -> Json:
 
 @router.post("/streams/{name}/flush", **_ACCEPTED)
 async def flush_buffer(
-    name: Name, waiting: Annotated[Waiting, Query()], intake: Writer, documents: Reader
+    request: Request, name: Name, waiting: Annotated[Waiting, Query()], intake: Writer
 ) -> Json:
     """Closes the buffered events into batches now."""
-    return await _answer(documents, name, await run_sync(intake.flush, name), waiting)
+    return await _answer(request, name, await run_sync(intake.flush, name), waiting)
 
 
 @router.get(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import fields
-from functools import partial
 from typing import Annotated, Any, TypeVar
 
 import anyio
@@ -89,22 +88,21 @@ async def _body(request: Request) -> bytes:
 Body = Annotated[bytes, Depends(_body)]
 
 
-async def parsing(
-    request: Request, work: Callable[..., Result], *given: Any, **named: Any
-) -> Result:
+async def parsing(request: Request, work: Callable[[], Result]) -> Result:
     """Runs work on a body in a thread, a few at a time."""
-    limiter = request.app.state.parsers
-    return await anyio.to_thread.run_sync(partial(work, *given, **named), limiter=limiter)
+    return await anyio.to_thread.run_sync(work, limiter=request.app.state.parsers)
 
 
 async def wait_for(
-    look: Callable[[], Result], is_final: Callable[[Result], Any], seconds: float
+    request: Request, look: Callable[[], Result], is_final: Callable[[Result], Any], seconds: float
 ) -> Result:
-    """Looks until the result is final or the time is up. Holds no thread in between."""
+    """Looks until the result is final or waiting has lost its point. Holds no thread between."""
     start = anyio.current_time()
     while True:
         result = await anyio.to_thread.run_sync(look)
         waited = anyio.current_time() - start
         if is_final(result) or waited >= seconds:
+            return result
+        if request.app.state.is_closing() or await request.is_disconnected():
             return result
         await anyio.sleep(min(0.005 + waited / 10, 0.25))

@@ -81,6 +81,7 @@ def list_groups(documents: Reader) -> Json:
     responses={202: {"model": dict[str, str], "description": "No fit yet. Ask again."}},
 )
 async def get_group_estimates(
+    request: Request,
     name: Name,
     documents: Reader,
     method: Literal["reml", "ml", "bayes"] = "reml",
@@ -93,5 +94,5 @@ async def get_group_estimates(
     """The multilevel fit over the group's streams. `batches` says how many of each stream's batches
     it reflects, and `stale` whether more have been pooled since."""
     asked = await run_sync(documents.ask_group, name, method, random, level)
-    found, _ = await wait_for(lambda: documents.group_fit(asked), itemgetter(1), timeout)
+    found, _ = await wait_for(request, lambda: documents.group_fit(asked), itemgetter(1), timeout)
     return Json(found) if found else Json({"status": "computing"}, 202, RETRY_AFTER)

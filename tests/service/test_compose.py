@@ -1,0 +1,71 @@
+"""No container engine is needed: the file is validated, and its commands run as processes."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import httpx
+import pytest
+import yaml
+
+from tests.rigs.postgres import PASSWORD
+from tests.rigs.processes import Process, environment, eventually, free_port
+from tests.rigs.sequences import assert_same_estimates, cut, library_estimates, rows
+from tests.service.support import DEFINITION, put
+
+ROOT = Path(__file__).parents[2]
+SECRETS = {"POSTGRES_PASSWORD": PASSWORD, "REMSTREAM_READ_TOKEN": "r", "REMSTREAM_WRITE_TOKEN": "w"}
+
+
+def test_the_compose_file_is_valid_and_insists_on_its_secrets(tmp_path):
+    if not shutil.which("docker-compose"):
+        pytest.skip("docker-compose is not installed")
+    shutil.copy(ROOT / "docker-compose.yml", tmp_path)  # away from any .env
+    for secrets in (SECRETS, SECRETS | {"REMSTREAM_WRITE_TOKEN": ""}):
+        command, env = ["docker-compose", "config", "-q"], environment(**secrets)
+        run = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+        assert (run.returncode == 0) == (secrets is SECRETS), run.stderr
+
+
+def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, broker):
+    port, topic = free_port(), broker.new_topic()
+    text = re.sub(
+        r"\$\{(\w+).*\}", lambda m: SECRETS[m[1]], (ROOT / "docker-compose.yml").read_text()
+    )
+    for inside, here in {
+        "postgresql://remstream@postgres:5432/remstream": postgres.new_database().replace(
+            f":{PASSWORD}", ""
+        ),
+        "kafka:19092": broker.address,
+        "--topic, events": f"--topic, {topic}",
+        ":8000/": f":{port}/",
+    }.items():
+        assert inside in text
+        text = text.replace(inside, here)
+    services = yaml.safe_load(text)["services"]
+
+    def start(name):
+        env = services[name]["environment"] | {"REMSTREAM_PORT": str(port)}
+        return stack.enter_context(Process(tmp_path, *services[name]["command"], env=env))
+
+    (warm_up,) = re.findall(r"RUN (remstream .*?)\n\n", (ROOT / "Dockerfile").read_text(), re.S)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}"
+    subprocess.run(warm_up, shell=True, check=True, env=environment(PATH=path))
+    sent = rows(200, ties=0)
+    with ExitStack() as stack:
+        assert start("migrate").process.wait(60) == 0
+        running = [start(name) for name in ("api", "consumer", "worker")]
+        running[0].logged("serving")
+        subprocess.run([sys.executable, *services["api"]["healthcheck"]["test"][2:]], check=True)
+        url, headers = f"http://127.0.0.1:{port}", {"Authorization": "Bearer w"}
+        client = stack.enter_context(httpx.Client(base_url=url, headers=headers, timeout=60))
+        put(client, batch_size=150, max_wait=0.5).raise_for_status()
+        broker.send(topic, [("s", {"events": sent})])
+        eventually(lambda: client.get("/v1/streams/s").json()["n_batches"] == 2, every=0.2)
+        found = client.get("/v1/streams/s/estimates").json()
+        assert [process.terminate() for process in running] == [0, 0, 0]
+    assert_same_estimates(found, library_estimates(DEFINITION, cut(sent, [150, 50])))

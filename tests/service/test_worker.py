@@ -1,0 +1,275 @@
+import threading
+import time
+from contextlib import closing
+
+import pytest
+from sqlalchemy import func, select
+
+import remstream
+from remstream import exact, multilevel
+from remstream.events import Events
+from remstream.progress import silent
+from remstream_store import jobs, tables
+from remstream_store.database import Database
+from remstream_store.errors import ConflictError, OvertakenError
+from remstream_workers import fitter, refitter
+from remstream_workers.caches import Cache, Models
+from remstream_workers.fitter import Fitter
+from tests.rigs.processes import eventually
+from tests.rigs.sequences import assert_same_estimates, events, library_estimates
+from tests.service.support import (
+    DEFINITION,
+    add_batches,
+    claim,
+    create,
+    documents,
+    reaches,
+    status,
+    working,
+)
+
+
+@pytest.fixture
+def one_batch_a_turn(monkeypatch):
+    monkeypatch.setattr(fitter, "TURN_SECONDS", 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"sample": 8, "seed": 5}], ids=["exact", "sampled"])
+def test_workers_in_turn_give_the_librarys_estimates(intake, one_batch_a_turn, options):
+    create(intake, model=DEFINITION | options, discount=0.9)
+    batches = add_batches(intake, "s", 5)
+    fitters = [Fitter(intake.database, Models()) for _ in range(2)]
+    for which in (0, 0, 1, 0, 1):
+        fitters[which](claim(intake.database), silent)
+    assert claim(intake.database) is None
+    expected = library_estimates(DEFINITION | options | {"discount": 0.9}, batches)
+    assert_same_estimates(documents(intake).estimates("s"), expected)
+
+
+def test_a_stalled_worker_that_wakes_cannot_commit(intake, monkeypatch):
+    create(intake)
+    batches = add_batches(intake, "s", 2)
+    stalled, update = Fitter(intake.database, Models()), remstream.Stream.update
+
+    def stall_once(stream, *arguments):
+        monkeypatch.setattr(remstream.Stream, "update", update)
+        Fitter(intake.database, Models())(claim(intake.database, "other"), silent)
+        return update(stream, *arguments)
+
+    monkeypatch.setattr(remstream.Stream, "update", stall_once)
+    with pytest.raises(OvertakenError):
+        stalled(claim(intake.database, "stalled", seconds=0), silent)
+    batches += add_batches(intake, "s", 1)
+    while job := claim(intake.database, "stalled"):
+        stalled(job, silent)
+    assert [entry["batch"] for entry in documents(intake).history("s")["batches"]] == [1, 2, 3]
+    assert_same_estimates(documents(intake).estimates("s"), library_estimates(DEFINITION, batches))
+
+
+def test_a_stream_deleted_mid_fit_leaves_nothing_for_its_namesake(intake, monkeypatch):
+    create(intake)
+    add_batches(intake, "s", 1)
+    update = remstream.Stream.update
+
+    def replace_stream(stream, *arguments):
+        intake.delete("s")
+        create(intake)
+        return update(stream, *arguments)
+
+    monkeypatch.setattr(remstream.Stream, "update", replace_stream)
+    with pytest.raises(OvertakenError):
+        Fitter(intake.database, Models())(claim(intake.database), silent)
+    assert documents(intake).history("s")["batches"] == []
+
+
+def test_a_long_backlog_takes_turns_with_other_streams(intake, one_batch_a_turn):
+    for name, n_batches in {"long": 4, "short": 2}.items():
+        create(intake, name)
+        add_batches(intake, name, n_batches)
+    order, fit = [], Fitter(intake.database, Models())
+    while job := claim(intake.database):
+        fit(job, silent)
+        order.append(status(intake, job.stream_id).name)
+    assert order == ["long", "short", "long", "short", "long", "long"]
+
+
+def test_a_leased_job_is_not_given_out_and_one_that_kills_its_workers_is_parked(intake):
+    create(intake)
+    add_batches(intake, "s", 1)
+    assert claim(intake.database, "a", seconds=60) and not claim(intake.database, "b")
+    assert claim(intake.database, "a", seconds=-1).failures == 0
+    for number in range(jobs.MAX_FAILURES):
+        assert claim(intake.database, f"worker {number}", seconds=-1)
+    assert claim(intake.database, "last") is None
+    assert "ran out of memory" in documents(intake).status("s")["reason"]
+
+
+def test_a_failing_batch_parks_only_its_stream_until_it_is_retried(intake, monkeypatch):
+    update = remstream.Stream.update
+
+    def fail_on_short_batches(stream, batch, *arguments):
+        if len(batch) == 7:
+            raise ZeroDivisionError("planted")
+        return update(stream, batch, *arguments)
+
+    monkeypatch.setattr(remstream.Stream, "update", fail_on_short_batches)
+    monkeypatch.setattr(jobs, "FIRST_RETRY_SECONDS", 0)
+    for name in "st":
+        create(intake, name)
+    batches = [add_batches(intake, "s", 1, size)[0] for size in (100, 7, 100)]
+    with working(intake.database):
+        reaches(intake, "parked")
+        add_batches(intake, "t", 1)
+        reaches(intake, "current", "t")
+        parked = documents(intake).status("s")
+        assert "Batch 2 cannot be fitted. ZeroDivisionError: planted" in parked["reason"]
+        assert (parked["n_batches"], parked["backlog"]) == (1, 107)
+        monkeypatch.setattr(remstream.Stream, "update", update)
+        intake.retry("s")
+        reaches(intake, "current")
+    assert_same_estimates(documents(intake).estimates("s"), library_estimates(DEFINITION, batches))
+
+
+def test_a_slow_worker_keeps_its_lease_and_hands_it_back_when_stopped(intake, url, monkeypatch):
+    started = threading.Event()
+
+    def endless(stream, batch, progress):
+        while True:
+            started.set()
+            progress("Fitting", 0, None)
+            time.sleep(0.02)
+
+    create(intake)
+    add_batches(intake, "s", 1)
+    monkeypatch.setattr(remstream.Stream, "update", endless)
+    with closing(Database(url, stall_seconds=1.5)) as own, working(own):
+        assert started.wait(60)
+        time.sleep(1.7)
+        assert claim(intake.database) is None
+    assert claim(intake.database).failures == 0
+
+
+def test_postgresql_wakes_a_worker_in_another_process(postgres):
+    url = postgres.new_database()
+    with closing(Database(url)) as sender, closing(Database(url)) as listener:
+        bell = listener.wakeups.subscribe(jobs.FIT)
+        with sender.write() as tx:
+            job_id = jobs.add(tx, jobs.FIT)
+
+        def rung():
+            with sender.write() as tx:
+                jobs.want(tx, tables.jobs.c.id == job_id)
+            return bell.wait(0.1)
+
+        assert eventually(rung, 30)
+
+
+def test_the_saved_state_does_not_grow_with_the_batches(intake):
+    create(intake)
+    sizes = []
+    with working(intake.database):
+        for n_batches in (5, 60):
+            add_batches(intake, "s", n_batches)
+            reaches(intake, "current")
+            with intake.database.read() as tx:
+                sizes.append(tx.scalar(select(func.sum(func.length(tables.states.c.saved)))))
+    assert sizes[1] < 1.1 * sizes[0]
+
+
+def test_a_refit_covers_the_buffer_and_resumes_from_its_last_pass(intake, monkeypatch):
+    monkeypatch.setattr(refitter, "CHUNK_EVENTS", 150)
+    monkeypatch.setattr(refitter, "REPORT_SECONDS", 0)
+    create(intake)
+    sent = [*add_batches(intake, "s", 3), events(50, start=10_000)]
+    intake.add("s", sent[-1], as_batch=False)
+    intake.refit("s")
+    add_batches(intake, "s", 1)
+    labels = []
+
+    def die_in_the_third_pass(label, done, total):
+        labels.append(label)
+        if len(set(labels)) == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        job = claim(intake.database, "killed", jobs.REFIT)
+        refitter.refit(intake.database, Models(), job, die_in_the_third_pass)
+    running = documents(intake).latest_refit("s")
+    assert (running["status"], running["progress"]["total"]) == ("running", 350)
+    starts, fit_chunks = [], exact.fit_chunks
+    monkeypatch.setattr(
+        exact, "fit_chunks", lambda *a, **k: starts.append(k["start"]) or fit_chunks(*a, **k)
+    )
+    refitter.refit(intake.database, Models(), job, silent)
+    assert len(starts[0]["tie"]) == 3
+    expected = remstream.fit(Events.concat(sent), remstream.Model(**DEFINITION)).to_dict()
+    assert_same_estimates(documents(intake).latest_refit("s")["estimates"], expected)
+
+
+def test_a_refit_holds_up_no_batch_and_gives_way_to_a_newer_one(intake, monkeypatch):
+    gate, fit_chunks = threading.Event(), exact.fit_chunks
+
+    def gated(*arguments, **options):
+        gate.wait(120)
+        return fit_chunks(*arguments, **options)
+
+    monkeypatch.setattr(exact, "fit_chunks", gated)
+    create(intake)
+    add_batches(intake, "s", 1)
+    intake.refit("s")
+    with working(intake.database):
+        eventually(lambda: documents(intake).latest_refit("s")["status"] == "running")
+        add_batches(intake, "s", 1)
+        reaches(intake, "current")
+        intake.refit("s")
+        gate.set()
+        found = eventually(lambda: documents(intake).latest_refit("s")["estimates"])
+    assert found["n_events"] == 200
+
+
+def test_a_group_is_fitted_once_for_each_change(intake, monkeypatch):
+    calls, pool = [], multilevel.pool_networks
+    monkeypatch.setattr(
+        multilevel, "pool_networks", lambda *a, **k: calls.append(1) or pool(*a, **k)
+    )
+
+    def current():
+        found = documents(intake).group_estimates("g")
+        return found and not found["stale"] and found
+
+    with working(intake.database):
+        for seed, name in enumerate("abc"):
+            create(intake, name, group="g")
+            add_batches(intake, name, 1, seed=seed)
+            reaches(intake, "current", name)
+        assert eventually(current)["batches"] == {"a": 1, "b": 1, "c": 1}
+        add_batches(intake, "b", 1)
+        reaches(intake, "current", "b")
+        assert eventually(current)["batches"] == {"a": 1, "b": 2, "c": 1}
+        assert current() and len(calls) == 2
+        intake.delete("a")
+        assert eventually(current)["n_networks"] == 2
+        intake.delete("b")
+        with pytest.raises(ConflictError, match="at least 2 streams"):
+            current()
+
+
+def test_thinned_history_keeps_the_ends_and_marked_batches(intake):
+    create(intake, quality=False)
+    for n_batches, size in ((12, 100), (1, 1), (17, 100)):
+        add_batches(intake, "s", n_batches, size)
+    with working(intake.database):
+        reaches(intake, "current")
+    thinned = documents(intake).history("s", thin=5)
+    assert [entry["batch"] for entry in thinned["batches"]] == [1, 11, 13, 20, 30]
+    assert (thinned["next"], thinned["batches"][-1]["total_events"]) == (None, 2901)
+
+
+def test_a_cache_drops_the_least_recent_and_other_versions():
+    cache = Cache(budget=10)
+    for key in (1, 2):
+        cache.put(key, "v", key, size=4)
+    cache.get(1, "v")
+    cache.put(3, "v", 3, size=4)
+    assert [cache.get(key, "v") for key in (1, 2, 3)] == [1, None, 3]
+    assert [cache.take(1, "w"), cache.take(3, "v"), cache.take(3, "v")] == [None, 3, None]
