@@ -48,12 +48,13 @@ def plot(
                 f"{option} is {value!r}. {suggest(str(value), known)}"
                 f"Expected one of {', '.join(known)}."
             )
-    if kind == "history":
-        figure = histories.history(sides, x, own)
-    elif kind == "quality":
-        figure = histories.quality(sides, x)
-    else:
-        figure = getattr(forests, kind)(sides)
+    figure = {
+        "history": lambda: histories.history(sides, x, own),
+        "quality": lambda: histories.quality(sides, x),
+        "forest": lambda: forests.forest(sides),
+        "networks": lambda: forests.networks(sides),
+        "shrinkage": lambda: forests.shrinkage(sides),
+    }[kind]()
     if figure is None:
         raise InputError(f"A {kind} chart needs {NEEDS[kind]}.")
     return go.Figure(figure)

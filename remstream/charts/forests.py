@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from remstream.charts import panels
-from remstream.charts.panels import AXIS, BLUE, GREY, ORANGE, Panel, column, literal
+from remstream.charts.panels import AXIS, BELOW, BLUE, GREY, ORANGE, Panel, column, literal
 from remstream.charts.sides import Document, Side, by_name
 
 ROW_HEIGHT = 26
 NETWORK_HEIGHT = 19
 MOST_NAMED_NETWORKS = 30
-OFFSET = 0.19  # of a row, between two estimates that share it
+OFFSET = 0.17  # of a row, between two estimates that share it
 
 
 def forest(sides: Sequence[Side]) -> Document | None:
@@ -26,10 +26,10 @@ def forest(sides: Sequence[Side]) -> Document | None:
     if any(exact):
         traces.append(_dots("Exact fit", exact, labels, ORANGE, OFFSET, symbol="diamond"))
     above = 34 if any(exact) else 8
-    title = {"text": f"Estimate and {first.percent} interval", "font": {"size": 12}}
+    title = {"text": f"Estimate and {first.percent} interval", "font": {"size": 12}, "standoff": 8}
     layout = {
-        "height": above + 48 + ROW_HEIGHT * max(len(shown), 2),
-        "margin": {"l": 8, "r": 12, "t": above, "b": 48},
+        "height": above + BELOW + ROW_HEIGHT * max(len(shown), 2),
+        "margin": {"l": 8, "r": 12, "t": above, "b": BELOW},
         "showlegend": any(exact),
         "xaxis": AXIS | {"title": title, "rangemode": "tozero"},
         "yaxis": AXIS | _rows(labels, 32) | {"automargin": True, "tickfont": {"size": 12}},
@@ -46,8 +46,8 @@ def networks(sides: Sequence[Side]) -> Document | None:
     drawn = [_network_panel(side, mean, named) for side in sides for mean in side.coefficients]
     return panels.grid(
         drawn,
-        f"Estimate and {sides[0].percent} interval; largest network first",
-        height=max(NETWORK_HEIGHT * min(most, MOST_NAMED_NETWORKS), 90),
+        f"Estimate and {sides[0].percent} interval",
+        height=40 + NETWORK_HEIGHT * min(most, MOST_NAMED_NETWORKS),
         width=330 if named else 275,
         gutter=104 if named else 16,
     )

@@ -1,16 +1,17 @@
 """Charts along a stream: estimates as they evolve, and how well each batch was foreseen."""
 
+import math
 from collections.abc import Sequence
 
 from remstream.charts import formats, panels
-from remstream.charts.panels import BAND, BLUE, GREEN, GREY, ORANGE, PINK, Panel, column
+from remstream.charts.panels import BAND, BLUE, GREEN, GREY, ORANGE, PINK, Panel, column, point
 from remstream.charts.sides import Document, Side, by_name
 
 X_TITLES = {"batch": "Batch", "events": "Events so far", "time": "Event time"}
 OWN = "Batch alone"
 MOST_ERROR_BARS = 60  # more would paint over the chart
 QUALITIES = {
-    "gain": ("Log-likelihood per event, above baseline only", ".3~f"),
+    "gain": ("Log-likelihood gain per event", ".2f"),
     "top_share": ("Events among the top-ranked 5&#37;", ".0%"),
 }
 
@@ -31,7 +32,7 @@ def quality(sides: Sequence[Side], x: str = "batch") -> Document | None:
     for side in sides:
         scored = [batch for batch in side.history if batch["quality"]]
         for key, (title, number_format) in QUALITIES.items():
-            batches = [batch for batch in scored if batch["quality"].get(key) is not None]
+            batches = [batch for batch in scored if _is_finite(batch["quality"].get(key))]
             if not batches:
                 continue
             scores = column([batch["quality"] for batch in batches], key)
@@ -40,10 +41,10 @@ def quality(sides: Sequence[Side], x: str = "batch") -> Document | None:
                 "showlegend": False,
                 "hovertemplate": f"%{{x}}: %{{y:{number_format}}}<extra></extra>",
             }
-            points = [{"lower": score, "upper": score} for score in scores]
-            zero = {"lower": 0.0, "upper": 0.0}
-            yaxis = {"tickformat": number_format, "range": panels.robust_range(points, [zero])}
-            drawn.append(Panel(side.label(title), [trace], yaxis=yaxis))
+            span = panels.robust_range([point(score) for score in scores], [point(0.0)])
+            yaxis = {"tickformat": number_format, "range": span}
+            latest = format(scores[-1], number_format)
+            drawn.append(Panel(side.label(title), [trace], yaxis=yaxis, value=latest))
     if not drawn:
         return None
     figure = _along(sides, drawn, x, width=400, above=32)
@@ -59,6 +60,7 @@ def _coefficient_panels(side: Side, x: str, own: bool) -> list[tuple[Panel, list
     alone = [batch for batch in fitted if batch["own"]]
     marked = [i for i, batch in enumerate(fitted) if batch["status"] != "pooled"]
     exact = by_name(side.exact)
+    decimals = formats.decimals_for(row["se"] for row in side.coefficients)
     drawn = []
     for position, name in enumerate(by_name(side.estimates)):
         pooled = [batch["pooled"]["coefficients"][position] for batch in fitted]
@@ -75,8 +77,9 @@ def _coefficient_panels(side: Side, x: str, own: bool) -> list[tuple[Panel, list
             traces.append(_exact_trace(fitted, exact[name], x))
             always.append(exact[name])
         plain = panels.robust_range(pooled, always)
-        wide = panels.robust_range(owns, [{"lower": plain[0], "upper": plain[1]}])
-        latest = formats.fixed(pooled[-1]["estimate"], formats.decimals_for([pooled[-1]["se"]]))
+        extents = owns if len(owns) <= MOST_ERROR_BARS else [point(row["estimate"]) for row in owns]
+        wide = panels.robust_range(extents, [point(end) for end in plain])
+        latest = formats.fixed(pooled[-1]["estimate"], decimals)
         panel = Panel(
             panels.title(side, name), traces, yaxis={"range": wide if own else plain}, value=latest
         )
@@ -139,6 +142,11 @@ def _line(batches: list[Document], x: str, y: list[float], colour: str, width: f
     }
 
 
+def _is_finite(score: float | None) -> bool:
+    """Earlier estimates can make a batch's rates overflow, and JSON has no infinity."""
+    return score is not None and math.isfinite(score)
+
+
 def _hover(label: str) -> str:
     return f"{label} %{{y:.5~g}}<extra></extra>"
 
@@ -154,7 +162,7 @@ def _along(sides: Sequence[Side], drawn: list[Panel], x: str, **sizes: int) -> D
     batches = [numbered[number] for number in sorted(numbered)]
     axes = {name: _x_axis(batches, name) for name in X_TITLES}
     for panel in drawn:
-        panel.xaxis = {"showgrid": False, "zeroline": False} | axes[x]["axis"]
+        panel.xaxis = {"showgrid": False, "zeroline": False, "showspikes": False} | axes[x]["axis"]
     figure = panels.grid(drawn, axes[x]["title"], **sizes)
     figure["layout"]["hovermode"] = "x unified"
     figure["layout"]["meta"]["x"] = axes

@@ -10,13 +10,13 @@ from remstream.charts.sides import Document, Side
 
 # Mid-tones that read on light and on dark, and that colour-blind readers can tell apart.
 BLUE, ORANGE, GREY, PINK, GREEN = "#2f7de1", "#e07b12", "#8591a3", "#d6479b", "#12a07a"
-BAND, GRID = "rgba(47,125,225,0.2)", "rgba(133,145,163,0.16)"
+BAND, GRID = "rgba(47,125,225,0.24)", "rgba(133,145,163,0.16)"
 INK = "#1d2633"
 FONT = "Inter, system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
 
 WIDTH = 1100  # of a figure that no page lays out
-BELOW = 48  # pixels for the last row's ticks and the axis title
-ROW_GAP = 66
+BELOW = 54  # pixels for the last row's ticks and the axis title
+ROW_GAP = 70
 
 AXIS = {
     "ticklabelstandoff": 4,
@@ -60,6 +60,11 @@ def error_bars(rows: Sequence[Document], colour: str, thickness: float = 1.5) ->
         "thickness": thickness,
         "width": 0,
     }
+
+
+def point(value: float) -> Document:
+    """A lone value, in the shape of an interval."""
+    return {"lower": value, "upper": value}
 
 
 def robust_range(rows: Sequence[Document], always: Sequence[Document]) -> list[float]:
@@ -115,8 +120,8 @@ def grid(
 
     The legend and the first row's titles share the pixels `above`.
     """
-    columns = min(len(panels), WIDTH // width)
-    rows = math.ceil(len(panels) / columns)
+    rows = math.ceil(len(panels) / (WIDTH // width))
+    columns = math.ceil(len(panels) / rows)
     traces: list[Document] = []
     layout: Document = {
         "grid": {"pattern": "independent", "rows": rows, "columns": columns}
@@ -137,7 +142,7 @@ def grid(
         layout["annotations"] += _headings(panel, suffix, gutter)
     foot = {"xref": "paper", "yref": "paper", "x": 0.5, "y": 0, "yanchor": "bottom"}
     layout["annotations"].append(
-        {"name": "x title", "text": x_title, "showarrow": False, "yshift": -BELOW} | foot
+        {"name": "x title", "text": x_title, "showarrow": False, "yshift": 4 - BELOW} | foot
     )
     return figure(traces, layout)
 

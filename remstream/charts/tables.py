@@ -28,8 +28,8 @@ class Column(NamedTuple):
 
 def records(side: Side) -> list[Document]:
     """A flat record per coefficient, with what the side knows of drift, exact fit and spread."""
-    exact, drift = by_name(side.exact), side.drift["coefficients"] if side.drift else []
-    drifts = {row["name"]: row for row in drift}
+    exact = by_name(side.exact)
+    drifts = {row["name"]: row for row in side.drift["coefficients"]} if side.drift else {}
     rows = [({"side": side.name} if side.heading else {}) | row for row in side.coefficients]
     between = {row["name"]: row["sd"] for row in side.estimates.get("between", [])}
     predicted = {row["name"]: row for row in side.estimates.get("prediction", [])}
@@ -130,13 +130,28 @@ def footnotes(side: Side) -> list[str]:
             "smallest effective sample size {ess:,.0f}".format(**sampler)
         )
     if drift := side.drift:
-        p = formats.p_value(drift["p"])
+        p = "< 0.001" if drift["p"] < 0.001 else f"= {drift['p']:.3f}"
         notes.append(
             f"Drift: Q = {drift['q']:,.1f} on {drift['df']:,} degrees of freedom, "
-            f"p {p.replace('<', '< ') if '<' in p else '= ' + p}, "
-            f"I² = {formats.percent(drift['i2'])}"
+            f"p {p}, I² = {formats.percent(drift['i2'])}"
         )
     return notes
+
+
+def comparison(side: Side) -> tuple[str, bool] | None:
+    """How far the pooled estimates lie from the exact ones, and whether that is notable."""
+    compared = [row for row in records(side) if "gap" in row]
+    if side.exact is None or not compared:
+        return None
+    furthest = max(compared, key=lambda row: abs(row["gap"]))
+    gap = abs(furthest["gap"])
+    n_exact, n_pooled = side.exact["n_events"], side.estimates["n_events"]
+    pooled = "estimates" if n_pooled == n_exact else f"estimates of {n_pooled:,} events"
+    text = (
+        f"The pooled {pooled} lie up to {gap:.1f} standard errors from the exact fit of "
+        f"{n_exact:,} events, furthest for {furthest['name']}."
+    )
+    return text, gap > NOTABLE_GAP
 
 
 def as_text(sides: Sequence[Side]) -> str:

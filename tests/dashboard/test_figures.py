@@ -72,6 +72,12 @@ def test_a_long_history_is_thinned_but_keeps_its_ends_and_marks():
     assert traces(figure, "Marked batch")[0].x == (432_100,)
 
 
+def test_a_score_that_overflowed_is_left_out():
+    result = streamed(4)
+    result.history[2].quality["gain"] = -np.inf
+    assert [trace.x for trace in result.plot("quality").data] == [(2, 4), (2, 3, 4)]
+
+
 def test_an_exact_fit_plots_as_a_forest_without_its_baseline():
     figure = exact().plot()
     assert figure.layout.yaxis.ticktext == ("inertia", "reciprocity")

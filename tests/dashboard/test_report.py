@@ -40,7 +40,7 @@ def test_names_stay_text_on_the_page_and_in_downloads(report):
     result.warnings = result.meanings = list(MARKUP)
     page = report(result, title=MARKUP[2])
     assert page.title() == page.inner_text("h1") == MARKUP[2]
-    assert page.locator("#warnings p").all_text_contents() == list(MARKUP)
+    assert page.locator("#notices p").all_text_contents() == list(MARKUP)
     assert page.locator(".meaning").all_text_contents() == list(MARKUP)
     assert list(looking.table(page)) == list(MARKUP)
     for chart in ("history", "forest"):

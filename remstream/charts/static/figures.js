@@ -4,6 +4,7 @@
 const CONFIG = { displayModeBar: false, showTips: false };
 const IMAGE_WIDTH = 1280;
 const IMAGE_TITLE = 40; // pixels above the chart
+const LEGEND_ENTRY = { width: 125, height: 29 };
 const drawnFrom = new WeakMap();
 let drawing = Promise.resolve();
 
@@ -34,14 +35,16 @@ function showOwn({ data, layout }) {
 }
 
 // As many columns as fit, then as few as fill the same number of rows.
-function reflow(layout, width) {
+function reflow({ data, layout }, width) {
   const panels = layout.meta.panels;
   const rows = Math.ceil(panels.count / Math.max(1, Math.floor(width / panels.width)));
   const columns = Math.ceil(panels.count / rows);
   const xgap = ((layout.margin.l + layout.margin.r) * columns) / width;
   layout.height += (rows - layout.grid.rows) * (panels.height + panels.gap);
   Object.assign(layout.grid, { rows, columns, xgap });
-  if (columns === 1 && layout.showlegend) makeRoomAbove(layout, 20); // the legend wraps
+  const entries = data.filter((trace) => trace.showlegend && trace.visible !== false).length;
+  const legendRows = Math.ceil(entries / Math.max(1, Math.floor(width / LEGEND_ENTRY.width)));
+  makeRoomAbove(layout, Math.max(0, legendRows - 1) * LEGEND_ENTRY.height);
 }
 
 function makeRoomAbove(layout, pixels) {
@@ -55,7 +58,7 @@ function figureOf(chart, width) {
   const { x, own } = chosen();
   if (meta?.x && x !== "batch") setHorizontal(figure, x);
   if (meta?.own && own) showOwn(figure);
-  if (meta?.panels) reflow(figure.layout, width);
+  if (meta?.panels) reflow(figure, width);
   figure.layout.width = width;
   return figure;
 }

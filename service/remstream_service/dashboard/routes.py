@@ -40,8 +40,8 @@ router = APIRouter(prefix="/dashboard")
 
 @router.get("")
 def streams_page(request: Request, documents: Reader) -> Response:
-    known = documents.streams() | documents.groups() | {"address": str(request.base_url)}
-    return _page(request, "streams.html", known)
+    visitor = {"address": str(request.base_url), "signed_in": "authorization" in request.headers}
+    return _page(request, "streams.html", documents.streams() | documents.groups() | visitor)
 
 
 @router.get("/static/{name}")

@@ -138,5 +138,9 @@ document.addEventListener("click", ({ target }) => {
 document.addEventListener("change", rememberControl);
 document.addEventListener("visibilitychange", () => wake());
 restoreControls();
+// A choice may have been made while the scripts were still loading.
+for (const target of document.querySelectorAll("select")) {
+  if (!target.selectedOptions[0].defaultSelected) rememberControl({ target });
+}
 showAges();
 setTimeout(stayCurrent, PAUSE);
