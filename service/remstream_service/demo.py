@@ -64,13 +64,13 @@ class Plan(NamedTuple):
 
 
 PLANS = [
-    Plan("demo", 20, 250, 450),
-    Plan("demo-design", 8, 60, 30, 30, "demo-teams"),
-    Plan("demo-legal", 6, 30, 30, 30, "demo-teams"),
-    Plan("demo-research", 10, 120, 30, 30, "demo-teams"),
-    Plan("demo-sales", 14, 400, 30, 30, "demo-teams"),
-    Plan("demo-support", 12, 250, 30, 30, "demo-teams"),
-    Plan("demo-travel", 7, 45, 30, 30, "demo-teams"),
+    Plan("demo", 20, 200, 300),
+    Plan("demo-design", 8, 60, 28, 15, "demo-teams"),
+    Plan("demo-legal", 6, 30, 28, 15, "demo-teams"),
+    Plan("demo-research", 10, 120, 28, 15, "demo-teams"),
+    Plan("demo-sales", 14, 300, 28, 15, "demo-teams"),
+    Plan("demo-support", 12, 180, 28, 15, "demo-teams"),
+    Plan("demo-travel", 7, 45, 28, 15, "demo-teams"),
 ]
 
 
@@ -81,38 +81,42 @@ class Feed:
         self.intake, self.plan, self.seed = intake, plan, seed
         actors = [{"name": name, "office": i % 3} for i, name in enumerate(PEOPLE[: plan.n_actors])]
         self.model = Model("~ " + " + ".join(EFFECTS), actors=actors)
-        pooling = "sequential" if plan.group else "fixed"  # small batches need it
-        self.settings = streams.Settings(pooling=pooling, batch_size=plan.batch_size)
+        # Batches this small would bias fixed pooling.
+        self.settings = streams.Settings(pooling="sequential", batch_size=plan.batch_size)
         self._events: Events | None = None
 
     def create(self) -> None:
         self.intake.create(self.plan.name, self.model, self.settings, self.plan.group)
 
     def advance(self) -> None:
-        events, size = self._simulated(), self.plan.batch_size
         self.create()
         with self.intake.database.read() as tx:
             stream = streams.status(tx, self.plan.name)
-        sent = stream.n_events
+        sent, size = stream.n_events, self.plan.batch_size
+        stop = max(sent + size, HEAD_START * size)
+        events = self._simulated(stop)
         if sent and (sent > len(events) or stream.newest != events.moment(sent - 1)):
-            raise ConflictError("It holds events that are not the demo's.")
+            raise ConflictError("It holds events that are not the demo's. Delete it to start anew.")
         if sent == len(events):
             self.intake.delete(self.plan.name)
             self.advance()
             return
-        for start in range(sent, max(sent + size, HEAD_START * size), size):
+        for start in range(sent, stop, size):
             self.intake.add(self.plan.name, events[start : start + size], as_batch=True)
 
-    def _simulated(self) -> Events:
+    def _simulated(self, needed: int) -> Events:
+        """The same seed gives the same beginning, so it is drawn only as far as needed."""
         from remstream.simulation import simulate
 
-        if self._events is None:
+        needed = min(needed, total := self.plan.batch_size * self.plan.n_batches)
+        if self._events is None or len(self._events) < needed:
             truth = np.array([BASELINE, *EFFECTS.values()])
             if self.plan.group:
                 truth += np.random.default_rng(self.seed).normal(0, TEAM_SPREAD)
-            n_events = self.plan.batch_size * self.plan.n_batches
-            frame = simulate(self.model, truth.tolist(), n_events, seed=self.seed)
-            self._events = read_events(frame)
+            n_events = min(total, 2 * needed)
+            self._events = read_events(
+                simulate(self.model, truth.tolist(), n_events, seed=self.seed)
+            )
         return self._events
 
 

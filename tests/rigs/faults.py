@@ -15,7 +15,7 @@ from tests.rigs import sequences
 from tests.rigs.processes import Process, Server, eventually
 
 STALL_SECONDS = 2
-SEND_SECONDS = 0.25
+SEND_SECONDS = 0.3
 MAX_SECONDS = 3600
 
 _TIE = {"formula": sequences.FORMULA, "actors": sequences.ACTORS, "batch_size": 100, "max_wait": 2}
@@ -49,7 +49,6 @@ class Trial:
         self.tally = Counter()
         self._finished = threading.Event()
         self._frozen = {}
-        self._seen = Counter()  # lines in each process's log before its last start
 
     def run(self, n_faults, report=lambda number, fault: None):
         """Raises AssertionError if an event is lost or doubled, or an estimate is off."""
@@ -77,13 +76,7 @@ class Trial:
     def _start(self, stack):
         self.url, self.topic = self.postgres.new_database(), self.broker.new_topic(4)
         shared = ("--database", self.url, "--stall-timeout", STALL_SECONDS)
-        # Apache Kafka allows no session shorter than six seconds.
-        session = 2000 if self.broker.process else 6000
-        kafka = (
-            *("--brokers", self.broker.address, "--topic", self.topic),
-            *("--consumer-group", self.topic, "--kafka", f"session.timeout.ms={session}"),
-            *("--kafka", "heartbeat.interval.ms=300"),
-        )
+        kafka = self.broker.consumer_flags(self.topic)
 
         def two(*arguments):
             return [stack.enter_context(Process(self.folder, *arguments)) for _ in range(2)]
@@ -100,7 +93,7 @@ class Trial:
             if self._finished.wait(SEND_SECONDS) or time.monotonic() > deadline:
                 return
             start = sent[-1]["time"] if sent else 0
-            rows = sequences.rows(40, [seed, number], start)
+            rows = sequences.rows(25, [seed, number], start)
             route = name.partition("-")[0]
             if route == "kafka":
                 values = rows if number % 2 else [{"events": rows}, b"{ malformed"]
@@ -130,29 +123,36 @@ class Trial:
             time.sleep(pause / 2)
             self.postgres.start()
         elif fault == "cut off the broker":
-            self.broker.cut_off()
-            time.sleep(3 * pause)
-            self.broker.restore()
+            eventually(lambda: self._is_awake(self.broker))
+            self._freeze(self.broker, 3 * pause)
         elif fault == "kill the API":
             self.api.wait_until_up()
-            time.sleep(pause)
+            time.sleep(pause / 2)
             self._restart(self.api)
         else:
             victim = self._busy_worker() if "worker" in fault else self._busy_consumer(pause)
             if fault.startswith("kill"):
                 self._restart(victim)
             else:
-                victim.freeze()
-                self._frozen[victim] = threading.Timer(STALL_SECONDS + 1 + pause, victim.thaw)
-                self._frozen[victim].start()
+                self._freeze(victim, STALL_SECONDS + 1 + pause)
 
     def _restart(self, process):
         process.kill()
-        self._seen[process] = len(process.records("assigned"))
         process.start()
 
-    def _awake(self, processes):
-        return [p for p in processes if p not in self._frozen or not self._frozen[p].is_alive()]
+    def _freeze(self, victim, seconds):
+        """Other faults go on meanwhile."""
+        victim.freeze()
+        self._frozen[victim] = threading.Timer(seconds, victim.thaw)
+        self._frozen[victim].start()
+
+    def _is_awake(self, part):
+        return part not in self._frozen or not self._frozen[part].is_alive()
+
+    def _at_work(self, processes, sign):
+        return eventually(
+            lambda: [p for p in processes if self._is_awake(p) and p.has_logged(sign)]
+        )
 
     def _busy_worker(self):
         """A worker that is frozen in the middle of a turn."""
@@ -163,7 +163,7 @@ class Trial:
                 return {int(name.split(":")[1]) for (name,) in names}
 
             def caught():
-                for worker in self._awake(self.workers):
+                for worker in self._at_work(self.workers, "pooled"):
                     if worker.pid in holders():
                         worker.freeze()
                         if worker.pid in holders():
@@ -171,14 +171,10 @@ class Trial:
                         worker.thaw()
                 return None
 
-            return eventually(caught, every=0.005)
+            return eventually(caught, every=0.01)
 
     def _busy_consumer(self, pause):
-        def reading():
-            awake = self._awake(self.consumers)
-            return [p for p in awake if len(p.records("assigned")) > self._seen[p]]
-
-        ready = eventually(reading, every=0.1)
+        ready = self._at_work(self.consumers, "assigned")
         time.sleep(pause / 2)
         return ready[int(pause * 1000) % len(ready)]
 

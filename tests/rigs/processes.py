@@ -42,6 +42,7 @@ class Process:
 
     def start(self):
         with self.log.open("ab") as log:
+            self._start_of_run = log.tell()
             self.process = subprocess.Popen(
                 COMMAND + self.arguments,
                 cwd=self.folder,
@@ -61,13 +62,13 @@ class Process:
         records = [json.loads(line) for line in lines if line[0] == "{" and line.endswith("}\n")]
         return [record for record in records if record["message"].startswith(message)]
 
-    def logged(self, message, times=1):
-        def look():
-            found = self.records(message)
-            assert found or self.process.poll() is None, self.log.read_text()
-            return found[times - 1 :]
+    def has_logged(self, message):
+        """Whether a message that starts so is in the log since the process last started."""
+        assert self.process.poll() is None, self.log.read_text()
+        return f'"message": "{message}'.encode() in self.log.read_bytes()[self._start_of_run :]
 
-        return eventually(look, every=0.05)[0]
+    def wait_for_log(self, message):
+        eventually(lambda: self.has_logged(message))
 
     def freeze(self):
         self.process.send_signal(signal.SIGSTOP)

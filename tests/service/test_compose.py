@@ -50,6 +50,7 @@ def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, 
 
     def start(name):
         env = services[name]["environment"] | {"REMSTREAM_PORT": str(port)}
+        env["REMSTREAM_KAFKA"] = " ".join(f"{k}={v}" for k, v in broker.quick_group.items())
         return stack.enter_context(Process(tmp_path, *services[name]["command"], env=env))
 
     (warm_up,) = re.findall(r"RUN (remstream .*?)\n\n", (ROOT / "Dockerfile").read_text(), re.S)
@@ -59,7 +60,7 @@ def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, 
     with ExitStack() as stack:
         assert start("migrate").process.wait(60) == 0
         running = [start(name) for name in ("api", "consumer", "worker")]
-        running[0].logged("serving")
+        running[0].wait_for_log("serving")
         subprocess.run([sys.executable, *services["api"]["healthcheck"]["test"][2:]], check=True)
         url, headers = f"http://127.0.0.1:{port}", {"Authorization": "Bearer w"}
         client = stack.enter_context(httpx.Client(base_url=url, headers=headers, timeout=60))

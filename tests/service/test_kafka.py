@@ -33,14 +33,14 @@ def mock_cluster():
     """librdkafka's own broker, whose watermarks and retention work, unlike Tansu's."""
     host = Producer({"test.mock.num.brokers": 1, "log_level": 3})
     (node,) = host.list_topics(timeout=30).brokers.values()
-    broker = Broker(f"{node.host}:{node.port}")
-    yield broker
-    del broker.producer
+    with closing(Broker(f"{node.host}:{node.port}")) as broker:
+        yield broker
 
 
 @contextmanager
 def consuming(intake, broker, topic, max_backlog=10**6, **more):
-    settings = {"bootstrap.servers": broker.address, "group.id": topic} | more
+    settings = {"bootstrap.servers": broker.address, "group.id": topic}
+    settings |= broker.quick_group | more
     stopping = threading.Event()
     consumer = Consumer(intake.database, [topic], settings, max_backlog)
     thread = threading.Thread(target=consumer.run, args=(stopping,))
