@@ -45,7 +45,12 @@ class Evidence:
     @property
     def informative(self) -> np.ndarray:
         """Which networks know anything at all."""
-        return self.information.any(axis=(1, 2))
+        return np.abs(self.information).sum(axis=(1, 2)) > 0
+
+    @property
+    def flagged(self) -> np.ndarray:
+        """Which networks cannot estimate every coefficient."""
+        return self.inestimable.sum(axis=1) > 0
 
     @property
     def support(self) -> np.ndarray:

@@ -45,7 +45,7 @@ def pool_networks(
     evidence = gather(networks, names)
     settings = Settings(method, random, seed, chains, draws, eta, d)
     result = pool(evidence, settings.checked(evidence.names, len(networks)), progress)
-    if evidence.inestimable[evidence.informative].any():
+    if (evidence.flagged & evidence.informative).any():
         result.warnings.append(
             "If a term cannot be estimated because it never occurs in a network, its mean is "
             "too high here. A multilevel fit from the events corrects for that."
@@ -143,8 +143,8 @@ def _networks(alone: Evidence, shrunken: np.ndarray) -> list[NetworkEstimates]:
 
 def _cautions(alone: Evidence, wanted: list[str]) -> list[str]:
     warnings = []
-    if flagged := chosen(alone.networks, alone.inestimable.any(axis=1)):
-        terms = chosen(alone.names, alone.inestimable.any(axis=0))
+    if flagged := chosen(alone.networks, alone.flagged):
+        terms = chosen(alone.names, alone.support < len(alone.networks))
         warnings.append(
             f"{len(flagged):,} of {len(alone.networks):,} networks ({listed(flagged)}) cannot "
             f"estimate every term on their own ({listed(terms)}). They contribute what they "

@@ -69,7 +69,7 @@ def retaken(
 def _small_networks(evidence: Evidence) -> list[str]:
     evidence.require_estimable()
     sizes = np.array(evidence.n_events)
-    largest = sizes[evidence.inestimable.any(axis=1)].max(initial=0)
+    largest = sizes[evidence.flagged].max(initial=0)
     return chosen(evidence.networks, sizes <= SMALL * largest)
 
 
