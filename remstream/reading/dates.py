@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 from remstream.reading.options import ReadOptions, option
-from remstream.reading.table import BadValue
+from remstream.reading.table import MAX_PROBLEMS, BadValue, is_missing
 
 MAX_LENGTH = 100
 MONTHS = (
@@ -92,14 +92,18 @@ def date_orders(values: Iterable[Any], options: ReadOptions) -> set[str]:
     if options.date_order:
         return {options.date_order}
     orders = {"dmy", "mdy", "ymd"}
+    unreadable = 0
     for value in values:
-        if isinstance(value, str) and not ISO.match(value):
-            with suppress(BadValue):
+        if isinstance(value, str) and not ISO.match(value) and not is_missing(value):
+            try:
                 parts, _ = _split(value)
+            except BadValue:
+                unreadable += 1
+            else:
                 if not _is_plain(parts):
                     orders = orders & _days(parts).keys() or orders
-                if len(orders) == 1:
-                    break
+            if len(orders) == 1 or unreadable == MAX_PROBLEMS:
+                break
     return orders
 
 

@@ -43,9 +43,11 @@ def load(
         width -= 1  # empty headings at the end are only trailing separators
     columns: list[tuple[int, list[Any]]] = [(index, []) for index in positions.values()]
     rows: list[int] = []
+    n_cells = 0
     for number, row in enumerate(body, above + 1):
-        if number % 1024 == 0:
-            limits.check(rows=len(rows), columns=len(columns))
+        n_cells += len(row)
+        if number % 1024 == 0 or n_cells > limits.max_cells:
+            limits.check(rows=len(rows), columns=len(columns), cells=n_cells)
         if not (row and isinstance(row[0], str) and row[0].strip()) and not filled(row):
             continue
         if row == header:

@@ -16,6 +16,7 @@ from remstream.reading.options import Limits
 from remstream.reading.table import Table, shown
 
 WRAPPERS = ("events", "actors", "dyads", "ties", "data", "records", "rows", "edges", "nodes")
+MAX_SHAPES = 10_000
 CONTAINER_COST = 3  # an object or list takes the memory of several plain values
 
 
@@ -149,6 +150,11 @@ def load(
 
     def plan(keys: tuple[Any, ...]) -> list[tuple[Any, list[Any]]]:
         limits.check(columns=len(keys))
+        if len(plans) >= MAX_SHAPES:
+            raise TooLargeError(
+                f"The objects have more than {MAX_SHAPES:,} different sets of fields, which is "
+                "the limit. Give them the same fields."
+            )
         positions = layout.match(keys)
         if not plans and not table.screening and len(positions) < len(keys):
             layout.require(keys)  # a role under another name deserves more than "missing"

@@ -73,6 +73,8 @@ def bombs(size):
     yield "rows", HEAD + lines
     yield "one line", HEAD + b"," * size
     yield "columns", HEAD.strip() + b",x" * 50_000 + b"\n1,a,b" * 10_000
+    yield "wide rows", HEAD + (b"1,a,b" + b"," * 1000 + b"\n") * (size // 1000)
+    yield "fields", json.dumps([{"from": 1, "to": 2, n: 0} for n in range(50_000)]).encode()
     yield "nesting", b"[" * size
     yield "objects", b"[" + b"{}," * (size // 3) + b"{}]"
     yield "receivers", b'{"from": 1, "to": [' + b"2," * (size // 2) + b"2]}"
