@@ -54,7 +54,7 @@ _KIND_OF = {record: kind for kind, record in _KINDS.items()}
 
 
 def write(contents: Contents) -> bytes:
-    arrays = {"reals": [np.zeros(0)], "wholes": [np.zeros(0, np.int64)]}
+    arrays: dict[str, list[Any]] = {"reals": [np.zeros(0)], "wholes": [np.zeros(0, np.int64)]}
     offsets = dict.fromkeys(arrays, 0)
 
     def encode(value: Any) -> Any:
@@ -65,7 +65,7 @@ def write(contents: Contents) -> bytes:
             return {"$array": [name, offsets[name] - value.size, value.shape]}
         if type(value) in _KIND_OF:
             given = vars(value) if dataclasses.is_dataclass(value) else value._asdict()
-            # The roster's keys are users' text, so they go in a list, where none can pass for a tag.
+            # The roster's keys are users' text: in a list, none can pass for a tag.
             fields = {k: list(v) if k == "roster" else encode(v) for k, v in given.items()}
             return {"$record": _KIND_OF[type(value)], "fields": fields}
         if isinstance(value, dict):

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -41,11 +42,11 @@ class Design:
     temporal: bool  # whether waiting times count; if so the first coefficient is the baseline
     coefficients: tuple[Factors, ...]
 
-    @property
+    @cached_property
     def statistics(self) -> list[Statistic]:
         return list(dict.fromkeys(s for factors in self.coefficients for s in factors))
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         names, seen = [], Counter[str]()
         for factors in self.coefficients:
@@ -228,7 +229,7 @@ def _with_attribute(statistic: Statistic, name: Value | None, cast: Cast) -> lis
             f"{statistic.name} needs numbers, but {name!r} holds text such as "
             f"{attribute.levels[-1]!r}. Use same, send or receive, or code it as numbers."
         )
-    if statistic.scaling == "log1p" and not statistic.never_negative:
-        if not statistic.absolute or (attribute.values < 0).any():
-            raise InputError(f"log1p needs values of 0 or more, and {statistic.label} goes below.")
+    signed = not statistic.absolute or (attribute.values < 0).any()
+    if statistic.scaling == "log1p" and signed and not statistic.never_negative:
+        raise InputError(f"log1p needs values of 0 or more, and {statistic.label} goes below.")
     return [statistic]

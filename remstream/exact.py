@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from remstream.design import Design
+from remstream.engine.climb import Normal, Point
 from remstream.engine.diagnosis import explain, foreseen
 from remstream.engine.likelihood import Batch, Likelihood, held, remade
-from remstream.engine.newton import Newton, Normal, Point
+from remstream.engine.newton import Newton
 from remstream.engine.warmup import warm_up
 from remstream.errors import EstimationError
 from remstream.events import Events, Moment
@@ -161,7 +162,7 @@ def quadratic_of(likelihood: Likelihood, n_events: int, prior: Normal | None = N
     if point is None or not optimum.settled:
         return Quadratic.empty(names, n_events)
     information, score = point.sums.information, point.sums.score
-    if optimum.endless.size and prior is None:
+    if optimum.endless is not None and prior is None:
         # What little curvature is left along an endless direction says nothing: take it out.
         along = information @ optimum.endless
         removed = along @ np.linalg.pinv(optimum.endless.T @ along)

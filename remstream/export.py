@@ -86,7 +86,7 @@ def _frame(chunk: Chunk, observed: bool, dated: bool) -> pl.DataFrame:
             for step, *ends in (happened, (steps, senders, receivers))
         ]
         keys[0].sort()
-        counts = np.searchsorted(*keys, "right") - np.searchsorted(*keys)
+        counts = keys[0].searchsorted(keys[1], "right") - keys[0].searchsorted(keys[1])
     names = pl.Series([name_of(key, scene.model.two_mode) for key in scene.risk.history.roster])
     time = pl.Series(timeline.time[steps])
     columns = {

@@ -181,7 +181,7 @@ class _Parser:
             return float(self.take().text)
         if self.next.text in _TRUTHS:
             return _TRUTHS[self.take().text]
-        if self.next.text == "c" and self.tokens[self.index + 1].text == "(":
-            self.index += 2
-            return self.arguments(depth + 1)[0]
-        self.fail("a number, TRUE, FALSE, c(...) or text in quotes")
+        if self.next.text != "c" or self.tokens[self.index + 1].text != "(":
+            self.fail("a number, TRUE, FALSE, c(...) or text in quotes")
+        self.index += 2
+        return self.arguments(depth + 1)[0]

@@ -103,7 +103,7 @@ class History:
                 f"which ended at {last.plain()}",
                 "Send batches in time order.",
             )
-            for i in np.flatnonzero(events.before(last))
+            for i in np.flatnonzero(events.before(last)).tolist()
         ]
         if late:
             raise InputError.of(late)

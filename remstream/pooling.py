@@ -103,9 +103,9 @@ def per_coefficient(
 def _checked_covariance(given: Any, names: list[str]) -> np.ndarray:
     try:
         covariance = np.array(given, float).reshape(len(names), len(names))
-        if (np.abs(covariance) < 1e200).all() and np.allclose(covariance, covariance.T):
-            if (np.diag(np.linalg.cholesky(covariance)) > 1e-100).all():
-                return covariance
+        sound = (np.abs(covariance) < 1e200).all() and np.allclose(covariance, covariance.T)
+        if sound and (np.diag(np.linalg.cholesky(covariance)) > 1e-100).all():
+            return covariance
     except (TypeError, ValueError, OverflowError):  # LinAlgError is a ValueError
         pass
     raise InputError(

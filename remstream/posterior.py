@@ -87,6 +87,6 @@ def _warnings(estimates: Estimates, rule: Rule) -> list[str]:
     if drift and drift["p"] < 0.001 and drift["i2"] > 0.5 and rule.discount == 1:
         warnings.append(
             f"The effects drift between batches (I² = {drift['i2']:.0%}), so the pooled estimates "
-            "may lie far from the exact fit. Compare with one, or set a discount to follow the drift."
+            "may lie far from the exact fit. Compare with one, or set a discount to follow them."
         )
     return warnings

@@ -59,11 +59,12 @@ class _Side:
             raise InputError(
                 f"After time {now:g} no event can occur. Check exits and coefficients."
             )
-        if then == now:
+        if log_rate > math.log(self.network.tick) - math.log(100 * math.ulp(now)):
             raise InputError(
-                f"The rates explode: by time {now:g} events follow each other with no time between. "
+                f"The rates explode: by time {now:g} events come too fast to tell apart. "
                 "Use smaller coefficients, or scaling='std' or 'log1p'."
             )
+        then = max(then, math.nextafter(now, math.inf))
         if self.network.follows_time:
             self.look(then)
         return then
@@ -136,11 +137,7 @@ def _sides(model: Model, coefficients: Any) -> list[tuple[Design, np.ndarray]]:
     """The side that says when and who, then the receiver's choice if there is one."""
     if TIE in model.designs or (len(model.designs) == 1 and not _by_side(coefficients)):
         coefficients = dict.fromkeys(model.designs, coefficients)
-    if (
-        not _by_side(coefficients)
-        and TIE not in model.designs
-        or set(coefficients) != set(model.designs)
-    ):
+    if not isinstance(coefficients, Mapping) or set(coefficients) != set(model.designs):
         raise InputError(f"Give coefficients under each of {' and '.join(model.designs)}.")
     sides = {}
     for side, design in model.designs.items():

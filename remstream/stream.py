@@ -124,7 +124,7 @@ class Stream:
         self.model = self.model.amended(actors, ties, self.last)
 
     def quadratics(self) -> dict[str, Quadratic]:
-        """What the events say of each side's coefficients, without the prior, even while they wait."""
+        """What the events say of each side's coefficients, prior aside, even while they wait."""
         quadratics = {}
         for side, design in self.model.designs.items():
             posterior = self._state.posteriors[side]

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from remstream.engine.climb import Point
 from remstream.engine.diagnosis import explain
 from remstream.engine.likelihood import Batch, Likelihood
-from remstream.engine.newton import Newton, Point
+from remstream.engine.newton import Newton
 from remstream.engine.quality import score_batch
 from remstream.errors import EstimationError
 from remstream.events import Events

@@ -7,9 +7,11 @@ import numpy as np
 
 from remstream.engine.kernels.fold import Totals, fold
 from remstream.engine.kernels.moments import FULL
-from remstream.engine.scaling import survey
-from remstream.engine.scene import PrecisionLost, Replay, Scene
-from remstream.engine.sums import Summary, Sums, some_rows
+from remstream.engine.kernels.sweep import Predictor
+from remstream.engine.scaling import freeze, survey
+from remstream.engine.scene import Replay, Scene
+from remstream.engine.sums import EXACT, Effort, Summary, Sums, some_rows
+from remstream.engine.sweeper import PrecisionLost, Sweeper
 from remstream.engine.threads import in_parallel, stretches
 from remstream.engine.ways import Way
 
@@ -21,7 +23,17 @@ class Chunk:
         self.scene, self.temporal = scene, scene.design.temporal
         self.slopes, self.intercepts = survey(scene)
         self.expansion = scene.compiled.expansion(self.slopes, self.intercepts)
-        self.ways = scene.ways(scene.compiled.main)
+        self.ways = self.frozen_ways = scene.ways(scene.compiled.main, len(self.expansion.weights))
+        self.spells, self.frozen_weights = (
+            np.arange(len(self.expansion.weights)),
+            self.expansion.weights,
+        )
+        if len(self.slopes) and len(self.spells) > 32:
+            self.spells, self.frozen_weights = freeze(
+                self.expansion.weights, self.slopes, scene.timeline.mass
+            )
+            self.frozen_ways = scene.ways(scene.compiled.main, len(self.frozen_weights))
+        self.sweepers: dict[Way, Sweeper] = {}
         timeline, sizes = scene.timeline, scene.risk.sizes
         events = timeline.events
         rows = self.look(Replay(scene), timeline.event_steps, events.sender, events.receiver)[0]
@@ -32,6 +44,7 @@ class Chunk:
             observed=rows.sum(axis=1),
             rows=some_rows(rows),
             seconds=self.ways[0].seconds,
+            frozen_seconds=self.frozen_ways[0].seconds,
             way=self.ways[0].name,
         )
 
@@ -43,22 +56,27 @@ class Chunk:
         scaled = self.scene.compiled.scaled(raw, self.slopes[:, steps], self.intercepts[:, steps])
         return scaled, at_risk
 
-    def evaluate(self, beta: np.ndarray, share: float = 1.0, order: int = FULL) -> Sums:
-        """With a `share` below 1, an estimate from that share of the steps."""
-        plain = next(way for way in self.ways if not way.product)
+    def evaluate(self, beta: np.ndarray, effort: Effort = EXACT, order: int = FULL) -> Sums:
+        ways = self.frozen_ways if effort.frozen else self.ways
+        plain = next(way for way in ways if not way.product)
         try:
-            return self.evaluate_by(self.ways[0], beta, share, order)
+            return self.evaluate_by(ways[0], beta, effort, order)
         except PrecisionLost:
-            if plain.seconds * share > AFFORDABLE_SECONDS:
+            if plain.seconds * effort.share > AFFORDABLE_SECONDS:
                 return Sums.zero(len(beta))._replace(loglik=-np.inf)
-            return self.evaluate_by(plain, beta, share, order)
+            return self.evaluate_by(plain, beta, effort, order)
 
     @np.errstate(all="ignore")
     def evaluate_by(
-        self, way: Way, beta: np.ndarray, share: float = 1.0, order: int = FULL
+        self, way: Way, beta: np.ndarray, effort: Effort = EXACT, order: int = FULL
     ) -> Sums:
         scene, program, count = self.scene, self.scene.compiled.main, len(beta)
-        steps, masses = thinned(scene.timeline.mass, share)
+        steps, masses = thinned(scene.timeline.mass, effort.share)
+        expansion = self.expansion
+        if effort.frozen:
+            expansion = expansion._replace(weights=self.frozen_weights[self.spells])
+        if way not in self.sweepers:
+            self.sweepers[way] = Sweeper(scene, program, way)
         linear = float(beta @ self.summary.observed)
         # An ordinal likelihood ignores a common factor; take the one that keeps exp in range.
         offset = 0.0 if self.temporal else -linear / self.summary.n_modelled
@@ -67,20 +85,20 @@ class Chunk:
             totals = Totals(np.zeros(1), np.zeros(count), np.zeros((count, count)), np.zeros(count))
             scratch = np.empty((count, program.width))
             own_steps, own_masses = steps[stretch], masses[stretch]
-            predictor = self.expansion, beta, offset
-            for part, moments in scene.moments(program, way, order, predictor, own_steps):
+            predictor = Predictor(expansion, beta, offset)
+            for part, moments in self.sweepers[way].moments(order, predictor, own_steps):
                 fold(
                     moments,
                     own_steps[part],
                     own_masses[part],
-                    self.expansion,
+                    expansion,
                     self.temporal,
                     scratch,
                     totals,
                 )
             return totals
 
-        parts = in_parallel(cover, stretches(len(steps), way.seconds * share))
+        parts = in_parallel(cover, stretches(len(steps), way.seconds * effort.share))
         rate, expected, lower, size = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
         loglik = (linear if self.temporal else 0.0) - float(rate[0])
         return Sums(loglik, self.summary.observed - expected, lower + np.tril(lower, -1).T, size)

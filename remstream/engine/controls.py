@@ -14,7 +14,9 @@ MOST_EXTRA_DRAWS = 50.0  # per draw wanted, to make up for those that are droppe
 
 def mix(state: np.ndarray, value: np.ndarray | int) -> np.ndarray:
     """Hashes a value into a state (SplitMix64's finaliser)."""
-    z = state + (np.asarray(value).astype(np.uint64) + np.ones(1, np.uint64)) * 0x9E3779B97F4A7C15
+    z: np.ndarray = (
+        state + (np.asarray(value).astype(np.uint64) + np.ones(1, np.uint64)) * 0x9E3779B97F4A7C15
+    )
     z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
     z = (z ^ (z >> 27)) * 0x94D049BB133111EB
     return z ^ (z >> 31)

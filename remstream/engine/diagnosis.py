@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from remstream.engine.climb import SINGULAR_BELOW, Optimum
 from remstream.engine.likelihood import Likelihood
-from remstream.engine.newton import SINGULAR_BELOW, Optimum
 from remstream.errors import EstimationError
 
 _ADVICE = "Remove or rescale these terms, use more events, or give a prior."
@@ -47,7 +47,7 @@ def explain(likelihood: Likelihood, optimum: Optimum) -> EstimationError:
     }
     # Weigh each part of a direction by its statistic's usual size, which β = 0 shows.
     moves = optimum.endless if optimum.settled else point.step[:, None]
-    if moves.size:
+    if moves is not None:
         usual = np.sqrt(likelihood.evaluate(np.zeros(likelihood.count)).size)
         parts = np.abs(moves) * usual[:, None]
         moving = _listed(names, (parts > 0.02 * parts.max(axis=0)).any(axis=1))

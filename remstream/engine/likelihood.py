@@ -12,7 +12,7 @@ from remstream.design import Design
 from remstream.engine.chunk import Chunk
 from remstream.engine.sampling import SampledChunk
 from remstream.engine.scene import Scene
-from remstream.engine.sums import Summary, Sums
+from remstream.engine.sums import EXACT, Effort, Summary, Sums
 from remstream.engine.threads import in_parallel, n_threads
 from remstream.engine.timeline import build_timeline
 from remstream.errors import TooLargeError
@@ -22,6 +22,7 @@ from remstream.model import Model
 
 USUAL_PASSES = 4
 MOST_HOURS = 2
+PLENTY_OF_STEPS = 3_000  # with more, a sixteenth of them comes close enough
 
 Task = Callable[[Chunk], Any]
 ChunkMap = Callable[[Task], Iterable[Any]]
@@ -55,7 +56,8 @@ def _refuse_if_too_slow(scene: Scene, among: int) -> None:
     compiled, sampled = scene.compiled, scene.model.sample is not None
     if sampled and not compiled.standardised:
         return
-    way = scene.ways(compiled.survey if sampled else compiled.main)[0]
+    n_scales = scene.risk.n_steps if compiled.standardised and not sampled else 1
+    way = scene.ways(compiled.survey if sampled else compiled.main, n_scales)[0]
     hours = way.seconds * among * (1 if sampled else USUAL_PASSES) / 3600
     if hours > MOST_HOURS:
         advice = [
@@ -103,9 +105,21 @@ class Likelihood:
         self.count = len(design.coefficients)
         self.summary: Summary = sum(each(attrgetter("summary")), Summary.zero(self.count))
 
-    def evaluate(self, beta: np.ndarray, share: float = 1.0) -> Sums:
+    def evaluate(self, beta: np.ndarray, effort: Effort = EXACT) -> Sums:
         with np.errstate(all="ignore"):
-            return sum(self.each(methodcaller("evaluate", beta, share)), Sums.zero(self.count))
+            return sum(self.each(methodcaller("evaluate", beta, effort)), Sums.zero(self.count))
+
+    def shortcuts(self) -> list[Effort]:
+        """The rough passes that pay, the roughest first."""
+        summary = self.summary
+        if summary.seconds < 0.005:
+            return []
+        fewest = max(32, 1.5 * self.count)
+        freezes = summary.frozen_seconds < 0.35 * summary.seconds
+        shares = [share for share in (1 / 256, 1 / 16) if share * summary.n_steps >= fewest]
+        if 4 * fewest <= summary.n_steps < PLENTY_OF_STEPS:
+            shares.append(1 / 4)
+        return [Effort(share, freezes) for share in shares + [1.0] * freezes]
 
     def baseline_only(self, n_events: float, volume: float) -> np.ndarray:
         beta = np.zeros(self.count)

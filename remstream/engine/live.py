@@ -64,7 +64,7 @@ class LiveNetwork:
         if sender is not None:
             begin, end = np.searchsorted(senders, (sender, sender + 1))
             senders, receivers = senders[begin:end], receivers[begin:end]
-        due = np.array(self.due).reshape(-1, 6)
+        due = np.array(self.due, float).reshape(-1, 6)
         changes, self.due = due.astype(np.int32), []
         changes[:, replay.SLOT] = (
             changes[:, replay.SENDER] * self.n_actors + changes[:, replay.RECEIVER]
@@ -77,9 +77,8 @@ class LiveNetwork:
         queries = Queries(np.zeros(count, np.int64), dyads, np.empty(count, bool), raw)
         observe(self.table, self.state, tape, 0, program.instructions, queries, self.block)
         if not queries.at_risk.all():
-            senders, receivers, raw = (
-                each[..., queries.at_risk] for each in (senders, receivers, raw)
-            )
+            senders, receivers = senders[queries.at_risk], receivers[queries.at_risk]
+            raw = raw[:, queries.at_risk]
         spread = raw[self.compiled.standardised_rows]
         scales = z_score(len(senders), spread.sum(axis=1), np.einsum("sn,sn->s", spread, spread))
         return senders, receivers, self.compiled.scaled(raw, *(each[:, None] for each in scales))
@@ -144,7 +143,7 @@ class LiveNetwork:
             change = self.outside.popleft()[1]
             self.due.append(change)
             if change[replay.ACTOR_ROW] == ABSENT:  # the even share below needs it at once
-                self.state.actors[ABSENT, change[replay.SENDER]] = change[-1]
+                self.state.actors[ABSENT, int(change[replay.SENDER])] = change[-1]
         if self.next_calendar_change <= now:
             zone = self.model.timezone
             ahead = calendar.changes_between(self.dated, now, now + CALENDAR_AHEAD, zone)

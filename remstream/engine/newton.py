@@ -1,60 +1,25 @@
-"""Maximises  loglik(β) − ½ β'Qβ + q'β  by Newton's method, or says why there is no maximum.
+"""Maximises  loglik(β) − ½ β'Qβ + q'β  in as few exact passes as it can.
 
 1. Start from the better of a given point and the baseline-only model.
-2. Climb rough likelihoods, made of a growing share of the steps.
-3. Climb the full one, until the next step is tiny and the curvature has stopped changing.
-
-A likelihood that rises for ever also has ever smaller steps, counted in standard errors. It gives
-itself away by its curvature, which falls by a factor e with each of them.
+2. Climb rough likelihoods, each finer than the last.
+3. Make an exact pass, and polish: climb a rough likelihood corrected to agree with it there.
+4. If that fails, or the work is too small for shortcuts, climb the exact likelihood.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
+from remstream.engine.climb import STEADY_ABOVE, Normal, Optimum, Point, climb
 from remstream.engine.likelihood import Likelihood
-from remstream.engine.sums import Sums
+from remstream.engine.sums import EXACT, Effort, Sums
 
-TOLERANCE = 1e-4  # of the last step, in standard errors; taking that step squares the error
-ROUGH_TOLERANCE = 1.0
-MOST_PASSES = 80
-FIRST_REACH = 4.0  # the most that a first step may change an event's log rate
-SINGULAR_BELOW = 1e-10
-
-Normal = tuple[np.ndarray, np.ndarray]
-"""A normal prior as Q, its precision, and q = Q × its mean."""
-
-
-class Point(NamedTuple):
-    beta: np.ndarray
-    sums: Sums  # of the data alone
-    value: float  # with the prior, like the rest
-    gradient: np.ndarray
-    curvature: np.ndarray
-    root: np.ndarray  # (P, rank): root @ root.T inverts the curvature where it has any
-    flat: np.ndarray  # (P,): the coefficients that are part of a direction without curvature
-
-    @property
-    def step(self) -> np.ndarray:
-        return self.root @ (self.root.T @ self.gradient)
-
-    @property
-    def distance(self) -> float:
-        """The length of the next step, in standard errors."""
-        return float(np.linalg.norm(self.root.T @ self.gradient))
-
-
-class Optimum(NamedTuple):
-    point: Point | None  # where the last pass was made; None if every one overflowed
-    settled: bool  # whether the search ended of itself
-    endless: np.ndarray  # (P, n): directions in which the likelihood rises for ever
-
-    @property
-    def converged(self) -> bool:
-        if self.point is None or not self.settled:
-            return False
-        return not self.endless.size and not self.point.flat.any()
+TOLERANCE = 5e-4  # of the last step, in standard errors; taking that step squares the error
+CURVATURE_TOLERANCE = 2e-4  # of the bound on a polished information's relative error
+ROUGH_TOLERANCE, LAST_ROUGH_TOLERANCE = 2.5, 1.0
+MOST_ANCHORS = 5
 
 
 class Newton:
@@ -64,83 +29,88 @@ class Newton:
         prior: Normal | None = None,
         on_pass: Callable[[np.ndarray], None] = lambda beta: None,
     ) -> None:
+        """`on_pass` hears of each point tried."""
         self.likelihood, self.prior, self.on_pass = likelihood, prior, on_pass
-        self.nowhere = np.zeros((likelihood.count, 0))
+        rows = likelihood.summary.rows
+        self.rows = rows if likelihood.design.temporal or not rows.size else rows - rows[:, :1]
 
     def maximise(self, start: np.ndarray | None = None, proper: bool = False) -> Optimum:
         """`proper` says that the prior alone ensures a maximum, and that `start` is near it."""
         summary = self.likelihood.summary
         cold = self.likelihood.baseline_only(summary.n_modelled, summary.volume)
-        shares = self._shares()
-        point = None if start is None else self._visit(start, shares[0])
+        shortcuts = self.likelihood.shortcuts()
+        visits = [partial(self._visit, effort) for effort in (*shortcuts, EXACT)]
+        exact = visits[-1]
+        point = None if start is None else visits[0](start)
         if point is None or not proper:
-            point = _better(point, self._visit(cold, shares[0]))
-        for share, finer in zip(shares, shares[1:], strict=False):
-            rough = self._climb(point, share, ROUGH_TOLERANCE, trusting=True)
-            beta = rough.point.beta + rough.point.step if rough.point and rough.settled else cold
-            point = self._visit(beta, finer) or self._visit(cold, finer)
-        optimum = self._climb(point, 1.0, TOLERANCE, proper)
-        if not optimum.converged and not optimum.endless.size and (start is not None or shares[1:]):
+            starts = filter(None, (point, visits[0](cold)))
+            point = max(starts, key=lambda each: each.value, default=None)
+        for rough, finer in pairwise(visits):
+            tolerance = LAST_ROUGH_TOLERANCE if finer is exact else ROUGH_TOLERANCE
+            reached, settled, _ = climb(rough, point, self.rows, tolerance, trusting=True)
+            point = (reached and settled and finer(reached.beta + reached.step)) or finer(cold)
+        if shortcuts and (polished := self._polish(shortcuts, point, proper)):
+            return polished
+        optimum = climb(exact, point, self.rows, TOLERANCE, proper)
+        if not optimum.converged and optimum.endless is None and (shortcuts or start is not None):
             # From a bad start, a few dyads can carry all the weight and hide the other terms.
-            return self._climb(self._visit(cold, 1.0), 1.0, TOLERANCE, proper)
+            return climb(exact, exact(cold), self.rows, TOLERANCE, proper)
         return optimum
 
-    def _shares(self) -> list[float]:
-        summary = self.likelihood.summary
-        fewest = max(48, 2 * self.likelihood.count)
-        shares = [s for s in (1 / 256, 1 / 16) if s * summary.n_steps >= fewest * 0.7]
-        return [*shares, 1.0] if summary.seconds > 0.005 else [1.0]
+    def _evaluate(self, effort: Effort, beta: np.ndarray) -> Sums:
+        self.on_pass(beta)
+        return self.likelihood.evaluate(beta, effort)
 
-    def _visit(self, beta: np.ndarray, share: float) -> Point | None:
-        sums = self.likelihood.evaluate(beta, share)
+    def _visit(self, effort: Effort, beta: np.ndarray) -> Point | None:
+        sums = self._evaluate(effort, beta)
         if self.prior is None:
             beta, sums = self.likelihood.with_best_baseline(beta, sums)
-        if not sums.finite:
-            return None
-        value, gradient, curvature, size = sums
-        if self.prior is not None:
-            precision, shift = self.prior
-            pull = shift - precision @ beta
-            value += float(beta @ (pull + shift)) / 2
-            gradient, curvature = gradient + pull, curvature + precision
-            size = size + np.diag(precision)
-        scale = np.sqrt(np.where(size > 1e-290, size, np.inf))
-        values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
-        curved = values > SINGULAR_BELOW
-        root = vectors[:, curved] / np.sqrt(values[curved]) / scale[:, None]
-        flat = np.linalg.norm(vectors[:, ~curved], axis=1) > 1e-4
-        return Point(beta, sums, value, gradient, curvature, root, flat)
+        return Point.at(beta, sums, self.prior)
 
-    def _climb(
-        self, point: Point | None, share: float, tolerance: float, trusting: bool
-    ) -> Optimum:
-        """If `trusting`, a short step is taken as proof of a maximum."""
-        if point is None:
-            return Optimum(None, False, self.nowhere)
-        reach, shrink, steady = FIRST_REACH, 1.0, trusting
-        rows = self.likelihood.summary.rows
-        if not self.likelihood.design.temporal:
-            rows = rows - rows.mean(axis=1, keepdims=True)
-        for _ in range(MOST_PASSES if share == 1 else MOST_PASSES // 4):
-            self.on_pass(point.beta)
-            if steady and point.distance < tolerance:
-                return Optimum(point, True, self.nowhere)
-            step = point.step
-            length = float(np.abs(step @ rows).max(initial=0))
-            fraction = shrink * min(1.0, reach / length) if length else shrink
-            after = self._visit(point.beta + fraction * step, share)
-            if after is None or after.value < point.value - 1e-6 - 1e-12 * abs(point.value):
-                shrink, reach = shrink / 4, FIRST_REACH
-                continue
-            if not trusting:
-                kept, directions = np.linalg.eigh(point.root.T @ after.curvature @ point.root)
-                steady = fraction == 1 and bool((kept > 0.8).all())
-                if point.distance < 0.01 and (kept < 0.6).any():
-                    return Optimum(after, True, point.root @ directions[:, kept < 0.8])
-            reach *= 2 if fraction < 1 and shrink == 1 else 1
-            point, shrink = after, min(1.0, shrink * 4)
-        return Optimum(point, False, self.nowhere)
+    def _polish(
+        self, shortcuts: list[Effort], anchor: Point | None, proper: bool
+    ) -> Optimum | None:
+        """A maximum, or None. `anchor` is an exact pass, and moves on while it is too far off."""
+        helpers = shortcuts[-2:] if shortcuts[-1].share == 1 else shortcuts[-1:]
+        for _ in range(MOST_ANCHORS):
+            for effort in helpers:
+                if anchor is None or anchor.flat.any():
+                    return None
+                point, error = self._climb_corrected(effort, anchor, proper)
+                if point is None:
+                    return None
+                if point.distance < TOLERANCE and error < CURVATURE_TOLERANCE:
+                    return Optimum(point)
+            assert point is not None
+            anchor = self._visit(EXACT, point.beta + point.step)
+            if anchor and anchor.distance < TOLERANCE and not anchor.flat.any():
+                change = anchor.relative(anchor.curvature - point.curvature)
+                return Optimum(anchor) if change < 1 - STEADY_ABOVE else None
+        return None
 
+    def _climb_corrected(
+        self, effort: Effort, anchor: Point, proper: bool
+    ) -> tuple[Point | None, float]:
+        """The point reached, and about the largest relative error of its information.
 
-def _better(first: Point | None, second: Point | None) -> Point | None:
-    return max(filter(None, (first, second)), key=lambda point: point.value, default=None)
+        That is how wrong the rough information was at the anchor × how much it has changed since.
+        """
+        rough = self._evaluate(effort, anchor.beta)
+        if not rough.finite:
+            return None, np.inf
+        gap = anchor.sums - rough
+        wrongness, distance = anchor.relative(gap.information), anchor.distance
+
+        def visit(beta: np.ndarray) -> Point | None:
+            sums = self._evaluate(effort, beta) + gap.moved(beta - anchor.beta)
+            return Point.at(beta, sums, self.prior)
+
+        # Climbing further than the rough likelihood can be trusted would be wasted.
+        tolerance = max(TOLERANCE, min(0.05 * wrongness * distance, 0.3) * distance)
+        reached = climb(visit, anchor, self.rows, tolerance, proper)
+        if reached.point is None or not reached.converged:
+            return None, np.inf
+        change = anchor.relative(reached.point.curvature - anchor.curvature)
+        # A sample of steps can match the curvature by luck, and still miss how it changes.
+        luck = 0.5 / np.sqrt(effort.share * self.likelihood.summary.n_steps) * (effort.share < 1)
+        return reached.point, max(wrongness, luck) * change

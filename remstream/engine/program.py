@@ -5,10 +5,12 @@ columns, which are products of unstandardised statistics, and each coefficient's
 expanded into those: (a x + b)(c y + d) needs the columns xy, x, y and 1.
 """
 
+from bisect import bisect_right
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property, lru_cache
-from itertools import combinations
+from itertools import combinations, compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,6 +52,27 @@ def _own_level(statistic: Statistic) -> Level:
     return {Of.SENDER: Level.SENDER, Of.RECEIVER: Level.RECEIVER}.get(term.of, Level.CLASSES)
 
 
+class Tracking(IntEnum):
+    """How much history a dyad can have within a batch."""
+
+    UNTRACKED = 0
+    TRACKED = 1  # paths or attributes, but no event in either direction
+    LINKED = 2
+
+    def silences(self, statistic: Statistic) -> bool:
+        if _own_level(statistic) is not Level.TRACKED or self is Tracking.LINKED:
+            return False
+        return self is Tracking.UNTRACKED or statistic.term.family not in (Family.PATHS, Family.TIE)
+
+
+class Narrowed(NamedTuple):
+    """A program without the columns that are constant among some dyads."""
+
+    program: "Program"
+    sources: np.ndarray  # for each steady column of the wide program, its column here, or 0
+    present: np.ndarray  # and whether it can be other than 0
+
+
 class Program:
     """Instructions that compute some columns. Column 0 is the constant."""
 
@@ -57,6 +80,8 @@ class Program:
         self.columns = sorted(dict.fromkeys([(), *products]), key=_level)
         self.levels = [_level(factors) for factors in self.columns]
         self.width = len(self.columns)
+        self._layout, self._directed = layout, directed
+        self._narrowed: dict[tuple[Tracking, bool], Narrowed] = {}
         rows = {factors: row for row, factors in enumerate(self.columns)}
         writer = Writer(layout, directed)
         written = set()
@@ -76,13 +101,31 @@ class Program:
 
     def end_of(self, level: Level) -> int:
         """How many columns are of this level or a lower one."""
-        return sum(each <= level for each in self.levels)
+        return bisect_right(self.levels, level)
 
     def depth(self, level: Level) -> int:
         return self._depths[self.end_of(level)]
 
     def column_of(self, statistic: Statistic) -> int:
         return self.columns.index((statistic,))
+
+    @staticmethod
+    def is_settled_by_class(factors: Factors) -> bool:
+        return all(s.term.family is Family.ATTRIBUTE and s.term.of is Of.BOTH for s in factors)
+
+    def narrowed(self, tracking: Tracking, by_class: bool) -> Narrowed:
+        if (tracking, by_class) not in self._narrowed:
+            steady = self.columns[: self.end_of(Level.ANYTHING)]
+            present = [not any(map(tracking.silences, factors)) for factors in steady]
+            varying = [
+                factors
+                for factors in compress(steady, present)
+                if not (by_class and self.is_settled_by_class(factors))
+            ]
+            own = Program(varying, self._layout, self._directed)
+            sources = [own.columns.index(each) if each in varying else 0 for each in steady]
+            self._narrowed[tracking, by_class] = Narrowed(own, np.array(sources), np.array(present))
+        return self._narrowed[tracking, by_class]
 
     def new_block(self) -> np.ndarray:
         block = aligned_zeros(self._n_rows)
@@ -107,13 +150,17 @@ class Compiled:
     survey: Program  # the statistics whose mean and spread are needed
     entries: list[tuple[int, Factors, Factors]]  # coefficient, factors kept, factors left out
 
-    @property
+    @cached_property
     def restless(self) -> bool:
         """Whether an event changes dyads that neither of its actors is part of."""
         return any(
             s.name == "fourCycle" or (s.scaling == "prop" and s.term.family is Family.DEGREE)
             for s in self.design.statistics
         )
+
+    @cached_property
+    def expires(self) -> bool:
+        return any(s.memory.expires for s in self.design.statistics)
 
     @cached_property
     def standardised_rows(self) -> list[int]:
@@ -138,18 +185,32 @@ class Compiled:
                 row *= raw[factor]
         return out
 
+    @cached_property
+    def _expansion_plan(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Entries' coefficients and columns, and their factors among [1, slopes, intercepts]."""
+        count = len(self.standardised)
+        factors = np.zeros(
+            (max(len(kept + out) for _, kept, out in self.entries) or 1, len(self.entries)), int
+        )
+        for entry, (_, kept, left_out) in enumerate(self.entries):
+            for place, statistic in enumerate(kept + left_out):
+                if statistic in self.standardised:
+                    index = 1 + self.standardised.index(statistic)
+                    factors[place, entry] = index + count * (statistic in left_out)
+        coefficients = np.array([coefficient for coefficient, _, _ in self.entries])
+        return (
+            coefficients,
+            np.array([self.main.columns.index(e[1]) for e in self.entries]),
+            factors,
+        )
+
     def expansion(self, slopes: np.ndarray, intercepts: np.ndarray) -> Expansion:
         """`slopes` and `intercepts` are (standardised statistics, steps)."""
-        weights = np.ones((slopes.shape[1] if self.standardised else 1, len(self.entries)))
-        for entry, (_, kept, left_out) in enumerate(self.entries):
-            for index, statistic in enumerate(self.standardised):
-                if statistic in kept + left_out:
-                    weights[:, entry] *= (slopes if statistic in kept else intercepts)[index]
-        return Expansion(
-            np.array([coefficient for coefficient, _, _ in self.entries]),
-            np.array([self.main.columns.index(kept) for _, kept, _ in self.entries]),
-            weights,
-        )
+        coefficients, columns, factors = self._expansion_plan
+        if not self.standardised:
+            return Expansion(coefficients, columns, np.ones((1, len(columns))))
+        scales = np.vstack([np.ones(slopes.shape[1]), slopes, intercepts])
+        return Expansion(coefficients, columns, scales[factors].prod(axis=0).T.copy())
 
 
 @lru_cache(maxsize=256)

@@ -28,7 +28,7 @@ class Eligible:
             self.roles[~np.isin(np.arange(self.n_actors), self.listed[:, 0])] &= RECEIVES
 
     def units(self) -> tuple[np.ndarray, np.ndarray]:
-        """Senders and receivers, a superset of what is at risk. A lone sender is its own receiver."""
+        """Senders and receivers that cover the risk set. A lone sender is its own receiver."""
         senders, receivers = (np.flatnonzero(self.roles & role) for role in (SENDS, RECEIVES))
         if self.side == "sender":
             return senders, senders

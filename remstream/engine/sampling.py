@@ -18,7 +18,7 @@ from remstream.engine.chunk import Chunk
 from remstream.engine.controls import Box, group_positions, mix, seeded, uniform
 from remstream.engine.kernels.moments import FULL
 from remstream.engine.scene import Replay, Scene
-from remstream.engine.sums import Sums
+from remstream.engine.sums import EXACT, Effort, Sums
 from remstream.engine.threads import in_parallel, stretches
 from remstream.history import PACE_POINTS, Log
 
@@ -60,24 +60,27 @@ class SampledChunk(Chunk):
             self.sets = event_sets(scene, np.round(wanted).astype(int))
         values = int((self.sets.n_cases + self.sets.n_controls).sum()) * len(self.summary.observed)
         seconds = values * SECONDS_PER_VALUE
-        self.summary = self.summary._replace(seconds=seconds, way="case-control sample")
+        self.summary = self.summary._replace(
+            seconds=seconds, frozen_seconds=seconds, way="case-control sample"
+        )
         self._kept = (
             list(draw_rows(self, self.box, self.sets)) if 8 * values <= KEPT_BYTES else None
         )
 
-    def evaluate(self, beta: np.ndarray, share: float = 1.0, order: int = FULL) -> Sums:
+    def evaluate(self, beta: np.ndarray, effort: Effort = EXACT, order: int = FULL) -> Sums:
         likelihood = _logistic if self.temporal else _conditional_logit
         if self._kept is not None:
             return sum((likelihood(rows, beta) for rows in self._kept), Sums.zero(len(beta)))
-        stride = round(1 / share)
+        stride = round(1 / effort.share)
         sets = Sets(*(column[stride // 2 :: stride] for column in self.sets))
 
         def cover(stretch: slice) -> Sums:
             blocks = draw_rows(self, self.box, Sets(*(column[stretch] for column in sets)))
             return sum((likelihood(rows, beta) for rows in blocks), Sums.zero(len(beta)))
 
-        parts = in_parallel(cover, stretches(len(sets.steps), self.summary.seconds * share))
-        return Sums(*(stride * each for each in sum(parts[1:], parts[0])))
+        parts = in_parallel(cover, stretches(len(sets.steps), self.summary.seconds * effort.share))
+        loglik, *derivatives = sum(parts[1:], parts[0])
+        return Sums(stride * loglik, *(stride * each for each in derivatives))
 
 
 def event_sets(scene: Scene, n_controls: np.ndarray) -> Sets:

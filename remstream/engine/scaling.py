@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from remstream.engine.kernels.moments import FULL
-from remstream.engine.kernels.sweep import Expansion
+from remstream.engine.kernels.moments import SPREAD
+from remstream.engine.kernels.sweep import Expansion, Predictor
 from remstream.engine.scene import Scene
+from remstream.engine.sweeper import Sweeper
 from remstream.engine.threads import in_parallel, stretches
 
+FROZEN_WITHIN = 0.015  # how far a frozen scale may move in one spell
 CONSTANT_BELOW = 1e-11  # of the mean square: a smaller variance is rounding
 FORGOTTEN_BELOW = 1e-140  # a smaller variance, after long decay, would overflow in products
 
@@ -31,14 +33,31 @@ def survey(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     columns = [program.column_of(statistic) for statistic in standardised]
     way = scene.ways(program)[0]
     nothing = np.zeros(0, np.int64)
-    flat = Expansion(nothing, nothing, np.zeros((1, 0))), np.zeros(0), 0.0
+    sweeper = Sweeper(scene, program, way)
+    flat = Predictor(Expansion(nothing, nothing, np.zeros((1, 0))), np.zeros(0), 0.0)
 
     def cover(stretch: slice) -> None:
         steps = np.arange(scene.risk.n_steps)[stretch]
-        for part, moments in scene.moments(program, way, FULL, flat, steps):
+        for part, moments in sweeper.moments(SPREAD, flat, steps):
             slopes[:, steps[part]], intercepts[:, steps[part]] = z_score(
                 moments[:, 0, 0], moments[:, columns, 0].T, moments[:, columns, columns].T
             )
 
     in_parallel(cover, stretches(scene.risk.n_steps, way.seconds))
     return slopes, intercepts
+
+
+def freeze(
+    weights: np.ndarray, slopes: np.ndarray, masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Holds the scales still for spells of steps, so that a rough pass can be incremental.
+
+    Returns each step's spell, and each spell's mean `weights`, whose errors cancel to first order.
+    """
+    with np.errstate(invalid="ignore"):
+        moves = np.abs(np.diff(slopes)) / np.maximum(slopes[:, 1:], slopes[:, :-1])
+    moved = np.cumsum(np.nan_to_num(moves).max(axis=0))
+    opens = np.diff(np.append(0, moved // FROZEN_WITHIN), prepend=-1) > 0
+    starts, masses = np.flatnonzero(opens), masses[:, None] + 1e-300
+    means = np.add.reduceat(weights * masses, starts) / np.add.reduceat(masses, starts)
+    return np.cumsum(opens) - 1, means

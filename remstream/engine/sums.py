@@ -7,6 +7,16 @@ import numpy as np
 KEPT_ROWS = 1024
 
 
+class Effort(NamedTuple):
+    """How a pass may cut corners. Newton's method uses such passes only to get near a maximum."""
+
+    share: float = 1.0  # of the steps
+    frozen: bool = False  # whether 'std' may keep its scale for a while
+
+
+EXACT = Effort()
+
+
 class Sums(NamedTuple):
     """The log-likelihood and its derivatives at one point."""
 
@@ -17,6 +27,16 @@ class Sums(NamedTuple):
 
     def __add__(self, other: "Sums") -> "Sums":  # type: ignore[override]
         return Sums(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def __sub__(self, other: "Sums") -> "Sums":
+        return Sums(*(a - b for a, b in zip(self, other, strict=True)))
+
+    def moved(self, step: np.ndarray) -> "Sums":
+        """The same quadratic, a step away."""
+        score = self.score - self.information @ step
+        return self._replace(
+            loglik=self.loglik + float(step @ (self.score + score)) / 2, score=score
+        )
 
     @classmethod
     def zero(cls, count: int) -> "Sums":
@@ -36,6 +56,7 @@ class Summary(NamedTuple):
     observed: np.ndarray  # (P,): the events' statistics, summed
     rows: np.ndarray  # (P, n): those of some events, the most extreme among them
     seconds: float  # roughly, for one pass on one core
+    frozen_seconds: float
     way: str
 
     def __add__(self, other: "Summary") -> "Summary":  # type: ignore[override]
@@ -46,12 +67,13 @@ class Summary(NamedTuple):
             self.observed + other.observed,
             some_rows(np.hstack([self.rows, other.rows])),
             self.seconds + other.seconds,
+            self.frozen_seconds + other.frozen_seconds,
             other.way or self.way,
         )
 
     @classmethod
     def zero(cls, count: int) -> "Summary":
-        return cls(0, 0, 0.0, np.zeros(count), np.zeros((count, 0)), 0.0, "")
+        return cls(0, 0, 0.0, np.zeros(count), np.zeros((count, 0)), 0.0, 0.0, "")
 
 
 def some_rows(rows: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from remstream.engine.kernels.network import Table, walk_on
+from remstream.engine.kernels.network import AT_RISK, EXCLUDED, Table, walk_on
 from remstream.engine.kernels.paths import LEGS, TARGET
 from remstream.engine.layout import Layout
 from remstream.engine.riskset import Eligible
@@ -52,7 +52,7 @@ def build_table(
         start=_starts(dyads, n_actors),
         partner=receivers.astype(np.uint32),
         twin=np.append(np.argsort(pack(receivers, senders)), len(dyads)).astype(np.uint32),
-        allowed=allowed.view(np.uint8),
+        status=np.where(allowed, AT_RISK, EXCLUDED).astype(np.uint8),
         index=index,
         link_start=_starts(linked, n_actors),
         links=np.searchsorted(dyads, linked).astype(np.uint32),
@@ -76,10 +76,10 @@ def _path_ends(linked: np.ndarray, n_actors: int, legs: int) -> np.ndarray:
         count = walk_on(_starts(reached, n_actors), ends, link_start, neighbours, visitor, out)
         if count < 0:
             raise TooLargeError(
-                f"This model is too large to fit exactly: its triad terms give up to {most:,} dyads "
-                f"a history, about {most * 100 / 1e9:.1f} GB, and the limit is {MAX_PATH_DYADS:,}. "
-                "Sample controls instead (--sample 50, or sample=50), with scaling='log1p' in "
-                "place of 'std'."
+                f"This model is too large to fit exactly: its triad terms give up to {most:,} "
+                f"dyads a history, about {most * 100 / 1e9:.1f} GB, and the limit is "
+                f"{MAX_PATH_DYADS:,}. Sample controls instead (--sample 50, or sample=50), with "
+                "scaling='log1p' in place of 'std'."
             )
         reached = out[:count]
     return reached

@@ -9,7 +9,7 @@ from remstream.engine.kernels.network import State, Table
 from remstream.engine.kernels.statistics import BLOCK
 from remstream.engine.program import Compiled, Level, Program
 from remstream.engine.riskset import RiskSet
-from remstream.terms import Of
+from remstream.terms import Of, Statistic
 
 WAYS = {
     (False, False): "every dyad",
@@ -32,24 +32,26 @@ class Way(NamedTuple):
 class Classes(NamedTuple):
     of_actor: np.ndarray
     examples: np.ndarray
+    values: dict[Statistic, np.ndarray]  # for each pair of classes, once a scene has looked
 
 
 def find_classes(compiled: Compiled, state: State, tape: replay.Tape) -> Classes | None:
     """Groups actors by the attributes that terms compare. None if those are many, or change."""
     rows = [row for row, _, of, *_ in compiled.layout.actors.each("attribute") if of is Of.BOTH]
     if not rows:
-        return Classes(np.zeros(state.actors.shape[1] - 1, np.int64), np.zeros(1, np.int64))
+        return Classes(np.zeros(state.actors.shape[1] - 1, np.int64), np.zeros(1, np.int64), {})
     if np.isin(tape.changes[:, replay.ACTOR_ROW], rows).any():
         return None
     _, examples, of_actor = np.unique(
         state.actors[rows, :-1], axis=1, return_index=True, return_inverse=True
     )
-    return Classes(of_actor.ravel(), examples) if len(examples) ** 2 <= BLOCK else None
+    return Classes(of_actor.ravel(), examples, {}) if len(examples) ** 2 <= BLOCK else None
 
 
 def usable_ways(
     compiled: Compiled,
     program: Program,
+    n_scales: int,
     risk: RiskSet,
     table: Table,
     tape: replay.Tape,
@@ -57,7 +59,7 @@ def usable_ways(
 ) -> list[Way]:
     """Every exact way to sum this program's columns, cheapest first."""
     n_actors, n_steps = risk.n_actors, risk.n_steps
-    per_dyad = 1e-9 * (6 + 1.2 * program.width + 0.06 * program.width**2)
+    per_dyad = 1e-9 * (10 + 1.7 * program.width + 0.07 * program.width**2)
     per_step = 2e-6 * n_steps
     if risk.side != "tie":
         return [Way(False, False, per_step + per_dyad * n_actors * n_steps)]
@@ -65,10 +67,10 @@ def usable_ways(
     events = risk.timeline.events
     marked = 4 * len(events.time) * n_actors * (Level.SHIFT in program.levels)
     # Steps at which every dyad's rate changes must be made afresh in any way.
-    n_afresh = 1 + int((tape.clock[1:] != tape.clock[:-1]).any(axis=1).sum())
-    if compiled.restless or (program is compiled.main and compiled.standardised):
+    n_afresh = n_scales + int((tape.clock[1:] != tape.clock[:-1]).any(axis=1).sum())
+    if compiled.restless:
         n_afresh = n_steps
-    visits = 8 if any(s.memory.expires for s in compiled.design.statistics) else 4
+    visits = 8 if compiled.expires else 4
 
     def ways(product: bool, lines: np.ndarray, overhead: float) -> list[Way]:
         changed = visits * float(lines[events.sender].sum() + lines[events.receiver].sum())

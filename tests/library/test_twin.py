@@ -34,7 +34,7 @@ def chunk_of(world, model, events, history=None, last=True):
 
 
 @pytest.mark.parametrize("seed", range(120))
-def test_every_way_of_choosing_dyads_equals_the_twin(seed):
+def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
     world, model, rows = random_world(seed)
     strata = list(twin.strata(world))
     beta = some_coefficients(seed, strata)
@@ -42,6 +42,16 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed):
 
     chunk = chunk_of(world, model, model.read(rows))
 
+    for way in chunk.ways:
+        assert_same_sums(chunk.evaluate_by(way, beta), expected)
+    # The same again with what only larger work gets: segments, threads and no dense index.
+    monkeypatch.setattr("remstream.engine.sweeper.SEGMENTS_PAY_AFTER", 0)
+    monkeypatch.setattr("remstream.engine.segments.SMALLEST_SEGMENT", 0)
+    monkeypatch.setattr("remstream.engine.threads.SHORTEST_TASK", 1e-9)
+    monkeypatch.setenv("REMSTREAM_THREADS", "3")
+    if seed % 2:
+        monkeypatch.setattr("remstream.engine.table.INDEXED_ACTORS", 0)
+    chunk = chunk_of(world, model, model.read(rows))
     for way in chunk.ways:
         assert_same_sums(chunk.evaluate_by(way, beta), expected)
     sizes = [wait * len(x) if world.temporal else n.sum() * np.log(len(x)) for x, n, wait in strata]

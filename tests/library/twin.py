@@ -15,7 +15,7 @@ import numpy as np
 
 @dataclass
 class World:
-    """A model and its data. A term is a dict of its name and options; a coefficient, a list of them."""
+    """A model and its data. A term is a dict of name and options; a coefficient is a list."""
 
     events: list  # (time, sender, receiver, weight)
     senders: list

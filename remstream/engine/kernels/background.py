@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.kernels.compiler import inner
+from remstream.engine.kernels.compiler import inner, whole
 
 
 class Background(NamedTuple):
     classes: np.ndarray  # (N,)
     examples: np.ndarray  # (C,): one actor of each class; empty if no background is used
     bounds: np.ndarray  # where the columns of senders begin, those of receivers, and where they end
+    depth: int  # the instructions that compute those columns
     sums: np.ndarray  # (2, C, columns, columns): the moments of senders and of receivers
 
 
@@ -62,7 +63,7 @@ def add_background(
     for pair in range(n_classes * n_classes):
         first, second = pair // n_classes, pair % n_classes
         sent, received = background.sums[0, first], background.sums[1, second]
-        rate = _rate(block, slope, np.int64(0), senders, pair)
+        rate = _rate(block, slope, whole(0), senders, pair)
         total = rate * sent[0, 0] * received[0, 0]
         if not directed:  # actors have no factors of their own, and each pair counts once
             total = (total - rate * sent[0, 0] * (first == second)) / 2

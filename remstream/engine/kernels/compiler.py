@@ -10,8 +10,12 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+whole = cast(Callable[[Any], int], np.int64)
+"""Makes any integer an int64. numba compiles a function anew for each mix of integer types."""
 
 # Fused multiply-adds only. The flags that assume no infinity or NaN would hide an overflow.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
@@ -45,3 +49,8 @@ def summing(function: Function) -> Function:
     """An inner function whose sums may be reordered, which is what lets them use vector lanes."""
     options = _INNER | {"fastmath": {"contract", "reassoc", "nsz"}}
     return cast(Function, numba.njit(**options)(function))
+
+
+def part(function: Function) -> Function:
+    """A named part of a kernel, pasted into it: as a function it would recompile its callees."""
+    return cast(Function, numba.njit(inline="always", **_INNER)(function))

@@ -1,6 +1,6 @@
 """exp and log1p over a row, as polynomials: numba cannot vectorise the C library's.
 
-Both are accurate to a few units in the last place.
+Both have a relative error below 1e-14.
 """
 
 import math
@@ -16,7 +16,7 @@ LOG2_E = 1 / math.log(2)
 LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
-C2, C3, C4, C5, C6, C7, C8, C9, C10, C11, C12 = (1 / math.factorial(k) for k in range(2, 13))
+C2, C3, C4, C5, C6, C7, C8, C9, C10, C11 = (1 / math.factorial(k) for k in range(2, 12))
 
 
 def _reinterpreted(source: Any, target: Any) -> Any:
@@ -31,22 +31,24 @@ float_of = _reinterpreted(types.int64, types.float64)
 
 
 @inner
-def exponentiate(values: np.ndarray, out: np.ndarray, count: int) -> None:
-    """exp(x) = 2^k exp(r) with |r| <= ln(2) / 2. Overflow gives infinity; NaN stays NaN."""
-    for i in range(count):
-        x = values[i]
-        rounded = x * LOG2_E + ROUNDER
-        k = rounded - ROUNDER
-        r = (x - k * LN2_HIGH) - k * LN2_LOW
+def exponentiate(values: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+    """exp(x) = 2^k exp(r) with |r| <= ln(2) / 2. Overflow gives infinity; NaN stays NaN.
+
+    Two short loops overlap their iterations better than one long one.
+    """
+    for i in range(len(values)):
+        x = -709.0 if values[i] < -709.0 else values[i]  # where 2^k becomes 0
+        x = 709.9 if x > 709.9 else x  # and infinity
+        rounded = x * LOG2_E + (ROUNDER + 1023)
+        k = rounded - (ROUNDER + 1023)
+        scratch[i] = (x - k * LN2_HIGH) - k * LN2_LOW
+        out[i] = float_of(bits_of(rounded) << 52)
+    for i in range(len(values)):
+        r = scratch[i]
         r2 = r * r
-        r4 = r2 * r2
-        low = (C2 + C3 * r) + r2 * (C4 + C5 * r)
-        middle = (C6 + C7 * r) + r2 * (C8 + C9 * r)
-        high = (C10 + C11 * r) + r2 * C12
-        series = 1.0 + (r + r2 * (low + r4 * (middle + r4 * high)))
-        result = series * float_of((bits_of(rounded) + 1023) << 52)
-        result = 0.0 if x < -708.0 else result
-        out[i] = math.inf if x > 709.0 else result
+        even = 1.0 + r2 * (C2 + r2 * (C4 + r2 * (C6 + r2 * (C8 + r2 * C10))))
+        odd = 1.0 + r2 * (C3 + r2 * (C5 + r2 * (C7 + r2 * (C9 + r2 * C11))))
+        out[i] *= even + r * odd
 
 
 @inner

@@ -5,16 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.engine.kernels.background import Background, add_actors
-from remstream.engine.kernels.compiler import inner
+from remstream.engine.kernels.compiler import inner, whole
 from remstream.engine.kernels.moments import add_moments
-from remstream.engine.kernels.network import ABSENT, RECEIVES, SENDS, State, Table, find
+from remstream.engine.kernels.network import (
+    ABSENT,
+    AT_RISK,
+    EXCLUDED,
+    RECEIVES,
+    SENDS,
+    State,
+    Table,
+    find,
+)
 from remstream.engine.kernels.statistics import BLOCK, Dyads, run
 
 QUEUED = 10 * BLOCK
 """How many dyads gather before their moments are summed."""
 
-# What an actor's line holds.
-ITSELF, SENT, SENT_AND_RECEIVED = range(3)
+# What an actor's line holds. NOTHING only counts the actor in, for segments to follow.
+NOTHING, ITSELF, SENT, SENT_AND_RECEIVED = range(-1, 3)
 
 
 class Work(NamedTuple):
@@ -23,9 +32,20 @@ class Work(NamedTuple):
     roles: np.ndarray  # (N,): SENDS and RECEIVES
     counted: np.ndarray  # (N,): the roles of the actors whose dyads the running sums hold, else 0
     dyads: Dyads  # (QUEUED + 2N,)
-    allowed: np.ndarray  # (QUEUED + 2N,)
+    status: np.ndarray  # (QUEUED + 2N,)
     block: np.ndarray
     scratch: np.ndarray
+
+
+class Stage(NamedTuple):
+    """What every sum over dyads needs."""
+
+    table: Table
+    state: State
+    instructions: np.ndarray
+    slope: np.ndarray  # (width,): the raw columns' coefficients
+    background: Background
+    work: Work
 
 
 class Reach(NamedTuple):
@@ -36,6 +56,7 @@ class Reach(NamedTuple):
     directed: bool
     shared: int  # the columns that a background has counted, or 0
     width: int
+    depth: int  # the instructions that compute those columns
     order: int
 
 
@@ -50,55 +71,43 @@ def _queue_line(
     needed = SENDS if reverse else RECEIVES
     # A directed background counts an actor with itself, which must be taken back, once.
     skipped = -1 if reach.shared and reach.directed and not reverse else actor
+    least = EXCLUDED if reach.shared else AT_RISK
     begin, end = table.start[actor], table.start[actor + 1]
     if reach.untracked:
         begin, end = 0, len(work.counted)
     for i in range(np.uint64(begin), np.uint64(end)):
         other = i if reach.untracked else np.uint64(table.partner[i])
-        slot = np.uint64(find(table, actor, np.int64(other))) if reach.untracked else i
+        slot = np.uint64(find(table, actor, whole(other))) if reach.untracked else i
         slot = np.uint64(table.twin[slot]) if reverse else slot
-        at = np.uint64(count)
-        near[at], far[at], slots[at], work.allowed[at] = actor, other, slot, table.allowed[slot]
+        at, status = np.uint64(count), table.status[slot]
+        near[at], far[at], slots[at], work.status[at] = actor, other, slot, status
         # Writing every dyad and keeping some is faster than a branch that cannot be predicted.
-        wanted = (work.counted[other] & needed != 0) & (np.int64(other) != skipped)
-        count += wanted & ((table.allowed[slot] | reach.shared) != 0)
+        wanted = (work.counted[other] & needed != 0) & (whole(other) != skipped)
+        count += wanted & (status >= least)
     return count
 
 
 @inner
 def sum_lines(
-    table: Table,
-    state: State,
-    clock: np.ndarray,
-    instructions: np.ndarray,
-    slope: np.ndarray,
-    background: Background,
-    work: Work,
-    reach: Reach,
-    actors: np.ndarray,
-    sign: float,
-    out: np.ndarray,
+    stage: Stage, clock: np.ndarray, reach: Reach, actors: np.ndarray, sign: float, out: np.ndarray
 ) -> None:
     """Counts `actors` in (sign 1) or out (sign -1) one by one, so that no dyad is met twice."""
+    table, state, instructions, slope, background, work = stage
+    instructions, absent = instructions[: reach.depth], state.actors[ABSENT]
     senders, receivers, slots = work.dyads
     for begin in range(0, len(actors) if reach.shared else 0, BLOCK):
         some = actors[begin : begin + BLOCK]
-        run(
-            instructions,
-            table.twin,
-            state,
-            clock,
-            Dyads(some, some, slots[: len(some)]),
-            work.block,
-        )
-        add_actors(background, work.block, slope, some, work.roles, state.actors[ABSENT], sign)
+        themselves = Dyads(some, some, slots[: len(some)])
+        run(instructions[: background.depth], table.twin, state, clock, themselves, work.block)
+        add_actors(background, work.block, slope, some, work.roles, absent, sign)
     count = 0
     for position in range(len(actors)):
-        actor = np.int64(actors[position])
-        if sign > 0 and not state.actors[ABSENT, actor]:
+        actor = whole(actors[position])
+        if sign > 0 and not absent[actor]:
             work.counted[actor] = work.roles[actor]
         if reach.line == ITSELF and work.counted[actor] & SENDS:
-            senders[count], receivers[count], slots[count] = actor, actor, len(table.partner)
+            senders[count], receivers[count] = actor, actor
+            slots[count], work.status[count] = len(table.partner), AT_RISK
             count += 1
         for direction in range(reach.line):
             count = _queue_line(table, work, reach, actor, direction == 1, count)
@@ -109,8 +118,6 @@ def sum_lines(
                 end = min(begin + BLOCK, count)
                 dyads = Dyads(senders[begin:end], receivers[begin:end], slots[begin:end])
                 run(instructions, table.twin, state, clock, dyads, work.block)
-                shape = reach.shared, reach.width, reach.order
-                add_moments(
-                    work.block, slope, work.allowed[begin:end], shape, sign, work.scratch, out
-                )
+                shape, status = (reach.shared, reach.width, reach.order), work.status[begin:end]
+                add_moments(work.block, slope, status, shape, sign, work.scratch, out)
             count = 0

@@ -7,10 +7,12 @@ import numpy as np
 
 from remstream.engine.kernels.compiler import inner, summing
 from remstream.engine.kernels.elementary import exponentiate
+from remstream.engine.kernels.network import AT_RISK, LEFT_OUT
 
 PREDICTOR, RATE, EXCESS, WEIGHTED = range(4)  # rows of scratch; WEIGHTED is three
 SCRATCH_ROWS = 6
-RATE_ONLY, GRADIENT, FULL = range(3)  # how much of the matrix a pass needs
+# How much of the matrix a pass needs. SPREAD is its first column and diagonal, at a slope of 0.
+RATE_ONLY, SPREAD, FULL = range(3)
 
 
 @inner
@@ -46,11 +48,20 @@ def _multiply(
         out[k // 3, k % 3] += sign * total
 
 
+@summing
+def _spread(weights: np.ndarray, values: np.ndarray, count: int) -> tuple[float, float]:
+    total = squares = 0.0
+    for i in range(count):
+        total += weights[i] * values[i]
+        squares += weights[i] * values[i] * values[i]
+    return total, squares
+
+
 @inner
 def add_moments(
     block: np.ndarray,
     slope: np.ndarray,
-    allowed: np.ndarray,
+    status: np.ndarray,
     shape: tuple[int, int, int],
     sign: float,
     scratch: np.ndarray,
@@ -59,27 +70,34 @@ def add_moments(
     """Adds to the lower triangle of `out`. `shape` is (shared, width, order).
 
     With `shared` > 0, a background has counted these dyads as if only their first `shared`
-    columns were not 0; that is taken back here. Only then may `allowed` hold a 0.
+    columns were not 0; that is taken back here.
     """
     shared, width, order = shape
-    count = len(allowed)
+    count = len(status)
     predictor, rate, excess = scratch[PREDICTOR][:count], scratch[RATE], scratch[EXCESS]
     for i in range(count):
         predictor[i] = slope[0]
-    if shared:
-        _predict(block, slope, np.int64(1), shared, predictor)
-        exponentiate(predictor, excess, count)
-    _predict(block, slope, max(shared, 1), width, predictor)
-    exponentiate(predictor, rate, count)
-    if shared:
-        for i in range(count):
-            rate[i] = rate[i] if allowed[i] else 0.0
-            excess[i] = rate[i] - excess[i]
-    for top in range(0, 1 if order == RATE_ONLY else width, 3):
+    for part in range(0 if shared else 1, 2):
+        rates = rate if part else excess
+        if order == SPREAD:
+            for i in range(count):
+                rates[i] = 1.0
+        else:
+            _predict(block, slope, max(part * shared, 1), width if part else shared, predictor)
+            exponentiate(predictor, rates, scratch[WEIGHTED])
+    for i in range(count):
+        rate[i] = rate[i] if status[i] == AT_RISK else 0.0
+        excess[i] = rate[i] - excess[i] if status[i] != LEFT_OUT else 0.0
+
+    for row in range(width if order == SPREAD else 0):
+        total, squares = _spread(excess if row < shared else rate, block[row], count)
+        out[row, 0] += sign * total
+        out[row, row] += sign * squares * (row > 0)
+    for top in range(0, width if order == FULL else order == RATE_ONLY, 3):
         for k in range(3):
-            weights, row = excess if top + k < shared else rate, block[top + k]
+            weights, values = excess if top + k < shared else rate, block[top + k]
             weighted = scratch[WEIGHTED + k]
             for i in range(count):
-                weighted[i] = weights[i] * row[i]
-        for left in range(0, top + 1 if order == FULL else 1, 3):
+                weighted[i] = weights[i] * values[i]
+        for left in range(0, top + 1, 3):
             _multiply(scratch[WEIGHTED:], block[left:], count, sign, out[top:, left:])

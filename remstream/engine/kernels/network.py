@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.kernels.compiler import inner, kernel
+from remstream.engine.kernels.compiler import inner, kernel, whole
 
 SENDS, RECEIVES = 1, 2  # the bits of an actor's role
+# What a dyad is to a sum: nothing; not at risk, though a background has counted it; or at risk.
+LEFT_OUT, EXCLUDED, AT_RISK = range(3)
 ABSENT, MARKED_OUT, MARKED_IN = 0, 1, 2  # the rows that State.actors always has
 
 
@@ -19,7 +21,7 @@ class Table(NamedTuple):
     start: np.ndarray  # (N + 1,): each sender's first slot
     partner: np.ndarray  # (S,): each slot's receiver
     twin: np.ndarray  # (S + 1,): the slot of the reverse dyad
-    allowed: np.ndarray  # (S + 1,): 1 if the dyad is at risk while both actors are present
+    status: np.ndarray  # (S + 1,): EXCLUDED, or AT_RISK while both actors are present
     index: np.ndarray  # (N * N,) slots, a cache for small networks; else empty
     link_start: np.ndarray  # (N + 1,): each actor's first entry in `links`
     links: np.ndarray  # the slots with an event in either direction
@@ -35,7 +37,7 @@ class State(NamedTuple):
 @inner
 def find(table: Table, sender: int, receiver: int) -> int:
     if len(table.index):
-        return np.int64(table.index[sender * (len(table.start) - 1) + receiver])  # type: ignore[return-value]
+        return whole(table.index[sender * (len(table.start) - 1) + receiver])
     low, end = table.start[sender], table.start[sender + 1]
     high = end
     while low < high:
@@ -56,7 +58,7 @@ def walk_on(
     visitor: np.ndarray,
     out: np.ndarray,
 ) -> int:
-    """Lists the dyads one link beyond those reached. Returns their count, or -1 if `out` is full."""
+    """Lists the dyads one link beyond those reached. Returns how many, or -1 if `out` is full."""
     count = 0
     for actor in range(len(start) - 1):
         for i in range(start[actor], start[actor + 1]):

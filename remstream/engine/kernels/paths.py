@@ -5,7 +5,7 @@ A path is as strong as its weakest leg. A rule says which paths one row of cells
 
 import numpy as np
 
-from remstream.engine.kernels.compiler import inner
+from remstream.engine.kernels.compiler import inner, whole
 from remstream.engine.kernels.network import Table, find
 
 # The fields of a rule: the row of weights, the row of sums (-1 if none is kept), whether every leg
@@ -35,7 +35,7 @@ def update_triads(
         end, middle = dyad if rule[SENDER_OUT + leg] else (dyad[1], dyad[0])
         for i in range(table.link_start[middle], table.link_start[middle + 1]):
             link = table.links[i]
-            far = np.int64(table.partner[link])
+            far = whole(table.partner[link])
             other = strength(
                 weights[table.twin[link] if rule[RECEIVER_OUT - leg] else link], rule[UNIQUE]
             )
@@ -55,14 +55,14 @@ def update_four_cycles(
         pivot = sender if leg == 2 else receiver
         for i in range(table.link_start[pivot], table.link_start[pivot + 1]):
             link = table.links[i]
-            near = np.int64(table.partner[link])
+            near = whole(table.partner[link])
             second = strength(weights[link if leg == 2 else table.twin[link]], rule[UNIQUE])
             if second == 0 or near in (sender, receiver):
                 continue
             onward = sender if leg == 1 else near
             for j in range(table.link_start[onward], table.link_start[onward + 1]):
                 link = table.links[j]
-                far = np.int64(table.partner[link])
+                far = whole(table.partner[link])
                 third = strength(weights[table.twin[link] if leg == 2 else link], rule[UNIQUE])
                 change = min(new, min(second, third)) - min(old, min(second, third))
                 if change != 0 and far != sender and far != receiver:
@@ -85,7 +85,7 @@ def _count_triads(
     total = 0.0
     for i in range(table.link_start[dyad[leg]], table.link_start[dyad[leg] + 1]):
         link = table.links[i]
-        middle = np.int64(table.partner[link])
+        middle = whole(table.partner[link])
         slot = find(table, dyad[1 - leg], middle)
         if slot < len(table.partner) and middle != skip:
             near = weights[link if rule[SENDER_OUT + leg] else table.twin[link]]
@@ -100,10 +100,10 @@ def count_paths(
 ) -> float:
     weights = cells[rule[SOURCE]]
     if rule[LEGS] == 2:
-        return _count_triads(table, weights, rule, (sender, receiver), np.inf, np.int64(-1))
+        return _count_triads(table, weights, rule, (sender, receiver), np.inf, whole(-1))
     total = 0.0
     for i in range(table.link_start[sender], table.link_start[sender + 1]):
-        item = np.int64(table.partner[table.links[i]])
+        item = whole(table.partner[table.links[i]])
         first = strength(weights[table.links[i]], rule[UNIQUE])
         if first > 0 and item != receiver:
             total += _count_triads(table, weights, rule, (item, receiver), first, sender)

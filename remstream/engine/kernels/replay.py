@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.engine.kernels import paths
-from remstream.engine.kernels.compiler import inner
+from remstream.engine.kernels.compiler import inner, whole
 from remstream.engine.kernels.network import MARKED_IN, MARKED_OUT, State, Table
 
 # The fields of a change, and its kinds.
@@ -34,7 +34,7 @@ def _tally(values: np.ndarray, row: int, column: int, weight: float) -> None:
 @inner
 def _promote(table: Table, cells: np.ndarray, change: np.ndarray, point: float) -> None:
     """Moves a dyad to rank 1. Its three rows: latest time point, rank if sent, rank if received."""
-    row, slot = np.int64(change[CELL_ROW]), change[SLOT]
+    row, slot = whole(change[CELL_ROW]), change[SLOT]
     latest = cells[row]
     previous, latest[slot] = latest[slot], point
     for side in range(2):
@@ -53,9 +53,9 @@ def play(table: Table, state: State, tape: Tape, begin: int, end: int) -> None:
     everyone = actors.shape[1] - 1
     for i in range(begin, end):
         change, value = tape.changes[i], tape.values[i]
-        kind, slot = change[KIND], np.int64(change[SLOT])
-        cell_row, actor_row = np.int64(change[CELL_ROW]), np.int64(change[ACTOR_ROW])
-        sender, receiver = np.int64(change[SENDER]), np.int64(change[RECEIVER])
+        kind, slot = change[KIND], whole(change[SLOT])
+        cell_row, actor_row = whole(change[CELL_ROW]), whole(change[ACTOR_ROW])
+        sender, receiver = whole(change[SENDER]), whole(change[RECEIVER])
         if kind == REMEMBER:
             before = cells[cell_row, slot]
             _tally(cells, cell_row, slot, value)

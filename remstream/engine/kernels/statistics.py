@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.kernels.compiler import inner, kernel
+from remstream.engine.kernels.compiler import inner, kernel, whole
 from remstream.engine.kernels.elementary import log_one_plus
-from remstream.engine.kernels.network import ABSENT, State, Table, find
+from remstream.engine.kernels.network import ABSENT, AT_RISK, State, Table, find
 from remstream.engine.kernels.paths import count_paths
 from remstream.engine.kernels.replay import Tape, play
 
@@ -147,17 +147,19 @@ def observe(
         play(table, state, tape, played, tape.stops[step])
         played = tape.stops[step]
         while end < min(len(slots), begin + BLOCK) and queries.steps[end] == step:
-            sender, receiver = np.int64(senders[end]), np.int64(receivers[end])
+            sender, receiver = whole(senders[end]), whole(receivers[end])
             slots[end] = find(table, sender, receiver)
             present = state.actors[ABSENT, sender] + state.actors[ABSENT, receiver] == 0
-            queries.at_risk[end] = present and (sender == receiver or table.allowed[slots[end]] > 0)
+            queries.at_risk[end] = present and (
+                sender == receiver or table.status[slots[end]] == AT_RISK
+            )
             end += 1
         counted = 0  # PATHS instructions come first
         while counted < len(instructions) and instructions[counted, 0] == PATHS:
             rule, reverse = tape.rules[instructions[counted, 2]], instructions[counted, 3]
             for i in range(begin, end):
-                first = np.int64(receivers[i] if reverse else senders[i])
-                last = np.int64(senders[i] if reverse else receivers[i])
+                first = whole(receivers[i] if reverse else senders[i])
+                last = whole(senders[i] if reverse else receivers[i])
                 total = count_paths(table, state.cells, rule, first, last)
                 block[instructions[counted, 1], i - begin] = total
             counted += 1

@@ -13,14 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.kernels.background import Background, add_background
-from remstream.engine.kernels.compiler import inner, kernel
-from remstream.engine.kernels.lines import ITSELF, SENT, SENT_AND_RECEIVED, Reach, Work, sum_lines
-from remstream.engine.kernels.network import ABSENT, MARKED_IN, MARKED_OUT, State, Table
+from remstream.engine.kernels.background import add_background
+from remstream.engine.kernels.compiler import inner, kernel, part, whole
+from remstream.engine.kernels.lines import Reach, Stage, sum_lines
+from remstream.engine.kernels.network import ABSENT, MARKED_IN, MARKED_OUT, State
 from remstream.engine.kernels.replay import RECEIVER, SENDER, Tape, play
+from remstream.engine.kernels.segments import Segments, sum_segments
 from remstream.engine.kernels.statistics import Dyads, run
-
-TIES, SENDERS, CHOICE = range(3)  # what is at risk: dyads, actors, or one sender's receivers
 
 REFRESH_AT = 1e4
 """Running sums are made afresh once they have held this many times what is left in them."""
@@ -29,15 +28,12 @@ LOST_AT = 1e6
 
 
 class Plan(NamedTuple):
-    units: int
-    directed: bool
-    listed: bool  # whether only dyads in the table can be at risk
+    steady: Reach  # of the running sums
+    afresh: Reach  # of what the segments leave to be done
+    apart: Reach  # of the actors who had a part in the last events, or of the sender who chooses
+    choice: bool  # whether only one sender's dyads are at risk
     restless: bool  # whether every step must be made afresh
-    order: int
-    shared: int  # the columns of the background, or 0
-    steady: int  # the columns that are not shifts
-    shared_depth: int  # the instructions that compute those columns
-    steady_depth: int
+    class_depth: int  # the instructions that compute what classes share
 
 
 class Expansion(NamedTuple):
@@ -48,12 +44,17 @@ class Expansion(NamedTuple):
     weights: np.ndarray  # (K, entries), or one row for all steps
 
 
+class Predictor(NamedTuple):
+    expansion: Expansion
+    beta: np.ndarray
+    offset: float
+
+
 class Running(NamedTuple):
     """What a sweep carries from one step, and one call, to the next."""
 
     sums: np.ndarray  # (padded width, padded width)
     step_sums: np.ndarray
-    slope: np.ndarray  # (width,)
     waiting: np.ndarray  # (N,): the actors that are out of the running sums
     is_waiting: np.ndarray  # (N,)
     ready: np.ndarray  # (N,)
@@ -68,20 +69,18 @@ def _clear(values: np.ndarray) -> None:
 
 
 @inner
-def _set_slope(
-    expansion: Expansion, step: int, beta: np.ndarray, offset: float, running: Running
-) -> bool:
-    """The raw columns' coefficients at this step. Returns whether they changed."""
-    weights = expansion.weights[min(step, len(expansion.weights) - 1)]
-    slope = running.step_sums[0]
-    _clear(slope)
-    slope[0] = offset
+def _set_slope(predictor: Predictor, step: int, slope: np.ndarray, spare: np.ndarray) -> bool:
+    """Sets the raw columns' coefficients for this step. Returns whether they changed."""
+    coefficients, columns, all_weights = predictor.expansion
+    weights = all_weights[min(step, len(all_weights) - 1)]
+    for column in range(len(slope)):
+        spare[column] = 0.0 if column else predictor.offset
     for i in range(len(weights)):
-        slope[expansion.columns[i]] += weights[i] * beta[expansion.coefficients[i]]
+        spare[columns[i]] += weights[i] * predictor.beta[coefficients[i]]
     changed = False
-    for column in range(len(running.slope)):
-        changed |= running.slope[column] != slope[column]
-        running.slope[column] = slope[column]
+    for column in range(len(slope)):
+        changed |= slope[column] != spare[column]
+        slope[column] = spare[column]
     return changed
 
 
@@ -102,15 +101,13 @@ def _note_changes(
 
 
 @inner
-def _release(state: State, work: Work, running: Running, afresh: bool, together: bool) -> int:
+def _release(state: State, counted: np.ndarray, running: Running, afresh: bool) -> int:
     """Lists as ready the waiting actors (all, if `afresh`) who had no part in the last events."""
     n_ready = n_waiting = 0
     for i in range(len(running.waiting) if afresh else running.position[1]):
-        actor = i if afresh else np.int64(running.waiting[i])
+        actor = i if afresh else whole(running.waiting[i])
         marked = state.actors[MARKED_OUT, actor] + state.actors[MARKED_IN, actor] > 0
-        running.is_waiting[actor] = marked
-        at_once = together and not marked and not state.actors[ABSENT, actor]
-        work.counted[actor] = work.roles[actor] if at_once else 0
+        running.is_waiting[actor], counted[actor] = marked, 0
         if marked:
             running.waiting[n_waiting] = actor
             n_waiting += 1
@@ -121,105 +118,101 @@ def _release(state: State, work: Work, running: Running, afresh: bool, together:
     return n_ready
 
 
+@part
+def _move_to(
+    stage: Stage, tape: Tape, plan: Plan, running: Running, step: int, afresh: bool
+) -> bool:
+    """Takes out the actors about to change, and plays the tape. Says whether to start afresh."""
+    last = running.position[0]
+    played, clock = tape.stops[last] if last >= 0 else 0, tape.clock[step]
+    afresh |= plan.restless or last < 0 or last == step
+    for column in range(len(clock)):
+        afresh |= clock[column] != tape.clock[last, column]
+    if not afresh:
+        changes = tape.changes[played : tape.stops[step]]
+        count, afresh = _note_changes(stage.table.start, changes, plan.steady.untracked, running)
+        if not afresh:
+            leaving = running.waiting[running.position[1] : count]
+            sum_lines(stage, clock, plan.steady, leaving, -1.0, running.sums)
+        running.position[1] = count
+    play(stage.table, stage.state, tape, played, tape.stops[step])
+    running.position[0] = step
+    return afresh
+
+
+@part
+def _catch_up(
+    stage: Stage, clock: np.ndarray, plan: Plan, segments: Segments, running: Running, afresh: bool
+) -> None:
+    """Brings every actor who had no part in the last events into the running sums."""
+    if afresh:
+        _clear(running.sums)
+        _clear(stage.background.sums)
+        running.peak[0] = 0.0
+    ready = running.ready[: _release(stage.state, stage.work.counted, running, afresh)]
+    sum_lines(stage, clock, plan.afresh if afresh else plan.steady, ready, 1.0, running.sums)
+    if afresh:
+        sum_segments(stage, clock, segments, plan.steady.order, running.step_sums, running.sums)
+
+
+@part
+def _add_background(stage: Stage, clock: np.ndarray, plan: Plan, out: np.ndarray) -> None:
+    examples = stage.background.examples
+    senders, receivers, slots = stage.work.dyads
+    count = len(examples) ** 2
+    for pair in range(count):
+        senders[pair], receivers[pair] = (
+            examples[pair // len(examples)],
+            examples[pair % len(examples)],
+        )
+    pairs = Dyads(senders[:count], receivers[:count], slots[:count])
+    instructions = stage.instructions[: plan.class_depth]
+    run(instructions, stage.table.twin, stage.state, clock, pairs, stage.work.block)
+    add_background(stage.background, stage.work.block, stage.slope, plan.steady.directed, out)
+
+
 @kernel
 def sweep(
-    table: Table,
-    state: State,
+    stage: Stage,
     tape: Tape,
-    instructions: np.ndarray,
     plan: Plan,
-    expansion: Expansion,
-    beta: np.ndarray,
-    offset: float,
-    background: Background,
-    work: Work,
+    segments: Segments,
+    predictor: Predictor,
     running: Running,
     steps: np.ndarray,
     moments: np.ndarray,
 ) -> bool:
     """Fills the lower triangles of `moments` (steps, width, width). False if precision was lost."""
-    width, slope, sums = len(running.slope), running.slope, running.step_sums
-    line = ITSELF if plan.units == SENDERS else SENT_AND_RECEIVED if plan.directed else SENT
-    untracked = not plan.listed and not plan.shared
-    steady = Reach(line, untracked, plan.directed, plan.shared, plan.steady, plan.order)
-    whole = Reach(min(line, SENT), untracked, plan.directed, plan.shared, plan.steady, plan.order)
-    marked = Reach(
-        SENT if plan.units == CHOICE else line, not plan.listed, plan.directed, 0, width, plan.order
-    )
-    quiet = instructions[: plan.steady_depth]
+    sums, work = running.step_sums, stage.work
     i = 0
     while i < len(steps):
-        step, last = steps[i], running.position[0]
-        clock, played = tape.clock[step], tape.stops[last] if last >= 0 else 0
-        afresh = _set_slope(expansion, step, beta, offset, running)
-        afresh |= plan.restless or last < 0 or last == step
-        for column in range(len(clock)):
-            afresh |= clock[column] != tape.clock[last, column]
-        if not afresh:
-            changes = tape.changes[played : tape.stops[step]]
-            count, afresh = _note_changes(table.start, changes, untracked, running)
-            if not afresh:
-                leaving = running.waiting[running.position[1] : count]
-                sum_lines(
-                    table,
-                    state,
-                    clock,
-                    quiet,
-                    slope,
-                    background,
-                    work,
-                    steady,
-                    leaving,
-                    -1.0,
-                    running.sums,
-                )
-            running.position[1] = count
-        play(table, state, tape, played, tape.stops[step])
-        running.position[0] = step
-
-        _clear(sums)
-        if plan.units == CHOICE:
+        step, clock = steps[i], tape.clock[steps[i]]
+        afresh = _set_slope(predictor, step, stage.slope, sums[0])
+        afresh = _move_to(stage, tape, plan, running, step, afresh)
+        if plan.choice:
             for actor in range(len(work.roles)):
-                work.counted[actor] = 0 if state.actors[ABSENT, actor] else work.roles[actor]
+                work.counted[actor] = 0 if stage.state.actors[ABSENT, actor] else work.roles[actor]
             apart = tape.focus[step : step + 1]
         else:
-            if afresh:
-                _clear(running.sums)
-                _clear(background.sums)
-                running.peak[0] = 0.0
-            ready = running.ready[
-                : _release(state, work, running, afresh, afresh and plan.directed)
-            ]
-            reach = whole if afresh else steady
-            sum_lines(
-                table, state, clock, quiet, slope, background, work, reach, ready, 1.0, running.sums
-            )
+            _catch_up(stage, clock, plan, segments, running, afresh)
             apart = running.waiting[: running.position[1]]
-        gross = abs(running.sums[0, 0])
-        if plan.shared:
-            n_classes = len(background.examples)
-            senders, receivers, slots = work.dyads
-            for pair in range(n_classes * n_classes):
-                senders[pair] = background.examples[pair // n_classes]
-                receivers[pair] = background.examples[pair % n_classes]
-            pairs = Dyads(senders[: n_classes**2], receivers[: n_classes**2], slots[: n_classes**2])
-            run(instructions[: plan.shared_depth], table.twin, state, clock, pairs, work.block)
-            add_background(background, work.block, slope, plan.directed, sums)
-            gross += sums[0, 0]
-        sum_lines(
-            table, state, clock, instructions, slope, background, work, marked, apart, 1.0, sums
-        )
+        _clear(sums)
+        if plan.steady.shared:
+            _add_background(stage, clock, plan, sums)
+        gross = abs(running.sums[0, 0]) + sums[0, 0]
+        if len(apart):
+            sum_lines(stage, clock, plan.apart, apart, 1.0, sums)
         for actor in apart:
             work.counted[actor] = 0
 
-        for row in range(width):
+        for row in range(len(stage.slope)):
             for column in range(row + 1):
-                kept = running.sums[row, column] if row < plan.steady else 0.0
+                kept = running.sums[row, column] if row < plan.steady.width else 0.0
                 moments[i, row, column] = sums[row, column] + kept
         running.peak[0] = max(running.peak[0], gross)
         if not afresh and running.peak[0] > REFRESH_AT * moments[i, 0, 0]:
             continue  # meeting the same step again makes it afresh
-        if plan.shared and not gross <= LOST_AT * moments[i, 0, 0]:
+        if plan.steady.shared and not gross <= LOST_AT * moments[i, 0, 0]:
             return False
         i += 1
     return True
