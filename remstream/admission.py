@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import cache
 from typing import TYPE_CHECKING
+from unicodedata import normalize
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def _time_mismatch(model: "Model", events: Events) -> tuple[str, str] | None:
     if model.uses_calendar and not events.dated:
         return (
             "calendar terms need dates, but the time is a plain number",
-            "Give date-times, or say that the numbers are Unix time.",
+            "Give date-times, or say that the numbers are Unix time (--unix-time s).",
         )
     kinds = model.cast.dated | ({model.origin.dated} if model.origin else set())
     if kinds - {events.dated}:
@@ -59,7 +60,12 @@ def _row_problems(model: "Model", events: Events) -> Iterator[Problem]:
     def hint(unknown: str) -> str:
         if hint.cache_info().currsize >= SHOWN_PROBLEMS:  # searching is slow, and few are shown
             return ""
-        return suggest(unknown, (name_of(key, cast.two_mode) for key in cast.keys))
+        names = [name_of(key, cast.two_mode) for key in cast.keys]
+        if unknown not in names and normalize("NFC", unknown) in (
+            normalize("NFC", n) for n in names
+        ):
+            return "The actors have it with its accents in another Unicode form (NFC or NFD). "
+        return suggest(unknown, names)
 
     if not model.two_mode:
         for i, row in where(events.sender == events.receiver):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,5 +93,7 @@ class Events:
                 [positions.setdefault(name, len(positions)) for name in part.names], np.int32
             )
             recoded.append(replace(part, sender=codes[part.sender], receiver=codes[part.receiver]))
-        columns = {c: np.concatenate([getattr(part, c) for part in recoded]) for c in COLUMNS}
+        columns: dict[str, Any] = {
+            c: np.concatenate([getattr(part, c) for part in recoded]) for c in COLUMNS
+        }
         return replace(parts[-1], names=list(positions), **columns)

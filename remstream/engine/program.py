@@ -168,8 +168,18 @@ class Compiled:
         return [self.single.column_of(statistic) - 1 for statistic in self.standardised]
 
     @cached_property
-    def _factor_rows(self) -> list[list[int]]:
-        return [[self.single.column_of(s) - 1 for s in each] for each in self.design.coefficients]
+    def _factor_rows(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For first factors, second factors and so on: the coefficients, and the rows they take."""
+        products = self.design.coefficients
+        places = [
+            [
+                (i, self.single.column_of(p[place]) - 1)
+                for i, p in enumerate(products)
+                if place < len(p)
+            ]
+            for place in range(max(map(len, products), default=0))
+        ]
+        return [(np.array(place)[:, 0], np.array(place)[:, 1]) for place in places]
 
     def scaled(self, raw: np.ndarray, slopes: np.ndarray, intercepts: np.ndarray) -> np.ndarray:
         """Each coefficient's statistic (P, n), from the output of `single`, which is overwritten.
@@ -178,11 +188,9 @@ class Compiled:
         """
         if self.standardised:
             raw[self.standardised_rows] = raw[self.standardised_rows] * slopes + intercepts
-        out = np.empty((len(self._factor_rows), raw.shape[1]))
-        for row, factors in zip(out, self._factor_rows, strict=True):
-            row[:] = raw[factors[0]] if factors else 1.0
-            for factor in factors[1:]:
-                row *= raw[factor]
+        out = np.ones((len(self.design.coefficients), raw.shape[1]))
+        for place, (coefficients, rows) in enumerate(self._factor_rows):
+            out[coefficients] = out[coefficients] * raw[rows] if place else raw[rows]
         return out
 
     @cached_property

@@ -1,5 +1,6 @@
 """What batches add up to."""
 
+from operator import add, sub
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +27,10 @@ class Sums(NamedTuple):
     size: np.ndarray  # (P,): the information's diagonal before any mean is taken off
 
     def __add__(self, other: "Sums") -> "Sums":  # type: ignore[override]
-        return Sums(*(a + b for a, b in zip(self, other, strict=True)))
+        return Sums(*map(add, self, other))
 
     def __sub__(self, other: "Sums") -> "Sums":
-        return Sums(*(a - b for a, b in zip(self, other, strict=True)))
+        return Sums(*map(sub, self, other))
 
     def moved(self, step: np.ndarray) -> "Sums":
         """The same quadratic, a step away."""

@@ -1,0 +1,174 @@
+"""Time, peak memory and ratios: python -m benchmarks.engine [PART ...]
+
+The parts are start, small, enron, large and threads. Ratios to remstats + remstimate appear when R
+has those packages; their Enron run takes minutes and 8 GB.
+"""
+
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+import remstream
+from benchmarks.common import DATA, markdown, paper_model
+from benchmarks.engine.measure import COMMAND, fit, measure
+
+LOG_TERMS = ["inertia", "reciprocity", "outdegreeSender", "indegreeReceiver"]
+SENDER_TERMS = ("outdegreeSender", "indegreeSender")
+
+
+def row(work, measured, note=""):
+    return [work, f"{measured.seconds:.2f}", f"{measured.megabytes:,.0f}", note]
+
+
+@cache
+def has_peer():
+    check = ["Rscript", "-e", "library(remstats); library(remstimate)"]
+    return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
+
+
+def peer(events, formula, *actors):
+    script = Path(__file__).with_name("peer.R")
+    measured = measure("Rscript", script, events, formula, os.cpu_count(), *actors)
+    return measured._replace(seconds=measured.document["seconds"])
+
+
+def time_points(events):
+    return events["time"].n_unique() - 1
+
+
+def median_run(run, count=5):
+    return sorted(run() for _ in range(count))[count // 2]
+
+
+def start(folder):
+    small = Path(__file__).parents[2] / "tests/cases/plain.csv", "--formula", "~ inertia() + otp()"
+    fit(*small)
+    yield row("`--help`", median_run(lambda: measure(COMMAND, "--help")))
+    yield row("A small fit", median_run(lambda: fit(*small)))
+    yield row("The same, compiling first", fit(*small, NUMBA_CACHE_DIR=str(folder / "cache")))
+
+
+def small(folder):
+    model, truth = paper_model(10)
+    events = remstream.simulate(model, truth, 5_000, seed=1)
+    events.write_csv(folder / "small.csv")
+    times = []
+    for _ in range(9):
+        begin = time.perf_counter()
+        result = remstream.fit(events, model)
+        times.append(time.perf_counter() - begin)
+    ours = statistics.median(times)
+    yield ["25 actors, 5,000 events, 11 coefficients, warm", f"{ours:.3f}", "", ""]
+    others = {
+        "dense NumPy": measure(
+            sys.executable, "-m", "benchmarks.engine.dense", folder / "small.csv"
+        )
+    }
+    if has_peer():
+        others["remstats + remstimate"] = peer(folder / "small.csv", model.to_dict()["formula"])
+    for name, other in others.items():
+        seconds, estimate = other.document.values()
+        gap = np.abs((result.estimate - estimate) / result.se).max()
+        note = f"{seconds / ours:.0f} × as long; {gap:.0e} se apart"
+        yield row(f"The same by {name}", other._replace(seconds=seconds), note)
+
+
+def enron(folder):
+    if not (DATA / "enron").exists():
+        print("No public data: set REMSTREAM_DATA to their folder.", file=sys.stderr)
+        return
+    events, actors = DATA / "enron/events.csv", DATA / "enron/actors.csv"
+    expected, frame = json.loads((DATA / "enron/expected.json").read_text()), pl.read_csv(events)
+    formula, theirs, runs = expected["std"]["formula"], None, {}
+    if has_peer():
+        frame[:1000].write_csv(folder / "first.csv")
+        other = peer(folder / "first.csv", formula, actors)
+        theirs = other.seconds / time_points(frame[:1000]) * time_points(frame)
+        yield row("Enron `std`, first 1,000 events, by remstats + remstimate", other)
+    for scaling in ("std", "raw"):
+        for label, key, options in (
+            ("33 batches", "fixed_1000", ["--batch-size", 1000]),
+            ("exact", "exact", []),
+        ):
+            case = expected[scaling]
+            runs[scaling, key] = run = fit(
+                events, "--formula", case["formula"], "--actors", actors, *options
+            )
+            ratio = f"{theirs / run.seconds:,.0f} × R per time point; " if theirs else ""
+            note = f"{ratio}{run.distance(case[key]):.0e} se from the reference"
+            yield row(f"Enron `{scaling}`, {label}", run, note)
+    pooled = runs["std", "fixed_1000"].seconds
+
+    terms = formula.removeprefix("~ ").split(" + ")
+    sides = [
+        " + ".join(t for t in terms if t.startswith(SENDER_TERMS) == own) for own in (True, False)
+    ]
+    split = fit(
+        events, "--sender-formula", sides[0], "--receiver-formula", sides[1], "--actors", actors
+    )
+    start_up = fit(Path(__file__).parents[2] / "tests/cases/plain.csv", "--formula", "~ 1").seconds
+    share = (split.seconds - start_up) / (runs["std", "exact"].seconds - start_up)
+    yield row(
+        "Enron `std`, exact, actor-oriented",
+        split,
+        f"{share:.2f} of the tie-oriented, start-up aside",
+    )
+
+    case = json.loads((DATA / "wikitalk/expected.json").read_text())
+    run = fit(DATA / "wikitalk/events.csv", "--formula", case["formula"])
+    note = f"{run.seconds / pooled:.2f} of pooled Enron; {run.distance(case):.0e} se from the reference"
+    yield row("wikitalk, 1.1 million dyads, exact", run, note)
+
+    mail = DATA / "manufacturing/events.csv"
+    run = fit(
+        mail, "--formula", " + ".join(t for t in terms if "same" not in t), "--batch-size", 1000
+    )
+    ratio = (run.seconds / time_points(pl.read_csv(mail))) / (pooled / time_points(frame))
+    yield row(
+        "manufacturing, 82,876 events, in batches", run, f"{ratio:.2f} × Enron per time point"
+    )
+
+
+def network(n_actors, n_events):
+    """Made by another process, since a child's peak memory starts from its parent's."""
+    return measure(sys.executable, "-m", "benchmarks.engine.networks", n_actors, n_events).output
+
+
+def large(folder):
+    def formula(*more):
+        return "--formula", " + ".join(f"{term}(scaling='log1p')" for term in [*LOG_TERMS, *more])
+
+    run = fit(network(10_000, 1_000_000), *formula())
+    yield row("1 million events, 10,000 actors, exact", run, run.document["way"])
+    run = fit(network(100_000, 1_000_000), *formula("otp"), "--sample", 50)
+    yield row("1 million events, 100,000 actors, a triad term, 50 controls", run)
+    few, many = (fit(network(100, count), *formula("otp")) for count in (100_000, 1_000_000))
+    yield row("100,000 events, 100 actors", few)
+    yield row("Ten times the events", many, f"{many.seconds / few.seconds:.1f} × as long")
+
+
+def threads(folder):
+    model, _ = paper_model(10)
+    given = network(150, 20_000), "--formula", model.to_dict()["formula"]
+    one, two = (fit(*given, REMSTREAM_THREADS=count) for count in "12")
+    yield row("20,000 events, 150 actors, `std`, one thread", one)
+    yield row("Two threads", two, f"{one.seconds / two.seconds:.2f} × as fast")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (start, small, enron, large, threads)}
+    print(markdown(["Work", "Seconds", "Peak MB", ""], []), flush=True)
+    with tempfile.TemporaryDirectory() as temporary:
+        for name in sys.argv[1:] or parts:
+            for line in parts[name](Path(temporary)):
+                print(f"| {' | '.join(line)} |", flush=True)
