@@ -19,7 +19,7 @@ def fixed(value: float | None, decimals: int = 3) -> str:
     if value is None:
         return MISSING
     vanishes = decimals == MOST_DECIMALS and 0 < abs(value) < 10**-decimals
-    return f"{value:.1e}" if vanishes or abs(value) >= 1e7 else f"{value:.{decimals}f}"
+    return f"{value:.1e}" if vanishes or abs(value) >= 1e7 else f"{value:z.{decimals}f}"
 
 
 def whole(number: int | None) -> str:

@@ -10,9 +10,9 @@ from remstream.charts.sides import Document, Side, by_name
 X_TITLES = {"batch": "Batch", "events": "Events so far", "time": "Event time"}
 OWN = "Batch alone"
 MOST_ERROR_BARS = 60  # more would paint over the chart
-QUALITIES = {
-    "gain": ("Log-likelihood gain per event", ".2f"),
-    "top_share": ("Events among the top-ranked 5&#37;", ".0%"),
+QUALITIES = {  # title, format of values, format of ticks
+    "gain": ("Log-likelihood gain per event", ".3g", ""),
+    "top_share": ("Events among the top-ranked 5&#37;", ".0%", ".0%"),
 }
 
 
@@ -31,7 +31,7 @@ def quality(sides: Sequence[Side], x: str = "batch") -> Document | None:
     drawn = []
     for side in sides:
         scored = [batch for batch in side.history if batch["quality"]]
-        for key, (title, number_format) in QUALITIES.items():
+        for key, (title, number_format, tick_format) in QUALITIES.items():
             batches = [batch for batch in scored if _is_finite(batch["quality"].get(key))]
             if not batches:
                 continue
@@ -42,7 +42,7 @@ def quality(sides: Sequence[Side], x: str = "batch") -> Document | None:
                 "hovertemplate": f"%{{x}}: %{{y:{number_format}}}<extra></extra>",
             }
             span = panels.robust_range([point(score) for score in scores], [point(0.0)])
-            yaxis = {"tickformat": number_format, "range": span}
+            yaxis = {"tickformat": tick_format, "range": span}
             latest = format(scores[-1], number_format)
             drawn.append(Panel(side.label(title), [trace], yaxis=yaxis, value=latest))
     if not drawn:
@@ -172,7 +172,7 @@ def _along(sides: Sequence[Side], drawn: list[Panel], x: str, **sizes: int) -> D
 def _x_axis(batches: list[Document], x: str) -> Document:
     values = _positions(batches, x)
     dated = isinstance(values[0], str)
-    axis: Document = {"type": "date" if dated else "linear"}
+    axis: Document = {"type": "date" if dated else "linear", "nticks": 4 if dated else 5}
     axis["hoverformat"] = "%Y-%m-%d %H:%M:%S" if dated else ",.12~g"
     if x == "batch" and len(values) < 5:
         axis["tickvals"] = values  # no batch 1.5

@@ -71,15 +71,16 @@ def robust_range(rows: Sequence[Document], always: Sequence[Document]) -> list[f
     """An axis range for the intervals in `always` and for all but the wild ones of `rows`.
 
     The core spans the intervals without their outer tenths. An end further from the core than
-    the core is wide counts as wild, and runs off the chart.
+    the core is wide counts as wild, and runs off the chart. Few rows say little about what is
+    usual, so they get more slack.
     """
     lows, highs = sorted(row["lower"] for row in rows), sorted(row["upper"] for row in rows)
     ends = [row[end] for row in always for end in ("lower", "upper")]
     if rows:
         outer = min(math.ceil(len(rows) / 10), len(rows) - 1)
         low, high = min([lows[outer], *ends]), max([highs[-1 - outer], *ends])
-        width = high - low
-        ends += [end for end in lows + highs if low - width <= end <= high + width]
+        slack = (high - low) * (1 + 12 / len(rows))
+        ends += [end for end in lows + highs if low - slack <= end <= high + slack]
     margin = 0.06 * (max(ends) - min(ends)) or 1.0
     return [min(ends) - margin, max(ends) + margin]
 

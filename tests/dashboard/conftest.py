@@ -12,7 +12,7 @@ OFF_THE_NETWORK = [
     "--disable-component-update",
     "--disable-sync",
 ]
-PATIENCE = 60_000  # milliseconds; a first fit may have to compile the engine
+PATIENCE = 120_000  # milliseconds; a first fit may have to compile the engine
 
 
 # Playwright holds the thread's event loop while it runs, so it must not outlive a test module.

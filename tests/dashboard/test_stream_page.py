@@ -46,8 +46,8 @@ def test_charts_and_table_carry_the_apis_numbers(server, visit):
 
     cells, row = looking.table(page)["same_team"], estimates["coefficients"][2]
     drift = estimates["drift"]["coefficients"][2]
-    assert cells["Estimate"] == f"{row['estimate']:.3f}"
-    assert cells["80% interval"] == f"[{row['lower']:.3f}, {row['upper']:.3f}]"
+    assert cells["Estimate"] == f"{row['estimate']:z.3f}"
+    assert cells["80% interval"] == f"[{row['lower']:z.3f}, {row['upper']:z.3f}]"
     assert cells["Rate ratio"] == f"{np.exp(row['estimate']):.3f}"
     assert (cells["Drift Q"], cells["I²"]) == (f"{drift['q']:.1f}", f"{drift['i2']:.0%}")
     expect(page.locator(".footnote")).to_contain_text(f"Q = {estimates['drift']['q']:.1f}")
@@ -78,7 +78,7 @@ def test_new_batches_and_a_refit_appear_without_a_reload(server, visit):
     gap = (feed.get("estimates")["coefficients"][0]["estimate"] - exact[0]["estimate"]) / exact[0][
         "se"
     ]
-    assert looking.table(page)["baseline"]["Gap (SE)"] == f"{gap:.1f}"
+    assert looking.table(page)["baseline"]["Gap (SE)"] == f"{gap:z.1f}"
     assert page.evaluate("window.neverReloaded")
 
 

@@ -103,7 +103,7 @@ function drawFigures() {
 
 // Images are dark on white, titled and of a slide's width, whatever the page looks like.
 function download(chart, format) {
-  const figure = figureOf(chart, chart.closest(".pair") ? IMAGE_WIDTH * 0.625 : IMAGE_WIDTH);
+  const figure = figureOf(chart, chart.closest(".pair:not(.stacked)") ? IMAGE_WIDTH * 0.625 : IMAGE_WIDTH);
   const { layout } = figure;
   makeRoomAbove(layout, IMAGE_TITLE);
   layout.title = { text: chart.dataset.title, x: 0.01, y: 1, yanchor: "top", pad: { t: 14 } };
