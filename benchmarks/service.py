@@ -35,7 +35,7 @@ TERMS = [
 ]
 ACTORS = [f"actor{i}" for i in range(50)]
 LARGE = {
-    "formula": "~ psABBA() + psABAY() + " + " + ".join(f"{t}(scaling='std')" for t in TERMS),
+    "formula": "~ psABBY() + psABAY() + " + " + ".join(f"{t}(scaling='std')" for t in TERMS),
     "actors": ACTORS,
 }
 SMALL = {"formula": sequences.FORMULA, "actors": sequences.ACTORS}

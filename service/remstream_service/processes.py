@@ -101,7 +101,7 @@ def listen(host: str, port: int, *, anywhere: bool) -> socket.socket:
             )
         listener = socket.create_server(address[:2], family=family, backlog=2048)
     except (OSError, UnicodeError) as error:
-        reason = getattr(error, "strerror", None) or error
+        reason = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
         raise InputError(
             f"Cannot listen on {host}:{port}: {reason}. Choose another --host or --port."
         ) from None

@@ -5,6 +5,7 @@ future, and keeps moving it while it lives. Leases only save effort: whether a r
 settled where it is written, against the state that the worker started from.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, and_, case, insert, or_, select, update
@@ -54,6 +55,7 @@ def retry(tx: Transaction, which: ColumnElement[bool], more: int = 0) -> int:
     return want(tx, which, more, failures=0, error=None)
 
 
+@lru_cache(maxsize=256)  # idle workers ask all the time
 def _ready(kind: str, worker: str) -> Any:
     # A worker's own lease is left over from a turn that it could not end during an outage.
     free = or_(jobs.c.ready_at <= Now(), jobs.c.worker == worker)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, and_, delete, func, insert, or_, select
+from sqlalchemy import bindparam, delete, func, insert, or_, select
 
 from remstream.events import Events
 from remstream.results import Document
@@ -15,6 +15,13 @@ from remstream_store.tables import batches, buffers, receipts
 
 PAGE_EVENTS = 20_000
 PAGE_BATCHES = 200
+
+# Built once, since they are on every event's path.
+_BEGUN = (buffers.c.stream_id == bindparam("stream"), buffers.c.first_time <= bindparam("until"))
+_COUNT = select(func.sum(buffers.c.n_events)).where(*_BEGUN)
+_TAKE = delete(buffers).where(*_BEGUN).returning(buffers.c.id, buffers.c.events)
+_BUFFER = insert(buffers)
+_CLOSE = insert(batches)
 
 
 class Batch(NamedTuple):
@@ -30,36 +37,30 @@ class Key(NamedTuple):
     digest: str
 
 
-def _buffered(stream_id: int, until: float | None) -> ColumnElement[bool]:
-    own = buffers.c.stream_id == stream_id
-    return own if until is None else and_(own, buffers.c.first_time <= until)
-
-
 def buffer(tx: Transaction, stream_id: int, blocks: Sequence[Events]) -> None:
     rows = [
-        {"first_time": float(block.time[0]), "n_events": len(block), "events": block}
+        {"stream_id": stream_id, "first_time": float(block.time[0])}
+        | {"n_events": len(block), "events": block}
         for block in blocks
     ]
     if rows:
-        tx.execute(insert(buffers).values(stream_id=stream_id), rows)
+        tx.execute(_BUFFER, rows)
 
 
 def count_buffered(tx: Transaction, stream_id: int, until: float) -> int:
     """The events in the blocks that begin by `until`."""
-    total = select(func.sum(buffers.c.n_events)).where(_buffered(stream_id, until))
-    return int(tx.scalar(total) or 0)
+    return int(tx.scalar(_COUNT, {"stream": stream_id, "until": until}) or 0)
 
 
 def read_buffered(tx: Transaction, stream_id: int) -> Events | None:
-    query = select(buffers.c.events).where(_buffered(stream_id, None)).order_by(buffers.c.id)
+    query = select(buffers.c.events).where(buffers.c.stream_id == stream_id).order_by(buffers.c.id)
     blocks = tx.scalars(query).all()
     return Events.concat(blocks).sorted() if blocks else None
 
 
-def take_buffered(tx: Transaction, stream_id: int, until: float | None) -> list[Events]:
+def take_buffered(tx: Transaction, stream_id: int, until: float) -> list[Events]:
     """Removes the blocks that begin by `until`, and returns them in order of arrival."""
-    taken = delete(buffers).where(_buffered(stream_id, until))
-    rows = tx.execute(taken.returning(buffers.c.id, buffers.c.events))
+    rows = tx.execute(_TAKE, {"stream": stream_id, "until": until})
     return [row.events for row in sorted(rows, key=lambda row: row.id)]
 
 
@@ -72,9 +73,9 @@ def close(tx: Transaction, stream: Record, new: Sequence[Events]) -> None:
         stream.n_closed += 1
         stream.n_buffered -= len(events)
         total = stream.n_events - stream.n_buffered
-        rows.append(Batch(stream.n_closed, total, events)._asdict())
+        rows.append(Batch(stream.n_closed, total, events)._asdict() | {"stream_id": stream.id})
     stream.closed = new[-1].moment(-1)
-    tx.execute(insert(batches).values(stream_id=stream.id), rows)
+    tx.execute(_CLOSE, rows)
     jobs.want(tx, jobs.of(stream.id, jobs.FIT), len(new))
 
 

@@ -2,10 +2,10 @@
 
 import unicodedata
 from collections.abc import Collection
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
-from sqlalchemy import Row, delete, func, insert, select, update
+from sqlalchemy import Row, bindparam, delete, func, insert, select, update
 
 from remstream.errors import InputError
 from remstream.events import Moment
@@ -85,6 +85,12 @@ _STATUSES = (
     .join_from(streams, states)
     .join(tables.jobs, jobs.of(streams.c.id, jobs.FIT))
 )
+# The statements on every event's path are built once: that takes longer than running them.
+# FOR NO KEY UPDATE lets workers go on inserting rows that refer to the stream.
+_LOCK = _RECORDS.where(streams.c.name == bindparam("key")).with_for_update(key_share=True)
+_BY_NAME = _STATUSES.where(streams.c.name == bindparam("key"))
+_BY_ID = _STATUSES.where(streams.c.id == bindparam("key"))
+_SAVE = update(streams).where(streams.c.id == bindparam("key"))
 _FIXED = ("id", "name", "fingerprint", "now")
 _CHANGING = [field.name for field in fields(Record) if field.name not in _FIXED]
 
@@ -130,7 +136,7 @@ def create(
     new = insert_if_new(tx, streams).values(
         name=name,
         fingerprint=fingerprint,
-        settings=asdict(settings),
+        settings=vars(settings),
         n_rejected=select(func.count()).where(rejected.c.stream == name).scalar_subquery(),
         arrived_at=Now(),
     )
@@ -152,7 +158,6 @@ def remove(tx: Transaction, name: str) -> None:
 
 
 def _locked(tx: Transaction, query: Any, *, skip: bool = False) -> list[Record]:
-    # FOR NO KEY UPDATE, which lets workers go on inserting rows that refer to the stream.
     rows = tx.execute(query.with_for_update(key_share=True, skip_locked=skip))
     return [Record(**_values(row)) for row in rows]
 
@@ -163,9 +168,10 @@ def lock_all(tx: Transaction, names: Collection[str]) -> dict[str, Record]:
 
 
 def lock(tx: Transaction, name: str) -> Record:
-    for record in _locked(tx, _RECORDS.where(streams.c.name == name)):
-        return record
-    raise missing(name)
+    row = tx.execute(_LOCK, {"key": name}).first()
+    if row is None:
+        raise missing(name)
+    return Record(**_values(row))
 
 
 def any_due(tx: Transaction) -> bool:
@@ -186,8 +192,7 @@ def pin(tx: Transaction, stream_id: int) -> None:
 
 def save(tx: Transaction, record: Record) -> None:
     changes = {column: getattr(record, column) for column in _CHANGING}
-    changes["settings"] = asdict(record.settings)
-    tx.execute(update(streams).where(streams.c.id == record.id), changes)
+    tx.execute(_SAVE, changes | {"key": record.id, "settings": vars(record.settings)})
 
 
 def statuses(
@@ -203,8 +208,7 @@ def statuses(
 
 def status(tx: Transaction, which: str | int) -> Status:
     """By name or by id."""
-    column = streams.c.name if isinstance(which, str) else streams.c.id
-    row = tx.execute(_STATUSES.where(column == which)).first()
+    row = tx.execute(_BY_NAME if isinstance(which, str) else _BY_ID, {"key": which}).first()
     if row is None:
         raise missing(which) if isinstance(which, str) else NotFoundError("The stream was deleted.")
     return Status(**_values(row))

@@ -7,6 +7,7 @@ more are expected among them. A full batch closes once all of it is settled, so 
 `Events.batches` would end it, however the events were split over requests or messages.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -78,11 +79,11 @@ def add_events(tx: Transaction, stream: Record, events: Events) -> None:
         restart_wait(stream)
 
 
-def flush(tx: Transaction, stream: Record, until: float | None = None) -> None:
+def flush(tx: Transaction, stream: Record, until: float = math.inf) -> None:
     """Closes the buffered events, or those up to a time, even if the last batch falls short."""
     if stream.n_buffered and (blocks := log.take_buffered(tx, stream.id, until)):
         events = Events.concat(blocks).sorted()
-        ripe = events if until is None else events[events.time <= until]
+        ripe = events[events.time <= until]
         batches = list(ripe.batches(stream.settings.batch_size))
         _buffer(tx, stream, _close(tx, stream, batches, events))
     restart_wait(stream)
@@ -101,7 +102,7 @@ def close_overdue(database: Database) -> bool:
         if stream is None:
             return False
         quiet = stream.now >= stream.arrived_at + (stream.settings.max_wait or 0)
-        flush(tx, stream, None if quiet else _watermark(stream).time)
+        flush(tx, stream, math.inf if quiet else _watermark(stream).time)
         streams.save(tx, stream)
     return True
 
