@@ -1,6 +1,7 @@
 """Everything in which PostgreSQL and SQLite differ."""
 
 import sqlite3
+import time
 from typing import Any
 
 from sqlalchemy import URL, Connection, Double, Engine, Table, create_engine, event, make_url
@@ -76,7 +77,7 @@ def _sqlite_engine(url: URL) -> Engine:
 
     @event.listens_for(engine, "connect")
     def configure(connection: sqlite3.Connection, record: Any) -> None:
-        connection.execute("PRAGMA journal_mode = WAL")
+        _use_wal(connection)
         connection.execute("PRAGMA synchronous = FULL")  # with less, a power cut loses commits
         connection.execute("PRAGMA foreign_keys = ON")
 
@@ -86,6 +87,18 @@ def _sqlite_engine(url: URL) -> Engine:
         connection.exec_driver_sql(connection.get_execution_options().get("begin", "BEGIN"))
 
     return engine
+
+
+def _use_wal(connection: sqlite3.Connection) -> None:
+    """Processes that open a new file together collide here, where SQLite does not always wait."""
+    for attempts_left in reversed(range(20)):
+        try:
+            connection.execute("PRAGMA journal_mode = WAL")
+            return
+        except sqlite3.OperationalError as error:
+            if not attempts_left or error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            time.sleep(0.05)
 
 
 def _postgresql_engine(url: URL, stall_seconds: float) -> Engine:

@@ -99,11 +99,12 @@ def release(tx: Transaction, job: Job) -> None:
 
 def fail(tx: Transaction, job: Job, error: str, *, for_good: bool) -> bool:
     """Ends the turn with a pause that doubles. Returns whether the job is now parked."""
-    failures = MAX_FAILURES if for_good else job.failures + 1
-    parked = failures >= MAX_FAILURES
-    pause = 0 if parked else FIRST_RETRY_SECONDS * 2**job.failures
-    _change_own(tx, job, worker=None, ready_at=Now() + pause, failures=failures, error=error)
-    return parked
+    failures: Any = jobs.c.failures + 1
+    if for_good:  # unless more was asked for meanwhile, which deserves a try of its own
+        failures = case((jobs.c.wanted == job.wanted, MAX_FAILURES), else_=failures)
+    ready_at = Now() + FIRST_RETRY_SECONDS * 2**job.failures
+    _change_own(tx, job, worker=None, ready_at=ready_at, failures=failures, error=error)
+    return bool(tx.scalar(select(is_parked).where(jobs.c.id == job.id)))
 
 
 def _change_own(tx: Transaction, job: Job, **changes: Any) -> None:

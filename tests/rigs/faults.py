@@ -54,7 +54,7 @@ class Trial:
         """Raises AssertionError if an event is lost or doubled, or an estimate is off."""
         with ExitStack() as stack:
             self._start(stack)
-            pool = stack.enter_context(ThreadPoolExecutor(len(STREAMS)))
+            self._pool = pool = stack.enter_context(ThreadPoolExecutor(len(STREAMS) + 3))
             stack.callback(self._finished.set)
             senders = [pool.submit(self._send, name, i) for i, name in enumerate(STREAMS)]
             eventually(lambda: all(stream["n_batches"] for stream in self._statuses()), 240, 0.2)
@@ -64,8 +64,7 @@ class Trial:
                 report(number, fault)
                 self._inflict(fault)
                 self.tally[fault] += 1
-            for timer in self._frozen.values():
-                timer.join()
+            self._wait_for_thaw(*self._frozen)
             self.api.wait_until_up()
             self._finished.set()
             for sender in senders:
@@ -123,60 +122,74 @@ class Trial:
             time.sleep(pause / 2)
             self.postgres.start()
         elif fault == "cut off the broker":
-            eventually(lambda: self._is_awake(self.broker))
-            self._freeze(self.broker, 3 * pause)
+            self._wait_for_thaw(self.broker)
+            self._freeze(self.broker, lambda: time.sleep(3 * pause))
         elif fault == "kill the API":
             self.api.wait_until_up()
             time.sleep(pause / 2)
             self._restart(self.api)
+        elif fault == "kill a consumer":
+            self._restart(self._busy_consumer(pause))
+        elif fault == "freeze a consumer":
+            self._freeze(self._busy_consumer(pause), lambda: time.sleep(STALL_SECONDS + 1 + pause))
+        elif fault == "kill a worker":
+            self._restart(self._catch_worker())
         else:
-            victim = self._busy_worker() if "worker" in fault else self._busy_consumer(pause)
-            if fault.startswith("kill"):
-                self._restart(victim)
-            else:
-                self._freeze(victim, STALL_SECONDS + 1 + pause)
+            # It thaws only once the other worker has taken its stream away.
+            worker = self._catch_worker()
+            self._freeze(
+                worker, lambda: eventually(lambda: self._holds(worker) is False, every=0.2)
+            )
 
     def _restart(self, process):
         process.kill()
         process.start()
 
-    def _freeze(self, victim, seconds):
+    def _freeze(self, victim, wait):
         """Other faults go on meanwhile."""
+
+        def thaw_later():
+            try:
+                wait()
+            finally:
+                victim.thaw()
+
         victim.freeze()
-        self._frozen[victim] = threading.Timer(seconds, victim.thaw)
-        self._frozen[victim].start()
+        self._frozen[victim] = self._pool.submit(thaw_later)
 
-    def _is_awake(self, part):
-        return part not in self._frozen or not self._frozen[part].is_alive()
+    def _wait_for_thaw(self, *parts):
+        for part in parts:
+            if part in self._frozen:
+                self._frozen.pop(part).result()
 
-    def _at_work(self, processes, sign):
-        return eventually(
-            lambda: [p for p in processes if self._is_awake(p) and p.has_logged(sign)]
-        )
+    def _holds(self, worker):
+        """Whether the worker has a lease; None while the database is down."""
+        query = "SELECT count(*) > 0 FROM jobs WHERE worker LIKE %s"
+        with suppress(psycopg.OperationalError), psycopg.connect(self.url) as connection:
+            return connection.execute(query, [f"%:{worker.pid}:%"]).fetchone()[0]
 
-    def _busy_worker(self):
-        """A worker that is frozen in the middle of a turn."""
-        with psycopg.connect(self.url, autocommit=True) as connection:
+    def _catch_worker(self):
+        """A worker that has its kernels loaded, frozen in the middle of a turn."""
+        self._wait_for_thaw(*self.workers)
+        order = self.random.sample(self.workers, 2)
 
-            def holders():
-                names = connection.execute("SELECT worker FROM jobs WHERE worker IS NOT NULL")
-                return {int(name.split(":")[1]) for (name,) in names}
+        def caught():
+            for worker in order:
+                if worker.has_logged("pooled") and self._holds(worker):
+                    worker.freeze()
+                    if self._holds(worker):
+                        return worker
+                    worker.thaw()
+            return None
 
-            def caught():
-                for worker in self._at_work(self.workers, "pooled"):
-                    if worker.pid in holders():
-                        worker.freeze()
-                        if worker.pid in holders():
-                            return worker
-                        worker.thaw()
-                return None
-
-            return eventually(caught, every=0.01)
+        return eventually(caught)
 
     def _busy_consumer(self, pause):
-        ready = self._at_work(self.consumers, "assigned")
+        self._wait_for_thaw(*self.consumers)
+        order = self.random.sample(self.consumers, 2)
+        ready = eventually(lambda: [each for each in order if each.has_logged("assigned")])
         time.sleep(pause / 2)
-        return ready[int(pause * 1000) % len(ready)]
+        return ready[0]
 
     def _statuses(self):
         return self.api.client.get("/v1/streams").raise_for_status().json()["streams"]

@@ -94,6 +94,17 @@ def test_a_backlog_pauses_only_its_partition_until_a_worker_catches_up(intake, b
     assert status(intake).n_rejected == 0
 
 
+def test_a_consumer_that_stops_while_paused_loses_nothing(intake, broker, caplog):
+    create(intake, batch_size=10)
+    topic, sent = broker.new_topic(), rows(60, ties=0)
+    broker.send(topic, [("s", {"events": sent[:30]})])
+    with consuming(intake, broker, topic, max_backlog=20):
+        eventually(lambda: "paused" in caplog.messages)
+        broker.send(topic, [("s", row) for row in sent[30:]])
+    with consuming(intake, broker, topic):
+        has(intake, 60)
+
+
 def test_a_parked_stream_does_not_stop_its_partition(intake, broker):
     create(intake, batch_size=10)
     topic, sent = broker.new_topic(), rows(90, ties=0)

@@ -227,6 +227,18 @@ def test_a_refit_holds_up_no_batch_and_gives_way_to_a_newer_one(intake, monkeypa
     assert found["n_events"] == 200
 
 
+def test_the_failure_of_a_replaced_refit_does_not_fail_its_successor(intake):
+    create(intake)
+    add_batches(intake, "s", 1, size=2)
+    intake.refit("s")
+    job = claim(intake.database, kind=jobs.REFIT)
+    add_batches(intake, "s", 1)
+    intake.refit("s")
+    with intake.database.write() as tx:
+        assert not jobs.fail(tx, job, "too few events", for_good=True)
+    assert documents(intake).latest_refit("s")["status"] == "queued"
+
+
 def test_a_group_is_fitted_once_for_each_change(intake, monkeypatch):
     calls, pool = [], multilevel.pool_networks
     monkeypatch.setattr(

@@ -34,9 +34,9 @@ def problems(stream: Record, model: Model, events: Events, horizon: Moment | Non
     """Why the stream cannot take these events. Those before `horizon` come too late."""
     clock = clock_of(events)
     if stream.clock not in (None, clock):
-        message = f"these events have {_CLOCKS[clock]}, but the stream's have "
-        remedy = "Write times as in its earlier events."
-        return [Problem(None, "time", message + _CLOCKS[str(stream.clock)], remedy)]
+        ours = _CLOCKS[str(stream.clock)]
+        message = f"These events have {_CLOCKS[clock]}, but the stream's have {ours}"
+        return [Problem(None, "time", message, "Write times as in its earlier events.")]
     found = model.problems(events)
     if not events.timed and not found:  # entries and exits hold for the numbers they will get
         found = model.problems(_numbered(stream, events))

@@ -72,6 +72,7 @@ class Consumer:
     def run(self, stopping: threading.Event) -> None:
         self._stopping = stopping
         while not stopping.is_set():
+            self._paused.clear()
             self._client = kafka.client(confluent_kafka.Consumer, DEFAULTS, self._settings)
             try:
                 self._consume()

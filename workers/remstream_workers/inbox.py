@@ -63,9 +63,8 @@ class Inbox:
         """Moves a partition whose next offset the broker does not have, and records the loss."""
         with self._database.write() as tx:
             if messages.lock_offsets(tx, [partition])[partition] == expected:
-                messages.reject(
-                    tx, [Message(partition, expected, None, None).rejected(None, reason)]
-                )
+                loss = Message(partition, expected, None, None).rejected(None, reason)
+                messages.reject(tx, [loss])
                 messages.set_offsets(tx, partition, next_offset=earliest)
 
     def _unpack(self, polled: Sequence[Message]) -> Parcel:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from remstream.model import Model
     from remstream_service.client import Remote
 
-GATHERING = ("batch_size", "max_wait", "max_lateness")
+KEPT = ("batch_size", "max_wait", "max_lateness", "quality")  # of an existing stream, unless given
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def _settle(
         if not defines:
             raise InputError("There is no such stream. Give --formula to create it.") from None
     else:
-        kept = {key: existing["model"][key] for key in GATHERING}
+        kept = {key: existing["model"][key] for key in KEPT}
         options = kept | {"group": existing["group"]} | options
     size = options.get("batch_size", Settings.batch_size)
     if defines:
