@@ -64,7 +64,7 @@ def calibration(chains_class):
 
     Each chain gets its own data, drawn from the prior. A flat prior on μ is calibrated at any μ.
     """
-    rng, runs, random, d = np.random.default_rng(0), 600, np.array([0, 1, 3]), 0.5
+    rng, runs, random, d = np.random.default_rng(0), 1500, np.array([0, 1, 3]), 0.5
     errors = synthetic.covariances(rng, 5, 4)
     pairs = {k: (np.zeros(4), error) for k, error in enumerate(errors)}
     pairs[0][0][1] = np.nan
@@ -104,14 +104,21 @@ def test_calibration_notices_a_sampler_with_another_prior():
     assert calibration(Mistaken).min() < CALIBRATED
 
 
-def test_variances_of_zero_mix_well():
-    networks = synthetic.networks(2, 40, [[1.0], [0.0], [0.0]])
-    sweeps = []
-    result = bayes(
-        networks, progress=lambda label, done, total: sweeps.append(label == "Sampling" and done)
-    )
-    assert result.posterior.sd[..., 1:].min(axis=(0, 1)).max() < 1e-3
-    assert result.posterior.to_dict()["ess"] > 4 * max(sweeps) / 5
+def sweeps_per_effective_draw(chains_class):
+    evidence = gather(synthetic.networks(2, 40, [[1.0], [0.0], [0.0]]), NAMES)
+    chains, variances = chains_class(evidence, np.arange(3), 8, 2, 10, np.random.default_rng(0)), []
+    for _ in range(400):
+        chains.sweep()
+        variances.append(np.einsum("cii->ci", np.linalg.inv(chains.precision)))
+    return max(each.size / effective_size(each) for each in np.array(variances[100:]).T)
+
+
+def test_variances_of_zero_mix_far_better_than_under_the_plain_sampler():
+    class Plain(Chains):
+        shear = stretch = lambda *arguments: None
+
+    assert sweeps_per_effective_draw(Chains) < 10
+    assert sweeps_per_effective_draw(Plain) > 30
 
 
 def test_a_run_that_is_too_short_is_prolonged_and_then_warned_of():
