@@ -46,6 +46,7 @@ class Folded(NamedTuple):
     time: np.ndarray  # (E,): of the dyad's latest folded event, at which `weights` are measured
     remainder: np.ndarray  # (E,)
     point: np.ndarray  # (E,)
+    debut: np.ndarray  # (E,): the time point of its first event
 
 
 def pack(senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
@@ -69,7 +70,7 @@ _REALS, _WHOLES = np.empty(0), np.empty(0, np.int64)
 class History:
     roster: dict[str, int] = field(default_factory=dict)  # actors' keys, in the order met
     debut: np.ndarray = field(default_factory=_WHOLES.copy)  # each one's first time point, or NEVER
-    folded: Folded = Folded(_WHOLES, np.empty((1, 0)), _REALS, _REALS, _WHOLES)  # noqa: RUF009
+    folded: Folded = Folded(_WHOLES, np.empty((1, 0)), _REALS, _REALS, _WHOLES, _WHOLES)  # noqa: RUF009
     recent: Log = Log(_REALS, _REALS, _WHOLES, _WHOLES, _REALS, _WHOLES)  # noqa: RUF009
     n_events: int = 0
     start: Moment | None = None  # of the first event
@@ -174,4 +175,5 @@ def _fold(folded: Folded, old: Log, lives: np.ndarray) -> Folded:
     at = np.repeat(latest, counts)
     faded = weights[:, order] * np.exp2(-((time[at] - time) + (remainder[at] - remainder)) / lives)
     summed = np.add.reduceat(faded, latest - counts + 1, axis=1)
-    return Folded(dyads[latest], summed, time[latest], remainder[latest], point[latest])
+    debut = np.concatenate([folded.debut, old.point])[order[latest - counts + 1]]
+    return Folded(dyads[latest], summed, time[latest], remainder[latest], point[latest], debut)

@@ -45,6 +45,7 @@ class Chunk:
             rows=some_rows(rows),
             seconds=self.ways[0].seconds,
             frozen_seconds=self.frozen_ways[0].seconds,
+            afresh_seconds=min(way.seconds for way in self.ways if not way.incremental),
             way=self.ways[0].name,
         )
 

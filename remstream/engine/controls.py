@@ -2,12 +2,18 @@
 
 A draw is a hash of the seed and of what it is drawn for, so no generator's state is stored.
 Draws come evenly from a box of senders × receivers; those not at risk are then dropped.
+
+In a large network such draws almost never meet a dyad with a history, though those have most of
+the events. So half the controls come from the dyads that have had an event in either direction.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from remstream.engine.kernels.network import RECEIVES, SENDS
 from remstream.engine.riskset import RiskSet
+from remstream.history import Log, pack, unpack
 
 MOST_EXTRA_DRAWS = 50.0  # per draw wanted, to make up for those that are dropped
 
@@ -41,7 +47,7 @@ class Box:
             known = np.searchsorted(earliest, risk.timeline.point, "right")
         self.counts = [np.searchsorted(actors, known) for actors in self.actors]
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         """For each step, one over the chance that a draw hits a given dyad."""
         if self.listed is not None:
@@ -66,6 +72,43 @@ class Box:
         if self.risk.side == "receiver":
             senders = self.risk.timeline.events.sender[steps]
         return senders, receivers
+
+    def chance(self, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+        """The chance that one draw at each step hits each dyad."""
+        return 1 / np.maximum(self.sizes[steps], 1)
+
+
+class BoxAndLinks(Box):
+    def __init__(self, risk: RiskSet, log: Log) -> None:
+        super().__init__(risk)
+        folded = risk.history.folded
+        senders, receivers = unpack(np.concatenate([folded.dyad, pack(log.sender, log.receiver)]))
+        dyads, debuts = pack(senders, receivers), np.concatenate([folded.debut, log.point])
+        if risk.model.directed and not risk.model.two_mode:
+            dyads, debuts = np.concatenate([dyads, pack(receivers, senders)]), np.tile(debuts, 2)
+        order = np.lexsort((debuts, dyads))
+        first = order[np.diff(dyads[order], prepend=-1) != 0]
+        self.links, self.debuts = dyads[first], debuts[first]
+        self.by_age = np.argsort(self.debuts, kind="stable")
+        self.n_links = np.searchsorted(self.debuts[self.by_age], risk.timeline.point)
+
+    def draw(self, steps: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        senders, receivers = super().draw(steps, states)
+        place = (2 * uniform(mix(states, 0)) * self.n_links[steps]).astype(np.int64)
+        linked = np.flatnonzero(place < self.n_links[steps])
+        senders[linked], receivers[linked] = unpack(self.links[self.by_age[place[linked]]])
+        return senders, receivers
+
+    def chance(self, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+        if not self.risk.model.directed:
+            senders, receivers = np.minimum(senders, receivers), np.maximum(senders, receivers)
+        dyads, n_links = pack(senders, receivers), self.n_links[steps]
+        found = np.minimum(np.searchsorted(self.links, dyads), len(self.links) - 1)
+        linked = (self.links[found] == dyads) & (
+            self.debuts[found] < self.risk.timeline.point[steps]
+        )
+        even = super().chance(steps, senders, receivers)
+        return np.where(n_links > 0, (even + linked / np.maximum(n_links, 1)) / 2, even)
 
 
 def group_positions(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

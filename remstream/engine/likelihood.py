@@ -116,7 +116,12 @@ class Likelihood:
             return []
         fewest = max(32, 1.5 * self.count)
         freezes = summary.frozen_seconds < 0.35 * summary.seconds
-        shares = [share for share in (1 / 256, 1 / 16) if share * summary.n_steps >= fewest]
+        shares = [
+            share
+            for share in (1 / 4096, 1 / 256, 1 / 16)
+            if share * summary.n_steps >= fewest
+            and share * summary.afresh_seconds < summary.seconds / 2
+        ]
         if 4 * fewest <= summary.n_steps < PLENTY_OF_STEPS:
             shares.append(1 / 4)
         return [Effort(share, freezes) for share in shares + [1.0] * freezes]

@@ -1,7 +1,7 @@
 """Case-control likelihoods, which set each event against a few dyads drawn from the risk set.
 
 Ordinal: the conditional logit of an event among itself and its controls (Borgan, Goldstein and
-Langholz, 1995).
+Langholz, 1995), less the log of each one's chance to be drawn (McFadden, 1978).
 
 Temporal: controls arrive in time at a known rate ρ per dyad, so an arrival is a real event with
 odds exp(η) / ρ. That is a logistic regression with offset −log ρ, and it keeps the baseline
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.engine.chunk import Chunk
-from remstream.engine.controls import Box, group_positions, mix, seeded, uniform
+from remstream.engine.controls import Box, BoxAndLinks, group_positions, mix, seeded, uniform
 from remstream.engine.kernels.moments import FULL
 from remstream.engine.scene import Replay, Scene
 from remstream.engine.sums import EXACT, Effort, Sums
@@ -37,7 +37,7 @@ class Sets(NamedTuple):
     n_controls: np.ndarray
     states: np.ndarray  # what seeds the controls
     control_weight: np.ndarray
-    offset: np.ndarray
+    rate: np.ndarray  # of draws, per time unit
 
 
 class Rows(NamedTuple):
@@ -46,22 +46,25 @@ class Rows(NamedTuple):
     sets: np.ndarray  # (n,)
     is_case: np.ndarray
     weights: np.ndarray  # 0 for a draw that is not at risk
-    offsets: np.ndarray
+    offsets: np.ndarray  # minus the log of the rate at which each dyad is drawn
 
 
 class SampledChunk(Chunk):
     def __init__(self, scene: Scene, log: Log) -> None:
         super().__init__(scene)
-        self.box = Box(scene.risk)
+        self.box = BoxAndLinks(scene.risk, log) if scene.design.side == "tie" else Box(scene.risk)
         wanted = (scene.model.sample or 0) * self.box.draws_per_hit
         if self.temporal:
-            self.sets = _timed_sets(scene, log, wanted, self.box.sizes)
+            self.sets = _timed_sets(scene, log, wanted)
         else:
             self.sets = event_sets(scene, np.round(wanted).astype(int))
         values = int((self.sets.n_cases + self.sets.n_controls).sum()) * len(self.summary.observed)
         seconds = values * SECONDS_PER_VALUE
         self.summary = self.summary._replace(
-            seconds=seconds, frozen_seconds=seconds, way="case-control sample"
+            seconds=seconds,
+            frozen_seconds=seconds,
+            afresh_seconds=seconds,
+            way="case-control sample",
         )
         self._kept = (
             list(draw_rows(self, self.box, self.sets)) if 8 * values <= KEPT_BYTES else None
@@ -88,10 +91,10 @@ def event_sets(scene: Scene, n_controls: np.ndarray) -> Sets:
     steps = scene.timeline.event_steps
     cases, ones = np.arange(len(steps)), np.ones(len(steps), int)
     states = seeded(scene.model.seed, scene.first_event_number + cases)
-    return Sets(steps, cases, ones, n_controls[steps], states, ones, 0 * ones)
+    return Sets(steps, cases, ones, n_controls[steps], states, ones, ones)
 
 
-def _timed_sets(scene: Scene, log: Log, per_event: np.ndarray, box_sizes: np.ndarray) -> Sets:
+def _timed_sets(scene: Scene, log: Log, per_event: np.ndarray) -> Sets:
     """One set for each step, with controls in proportion to its length."""
     timeline = scene.timeline
     last = np.searchsorted(log.point, timeline.point) - 1
@@ -112,7 +115,7 @@ def _timed_sets(scene: Scene, log: Log, per_event: np.ndarray, box_sizes: np.nda
         n_controls=(capped + uniform(states)).astype(int),
         states=states,
         control_weight=np.divide(due, capped, out=np.ones(len(due)), where=capped > 0),
-        offset=np.log(np.maximum(box_sizes, 1) / np.where(rate > 0, rate, 1)),
+        rate=np.where(rate > 0, rate, 1),
     )
 
 
@@ -130,7 +133,8 @@ def draw_rows(chunk: Chunk, box: Box, sets: Sets) -> Iterator[Rows]:
         senders[is_case], receivers[is_case] = events.sender[cases], events.receiver[cases]
         values, at_risk = chunk.look(replay, steps, senders, receivers)
         weights = np.where(is_case, 1.0, at_risk * sets.control_weight[which])
-        yield Rows(values, np.flatnonzero(place == 0), local, is_case, weights, sets.offset[which])
+        offsets = -np.log(sets.rate[which] * box.chance(steps, senders, receivers))
+        yield Rows(values, np.flatnonzero(place == 0), local, is_case, weights, offsets)
 
 
 @np.errstate(all="ignore")
@@ -150,7 +154,8 @@ def _logistic(rows: Rows, beta: np.ndarray) -> Sums:
 
 @np.errstate(all="ignore")
 def _conditional_logit(rows: Rows, beta: np.ndarray) -> Sums:
-    predictor = np.where(rows.weights > 0, np.einsum("p,pn->n", beta, rows.values), -np.inf)
+    predictor = np.einsum("p,pn->n", beta, rows.values) + rows.offsets
+    predictor[rows.weights == 0] = -np.inf
     predictor -= np.maximum.reduceat(predictor, rows.starts)[rows.sets]
     rates = np.exp(predictor)
     totals = np.add.reduceat(rates, rows.starts)

@@ -58,6 +58,7 @@ class Summary(NamedTuple):
     rows: np.ndarray  # (P, n): those of some events, the most extreme among them
     seconds: float  # roughly, for one pass on one core
     frozen_seconds: float
+    afresh_seconds: float  # if every step were made afresh, as steps far apart must be
     way: str
 
     def __add__(self, other: "Summary") -> "Summary":  # type: ignore[override]
@@ -69,12 +70,13 @@ class Summary(NamedTuple):
             some_rows(np.hstack([self.rows, other.rows])),
             self.seconds + other.seconds,
             self.frozen_seconds + other.frozen_seconds,
+            self.afresh_seconds + other.afresh_seconds,
             other.way or self.way,
         )
 
     @classmethod
     def zero(cls, count: int) -> "Summary":
-        return cls(0, 0, 0.0, np.zeros(count), np.zeros((count, 0)), 0.0, 0.0, "")
+        return cls(0, 0, 0.0, np.zeros(count), np.zeros((count, 0)), 0.0, 0.0, 0.0, "")
 
 
 def some_rows(rows: np.ndarray) -> np.ndarray:

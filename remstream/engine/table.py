@@ -45,15 +45,15 @@ def build_table(
     senders, receivers = unpack(dyads)
     allowed = np.append(senders != receivers, True) & (risk.listed is None)
     allowed[np.searchsorted(dyads, named)] = risk.listed is not None
-    index = np.full(n_actors**2 if n_actors <= INDEXED_ACTORS else 0, len(dyads), np.uint32)
-    if len(index):
-        index[senders * n_actors + receivers] = np.arange(len(dyads))
+    plane = np.full(n_actors**2 if n_actors <= INDEXED_ACTORS else 0, len(dyads), np.uint32)
+    if len(plane):
+        plane[senders * n_actors + receivers] = np.arange(len(dyads))
     table = Table(
         start=_starts(dyads, n_actors),
         partner=receivers.astype(np.uint32),
         twin=np.append(np.argsort(pack(receivers, senders)), len(dyads)).astype(np.uint32),
         status=np.where(allowed, AT_RISK, EXCLUDED).astype(np.uint8),
-        index=index,
+        plane=plane,
         link_start=_starts(linked, n_actors),
         links=np.searchsorted(dyads, linked).astype(np.uint32),
     )

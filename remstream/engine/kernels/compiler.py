@@ -6,11 +6,13 @@ counting, which costs both compile time and an atomic operation per array per ca
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,14 +32,24 @@ def _digest() -> str:
 _DIGEST = _digest()
 
 
+class _QuickCache(FunctionCache):
+    """Before loading a kernel, numba imports all it needs to compile one, which takes a second."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return self._load_overload(signature, context)
+        except Exception:  # this is numba's private ground: leave any surprise to its own way
+            return super().load_overload(signature, context)
+
+
 def kernel(function: Function) -> Function:
     """A kernel that Python calls, cached on disk."""
     # numba checks only the kernel's own file for changes, not the files of what it calls.
     function.__qualname__ += f"-{_DIGEST}"
-    try:
-        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
-    except RuntimeError:  # no folder can be written to: compile in every process
-        return cast(Function, numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
+    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # no folder can be written to: compile in every process
+        compiled._cache = _QuickCache(function)
+    return cast(Function, compiled)
 
 
 def inner(function: Function) -> Function:

@@ -22,7 +22,7 @@ class Table(NamedTuple):
     partner: np.ndarray  # (S,): each slot's receiver
     twin: np.ndarray  # (S + 1,): the slot of the reverse dyad
     status: np.ndarray  # (S + 1,): EXCLUDED, or AT_RISK while both actors are present
-    index: np.ndarray  # (N * N,) slots, a cache for small networks; else empty
+    plane: np.ndarray  # (N * N,) slots, a cache for small networks; else empty
     link_start: np.ndarray  # (N + 1,): each actor's first entry in `links`
     links: np.ndarray  # the slots with an event in either direction
 
@@ -36,8 +36,8 @@ class State(NamedTuple):
 
 @inner
 def find(table: Table, sender: int, receiver: int) -> int:
-    if len(table.index):
-        return whole(table.index[sender * (len(table.start) - 1) + receiver])
+    if len(table.plane):
+        return whole(table.plane[sender * (len(table.start) - 1) + receiver])
     low, end = table.start[sender], table.start[sender + 1]
     high = end
     while low < high:
