@@ -19,6 +19,7 @@ from remstream.drift import Drift
 from remstream.errors import FormatError
 from remstream.events import Events, Moment
 from remstream.history import Folded, History, Log
+from remstream.pooling import Quadratic
 from remstream.posterior import Posterior, Waiting
 from remstream.results import BatchEstimates, Document
 
@@ -47,6 +48,7 @@ _KINDS: dict[str, Any] = {
     "posterior": Posterior,
     "drift": Drift,
     "waiting": Waiting,
+    "quadratic": Quadratic,
     "events": Events,
     "batch": BatchEstimates,
 }

@@ -9,7 +9,7 @@ from remstream.design import Design
 from remstream.drift import Drift
 from remstream.events import Events
 from remstream.history import History
-from remstream.pooling import covariance_of
+from remstream.pooling import Quadratic, covariance_of
 from remstream.results import Estimates
 
 
@@ -29,7 +29,7 @@ class Waiting(NamedTuple):
     history: History  # before them
     events: Events
     reason: str
-    n_tried: int  # how many of them there were at the last attempt
+    known: Quadratic | None  # what they said at the last attempt, if they are too many to ask again
 
 
 class Posterior(NamedTuple):

@@ -128,7 +128,9 @@ class Stream:
         quadratics = {}
         for side, design in self.model.designs.items():
             posterior = self._state.posteriors[side]
-            if posterior.waiting is not None:
+            if posterior.waiting and posterior.waiting.known:
+                quadratics[side] = posterior.waiting.known
+            elif posterior.waiting:
                 from remstream.exact import likelihood_of, quadratic_of
 
                 history, events = posterior.waiting[:2]

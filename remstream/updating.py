@@ -11,7 +11,8 @@ from remstream.engine.newton import Newton
 from remstream.engine.quality import score_batch
 from remstream.errors import EstimationError
 from remstream.events import Events
-from remstream.exact import likelihood_of, maximum
+from remstream.exact import likelihood_of, maximum, quadratic_of
+from remstream.pooling import Quadratic
 from remstream.posterior import Posterior, Rule, Waiting
 from remstream.progress import Progress
 from remstream.results import Document
@@ -36,15 +37,15 @@ def update(posterior: Posterior, rule: Rule, batch: Batch, progress: Progress) -
     if before is not None:
         history, events = before.history, Events.concat([before.events, events])
 
-    def wait(reason: str, n_tried: int) -> Update:
-        waiting = Waiting(history, events, reason, n_tried)
+    def wait(reason: str, known: Quadratic | None = None) -> Update:
+        waiting = Waiting(history, events, reason, known)
         return Update(posterior._replace(waiting=waiting), "waiting", note=reason)
 
     needed = EVENTS_PER_COEFFICIENT * len(design.coefficients)
     if not posterior.started and rule.pooling == "sequential" and len(events) < needed:
-        return wait(f"Sequential pooling starts at {needed} events; {len(events)} have come.", 0)
-    if before is not None and ALWAYS_RETRIED < before.n_tried > 0.8 * len(events):
-        return wait(before.reason, before.n_tried)
+        return wait(f"Sequential pooling starts at {needed} events; {len(events)} have come.")
+    if before and before.known and len(events) < 1.25 * before.known.n_events:
+        return wait(before.reason, before.known)
 
     def on_pass(beta: np.ndarray) -> None:
         progress("Fitting", 0, None)
@@ -72,7 +73,8 @@ def update(posterior: Posterior, rule: Rule, batch: Batch, progress: Progress) -
         else:
             point = None
     if point is None:
-        return wait(str(failure), len(events))
+        many = len(events) > ALWAYS_RETRIED
+        return wait(str(failure), quadratic_of(likelihood, len(events)) if many else None)
 
     quality = None
     if rule.quality and pooled is not None:

@@ -172,6 +172,16 @@ def test_events_wait_until_a_first_estimate_exists_and_none_is_lost():
     )
 
 
+def test_a_term_that_is_never_estimable_does_not_cost_a_fit_with_every_batch(monkeypatch):
+    monkeypatch.setattr("remstream.updating.ALWAYS_RETRIED", 100)
+    stream, tried = Stream(MODEL), []
+    for start in range(0, 300, 20):
+        stream.update(unanswered(start))
+        stream = Stream.from_bytes(stream.to_bytes())
+        tried.append(stream.quadratics()["tie"].n_events)
+    assert sorted(set(tried)) == [20, 40, 60, 80, 100, 120, 160, 200, 260]
+
+
 def test_a_prior_stands_in_for_the_missing_estimate():
     stream = Stream(MODEL, pooling="bayes", prior=Prior(sd={"psABBA": 1, "reciprocity": 1}))
     assert stream.update(unanswered(0))["tie"].status == "sequential"
