@@ -192,17 +192,18 @@ class Trial:
         return ready[0]
 
     def _statuses(self):
-        return self.api.client.get("/v1/streams").raise_for_status().json()["streams"]
+        statuses = self.api.client.get("/v1/streams").raise_for_status().json()["streams"]
+        parked = [status["reason"] for status in statuses if status["state"] == "parked"]
+        assert not parked, parked
+        return statuses
 
     def _verify(self):
         def settled():
-            statuses = self._statuses()
-            assert not [status for status in statuses if status["state"] == "parked"]
             return all(
                 status["n_events"] >= len(self.acknowledged[status["name"]])
                 and status["n_rejected"] >= self.malformed[status["name"]]
                 and status["state"] == "current"
-                for status in statuses
+                for status in self._statuses()
             )
 
         eventually(settled, 240, 0.2)
