@@ -115,16 +115,21 @@ class Likelihood:
         if summary.seconds < 0.005:
             return []
         fewest = max(32, 1.5 * self.count)
-        freezes = summary.frozen_seconds < 0.35 * summary.seconds
+        freezes = self.cost(Effort(frozen=True)) < 0.35
         shares = [
             share
             for share in (1 / 4096, 1 / 256, 1 / 16)
-            if share * summary.n_steps >= fewest
-            and share * summary.afresh_seconds < summary.seconds / 2
+            if share * summary.n_steps >= fewest and self.cost(Effort(share)) < 0.5
         ]
         if 4 * fewest <= summary.n_steps < PLENTY_OF_STEPS:
             shares.append(1 / 4)
         return [Effort(share, freezes) for share in shares + [1.0] * freezes]
+
+    def cost(self, effort: Effort) -> float:
+        """Roughly what share of an exact pass's time a rough one takes."""
+        summary = self.summary
+        every_step = summary.frozen_seconds if effort.frozen else summary.seconds
+        return min(every_step, effort.share * summary.afresh_seconds) / summary.seconds
 
     def baseline_only(self, n_events: float, volume: float) -> np.ndarray:
         beta = np.zeros(self.count)

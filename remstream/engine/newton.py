@@ -20,6 +20,7 @@ TOLERANCE = 5e-4  # of the last step, in standard errors; taking that step squar
 CURVATURE_TOLERANCE = 2e-4  # of the bound on a polished information's relative error
 ROUGH_TOLERANCE, LAST_ROUGH_TOLERANCE = 2.5, 1.0
 MOST_ANCHORS = 5
+DEAREST_POLISH = 0.35  # of an exact pass; it takes two or three rough ones to spare one
 
 
 class Newton:
@@ -42,7 +43,11 @@ class Newton:
         visits = [partial(self._visit, effort) for effort in (*shortcuts, EXACT)]
         exact = visits[-1]
         point = None if start is None else visits[0](start)
-        if point is None or not proper:
+        null = summary.null_loglik(cold[0] if self.likelihood.design.temporal else None)
+        # A sample's likelihood is on another scale, so only a pass can tell which is better.
+        if point is None or not (
+            proper or (point.sums.loglik > null and not self.likelihood.sampled)
+        ):
             starts = filter(None, (point, visits[0](cold)))
             point = max(starts, key=lambda each: each.value, default=None)
         for rough, finer in pairwise(visits):
@@ -72,7 +77,8 @@ class Newton:
     ) -> Optimum | None:
         """A maximum, or None. `anchor` is an exact pass, and moves on while it is too far off."""
         helpers = shortcuts[-2:] if shortcuts[-1].share == 1 else shortcuts[-1:]
-        for _ in range(MOST_ANCHORS):
+        helpers = [each for each in helpers if self.likelihood.cost(each) < DEAREST_POLISH]
+        for _ in range(MOST_ANCHORS if helpers else 0):
             for effort in helpers:
                 if anchor is None or anchor.flat.any():
                     return None

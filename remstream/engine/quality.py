@@ -18,10 +18,8 @@ def score_batch(chunk: Chunk, beta: np.ndarray, baseline_only: np.ndarray) -> Do
     summary = chunk.summary
     if chunk.scene.model.sample:
         null = chunk.evaluate(baseline_only).loglik
-    elif chunk.temporal:
-        null = summary.n_modelled * baseline_only[0] - np.exp(baseline_only[0]) * summary.volume
     else:
-        null = -summary.volume
+        null = summary.null_loglik(baseline_only[0] if chunk.temporal else None)
     gain = (chunk.evaluate(beta, order=RATE_ONLY).loglik - null) / summary.n_modelled
     return {
         "gain": float(gain) if np.isfinite(gain) else None,

@@ -74,6 +74,12 @@ class Summary(NamedTuple):
             other.way or self.way,
         )
 
+    def null_loglik(self, baseline: float | None) -> float:
+        """The exact log-likelihood of a model without terms; an ordinal one has no baseline."""
+        if baseline is None:
+            return -self.volume
+        return self.n_modelled * baseline - float(np.exp(baseline)) * self.volume
+
     @classmethod
     def zero(cls, count: int) -> "Summary":
         return cls(0, 0, 0.0, np.zeros(count), np.zeros((count, 0)), 0.0, 0.0, 0.0, "")
