@@ -6,7 +6,7 @@ receiver may share a name and the key starts with the mode.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from remstream.reading import parse_time
 from remstream.terms import Of
 
 Record = dict[str, Any]
+Row = tuple[float, Any, Any]  # from when, of which actor or dyad, and the value
 MODES = ("sender", "receiver")
 ALWAYS = -math.inf
 _RESERVED = {"name", "time", "entry", "exit", "mode", "sender", "receiver"}
@@ -39,7 +40,7 @@ class Changes(NamedTuple):
     levels: Sequence[str] = ()
 
     @classmethod
-    def of(cls, rows: list[tuple[float, Any, float]], levels: Sequence[str] = ()) -> "Changes":
+    def of(cls, rows: list[Row], levels: Sequence[str] = ()) -> "Changes":
         rows = sorted(rows, key=lambda row: row[0])
         times, owners, values = zip(*rows, strict=True) if rows else ((), (), ())
         return cls(np.array(times, float), np.array(owners, int), np.array(values, float), levels)
@@ -95,11 +96,21 @@ class Cast:
         mode = {Of.SENDER: "sender:", Of.RECEIVER: "receiver:"}.get(of, "") * self.two_mode
         if (name, mode) not in self._attributes:
             column = self._column(name, [row for _, row in self._actor_rows()], "actors")
-            rows = [
-                (self._time(row, "time", since), self.keys[self._key(row)], row[column])
-                for since, row in self._actor_rows()
-                if row.get(column) is not None and self._key(row).startswith(mode)
-            ]
+            rows = self._merged(
+                name,
+                (
+                    [
+                        (
+                            self._time(row, "time", layer.since),
+                            self.keys[self._key(row)],
+                            row[column],
+                        )
+                        for row in layer.actors
+                        if row.get(column) is not None and self._key(row).startswith(mode)
+                    ]
+                    for layer in self.layers
+                ),
+            )
             self._refuse_gaps(name, mode, {owner for _, owner, _ in rows})
             self._attributes[name, mode] = self._changes(name, mode, _backdated(rows))
         return self._attributes[name, mode]
@@ -110,12 +121,17 @@ class Cast:
             column = self._column(
                 name, [row for layer in self.layers for row in layer.ties], "ties"
             )
-            rows = [
-                (self._time(row, "time", layer.since), self._dyad(row, "ties"), row[column])
-                for layer in self.layers
-                for row in layer.ties
-                if row.get(column) is not None
-            ]
+            rows = self._merged(
+                name,
+                (
+                    [
+                        (self._time(row, "time", layer.since), self._dyad(row, "ties"), row[column])
+                        for row in layer.ties
+                        if row.get(column) is not None
+                    ]
+                    for layer in self.layers
+                ),
+            )
             changes = self._changes(name, "tie", rows)
             self._attributes[name, "tie"] = changes._replace(owners=changes.owners.reshape(-1, 2))
         return self._attributes[name, "tie"]
@@ -188,16 +204,24 @@ class Cast:
                 "Fill it in, or leave the actor out."
             )
 
-    def _changes(self, name: str, mode: str, rows: list[tuple[float, Any, Any]]) -> Changes:
-        seen: dict[tuple[float, Any], Any] = {}
-        for time, owner, value in rows:
-            if seen.setdefault((time, owner), value) != value:
-                who = " and ".join(repr(self._name(each)) for each in np.atleast_1d(owner))
-                self._conflict = (
-                    f"There are two values of {name!r} for {who} at once: {seen[time, owner]!r} "
-                    f"and {value!r}. Keep one, or give each row a 'time' from which it holds."
-                )
-                break
+    def _merged(self, name: str, layers: Iterable[list[Row]]) -> list[Row]:
+        """All layers' rows. A later layer may overrule a value, but none may contradict itself."""
+        merged = []
+        for rows in layers:
+            merged += rows
+            seen: dict[tuple[float, Any], Any] = {}
+            for time, owner, value in rows:
+                if seen.setdefault((time, owner), value) != value:
+                    who = " and ".join(repr(self._name(each)) for each in np.atleast_1d(owner))
+                    self._conflict = (
+                        f"There are two values of {name!r} for {who} at once: "
+                        f"{seen[time, owner]!r} and {value!r}. Keep one, or give each row a "
+                        "'time' from which it holds."
+                    )
+                    break
+        return merged
+
+    def _changes(self, name: str, mode: str, rows: list[Row]) -> Changes:
         if not any(isinstance(value, str) for _, _, value in rows):
             return Changes.of(rows)
         texts = [value if isinstance(value, str) else f"{value:.15g}" for _, _, value in rows]
@@ -231,7 +255,7 @@ class Cast:
         return Changes.of(rows)
 
 
-def _backdated(rows: list[tuple[float, int, Any]]) -> list[tuple[float, int, Any]]:
+def _backdated(rows: list[Row]) -> list[Row]:
     """Lets each actor's earliest value hold from the start."""
     earliest: dict[int, float] = {}
     for time, owner, _ in rows:

@@ -17,7 +17,7 @@ from remstream.engine.likelihood import Likelihood
 from remstream.engine.sums import EXACT, Effort, Sums
 
 TOLERANCE = 5e-4  # of the last step, in standard errors; taking that step squares the error
-CURVATURE_TOLERANCE = 2e-4  # of the bound on a polished information's relative error
+CURVATURE_TOLERANCE = 5e-4  # of the bound on a polished information's relative error
 ROUGH_TOLERANCE, LAST_ROUGH_TOLERANCE = 2.5, 1.0
 MOST_ANCHORS = 5
 DEAREST_POLISH = 0.35  # of an exact pass; it takes two or three rough ones to spare one
@@ -117,6 +117,6 @@ class Newton:
         if reached.point is None or not reached.converged:
             return None, np.inf
         change = anchor.relative(reached.point.curvature - anchor.curvature)
-        # A sample of steps can match the curvature by luck, and still miss how it changes.
-        luck = 0.5 / np.sqrt(effort.share * self.likelihood.summary.n_steps) * (effort.share < 1)
+        # A few steps can match the curvature by luck, and still miss how it changes.
+        luck = 10 / (effort.share * self.likelihood.summary.n_steps) * (effort.share < 1)
         return reached.point, max(wrongness, luck) * change

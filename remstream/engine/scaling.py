@@ -8,7 +8,7 @@ from remstream.engine.scene import Scene
 from remstream.engine.sweeper import Sweeper
 from remstream.engine.threads import in_parallel, stretches
 
-FROZEN_WITHIN = 0.015  # how far a frozen scale may move in one spell
+FROZEN_WITHIN = 0.03  # how far a frozen scale may move in one spell
 CONSTANT_BELOW = 1e-11  # of the mean square: a smaller variance is rounding
 FORGOTTEN_BELOW = 1e-140  # a smaller variance, after long decay, would overflow in products
 

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from scipy.optimize import minimize
 
-from remstream import InputError, Model, Prior, RemstreamError, Stream, fit, simulate
+from remstream import InputError, Model, Prior, RemstreamError, Stream, fit, simulate, statistics
 from tests.library import twin
 from tests.library.sequences import (
     ACTORS,
@@ -245,6 +245,14 @@ def test_damaged_and_newer_files_are_refused():
     np.savez(newer, header=np.frombuffer(json.dumps({"version": 99}).encode(), np.uint8))
     with pytest.raises(RemstreamError, match="newer remstream"):
         Stream.from_bytes(newer.getvalue())
+
+
+def test_a_later_amendment_overrules_an_earlier_one_of_the_same_time():
+    stream = Stream(Model("~ send('x')", actors=[{"name": "a", "x": 1}, {"name": "b", "x": 0}]))
+    for value in (2, 3):
+        stream.amend([{"name": "a", "x": value}])
+    table = statistics(rows((1, "b", "a"), (2, "a", "b")), stream.model, observed=True)
+    assert table["send_x"].to_list() == [3]
 
 
 def test_a_running_stream_gains_and_loses_actors_without_changing_its_past():

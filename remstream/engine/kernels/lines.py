@@ -19,7 +19,7 @@ from remstream.engine.kernels.network import (
 )
 from remstream.engine.kernels.statistics import BLOCK, Dyads, run
 
-QUEUED = 10 * BLOCK
+QUEUED = 5 * BLOCK
 """How many dyads gather before their moments are summed."""
 
 # What an actor's line holds. NOTHING only counts the actor in, for segments to follow.

@@ -14,8 +14,8 @@ from remstream.engine.kernels.network import ABSENT, AT_RISK, State, Table, find
 from remstream.engine.kernels.paths import count_paths
 from remstream.engine.kernels.replay import Tape, play
 
-BLOCK = 192
-"""Dyads per block: few enough that the rows of a usual model fit the first-level cache."""
+BLOCK = 384
+"""Dyads per block: enough to hide the cost of starting each loop, few enough to stay in cache."""
 
 # An instruction is (operation, target row, a, b, c). These read row a of the state or the clock:
 DYAD, REVERSE, SENDER, RECEIVER, EVERYONE, CLOCK, PATHS = range(7)
