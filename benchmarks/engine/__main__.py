@@ -126,7 +126,8 @@ def enron(folder):
 
     case = json.loads((DATA / "wikitalk/expected.json").read_text())
     run = fit(DATA / "wikitalk/events.csv", "--formula", case["formula"])
-    note = f"{run.seconds / pooled:.2f} of pooled Enron; {run.distance(case):.0e} se from the reference"
+    note = f"{run.seconds / pooled:.2f} of pooled Enron; "
+    note += f"{run.distance(case):.0e} se from the reference"
     yield row("wikitalk, 1.1 million dyads, exact", run, note)
 
     mail = DATA / "manufacturing/events.csv"

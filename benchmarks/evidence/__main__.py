@@ -1,4 +1,4 @@
-"""The tables of docs/evidence.md: python -m benchmarks.evidence [STUDY ...] [--seed N] [--runs N]"""
+"""docs/evidence.md's tables: python -m benchmarks.evidence [STUDY ...] [--seed N] [--runs N]"""
 
 import argparse
 from importlib import import_module

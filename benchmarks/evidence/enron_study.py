@@ -59,9 +59,10 @@ def run(seed, runs=None):
         for i, name in enumerate(exact.names)
     ]
     headings = ["Term", "Exact (se)", "Fixed", "Fixed − exact, in se", "Sequential − exact, in se"]
+    moves = in_days.estimate - pooled.estimate
     return (
         markdown([*headings, "Fixed, in days", "Paper"], rows)
         + f"\n\nI² = {pooled.drift['i2']:.0%}. Between the units, the baseline moves by "
-        f"{in_days.estimate[0] - pooled.estimate[0]:.3f} (log 86,400 = {np.log(86400):.3f}) and the "
-        f"others by at most {np.abs((in_days.estimate - pooled.estimate) / exact.se)[1:].max():.0e} se."
+        f"{moves[0]:.3f} (log 86,400 = {np.log(86400):.3f}) and the others by at most "
+        f"{np.abs(moves / exact.se)[1:].max():.0e} se."
     )
