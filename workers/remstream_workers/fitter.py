@@ -4,11 +4,10 @@ import logging
 import time
 from typing import NamedTuple
 
-from remstream.stream import Stream
-
 from remstream.model import Model
 from remstream.progress import Progress
 from remstream.results import Document, Result
+from remstream.stream import Stream
 from remstream_store import fits, jobs, log, streams
 from remstream_store.database import Database
 from remstream_store.errors import OvertakenError

@@ -3,10 +3,9 @@
 import logging
 from collections.abc import Mapping, Sequence
 
-from remstream.pooling import Quadratic
-
 from remstream.errors import EstimationError, InputError
 from remstream.model import Model
+from remstream.pooling import Quadratic
 from remstream.progress import Progress
 from remstream.results import Document, by_side
 from remstream_store import fits, groups, jobs, streams
