@@ -49,7 +49,9 @@ def likelihood_of(
     end: Moment | None = None,
     executor: Executor | None = None,
 ) -> Likelihood:
-    size = max(FEWEST_EVENTS, math.ceil(len(events) / MOST_CHUNKS))
+    # A power of two, since cores come in those.
+    n_chunks = min(MOST_CHUNKS, 1 << (len(events) // (2 * FEWEST_EVENTS)).bit_length())
+    size = math.ceil(len(events) / n_chunks)
     parts = [events[begin : begin + size] for begin in range(0, len(events), size)]
     batches = list(_batches(model, design, parts, history or History()))
     batches[-1] = batches[-1]._replace(end=end)

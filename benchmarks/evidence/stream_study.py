@@ -10,9 +10,8 @@ from benchmarks.evidence.runs import repeat
 from remstream import fit, simulate
 
 MODEL, TRUTH = paper_model()
-SIZES = (30, 100, 500)
-TINY_SIZES = (1, 10)  # for sequential pooling, in every TINY_EVERY-th run: they take much longer
-TINY_EVERY = 10
+SIZES = (30, 50, 200, 500)
+TINY_SIZES = (1, 10)  # for sequential pooling alone; they take most of the study's time
 PRIOR_SD = 1.0  # with mean 0, on all but the baseline
 
 
@@ -29,7 +28,7 @@ def one_run(seed):
     for size in SIZES:
         results["fixed", size] = fit(events, MODEL, batch_size=size)
         results["bayes", size] = with_prior(results["fixed", size])
-    for size in TINY_SIZES * (seed % TINY_EVERY == 0) + SIZES:
+    for size in TINY_SIZES + SIZES:
         results["sequential", size] = fit(events, MODEL, batch_size=size, pooling="sequential")
     return {key: (result.estimate, result.se) for key, result in results.items()}
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from operator import attrgetter, methodcaller
+from operator import attrgetter, call, methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from remstream.engine.chunk import Chunk
 from remstream.engine.sampling import SampledChunk
 from remstream.engine.scene import Scene
 from remstream.engine.sums import EXACT, Effort, Summary, Sums
-from remstream.engine.threads import in_parallel, n_threads
+from remstream.engine.threads import in_parallel, shares_evenly
 from remstream.engine.timeline import build_timeline
 from remstream.errors import TooLargeError
 from remstream.events import Events, Moment
@@ -41,6 +41,12 @@ class Batch(NamedTuple):
 
 def make_chunk(batch: Batch, among: int = 1) -> Chunk | None:
     """None if the batch only starts the clock. `among` counts the chunks that one machine sums."""
+    build = _prepare(batch, among)
+    return build() if build else None
+
+
+def _prepare(batch: Batch, among: int) -> Callable[[], Chunk] | None:
+    """Does the quick part of making a chunk, which may refuse it, and returns the rest."""
     model, design, history, events, end = batch
     met, new = history.meet(events, model)
     log = history.recent + new
@@ -49,7 +55,7 @@ def make_chunk(batch: Batch, among: int = 1) -> Chunk | None:
         return None
     scene = Scene(model, design, met, log, timeline)
     _refuse_if_too_slow(scene, among)
-    return SampledChunk(scene, log) if model.sample else Chunk(scene)
+    return partial(SampledChunk, scene, log) if model.sample else partial(Chunk, scene)
 
 
 def _refuse_if_too_slow(scene: Scene, among: int) -> None:
@@ -73,13 +79,15 @@ def _refuse_if_too_slow(scene: Scene, among: int) -> None:
 
 def held(batches: Sequence[Batch]) -> ChunkMap:
     """Chunks made once and kept in memory."""
-    last = make_chunk(batches[-1], len(batches))  # the costliest, so that a refusal comes at once
-    chunks = [chunk for chunk in [*in_parallel(make_chunk, batches[:-1]), last] if chunk]
+    # The costliest goes first, so that a refusal comes at once and no thread ends alone with it.
+    builds = in_parallel(partial(_prepare, among=len(batches)), batches[::-1])
+    chunks = in_parallel(call, [build for build in builds if build])
+    seconds = [chunk.summary.seconds for chunk in chunks]
 
     def each(task: Task) -> list[Any]:
-        if len(chunks) < 4 * n_threads():  # too few to share evenly: each uses the threads itself
-            return [task(chunk) for chunk in chunks]
-        return in_parallel(task, chunks[::-1])
+        if shares_evenly(seconds):
+            return in_parallel(task, chunks)
+        return [task(chunk) for chunk in chunks]  # each uses the threads itself
 
     return each
 
