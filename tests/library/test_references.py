@@ -41,7 +41,7 @@ def test_remx_stream_equals_the_reference():
 
 
 def test_enron_batches_equal_the_reference():
-    """The first three; benchmarks/engine.py checks all 33, and the exact fits."""
+    """The first three; benchmarks.engine checks all 33, and the exact fits."""
     case = json.loads(shared("enron/expected.json").read_text())["std"]
     model = Model(case["formula"], actors=shared("enron/actors.csv"))
     batches = case["fixed_1000"]["batches"][:3]

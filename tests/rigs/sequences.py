@@ -54,16 +54,20 @@ def batch_sizes(client, name):
     return sizes
 
 
-def library_estimates(definition, batches):
+def library_stream(definition, batches, **options):
     """What a library user gets from these batches, given the body that created the stream."""
     model = dict(definition)
     pooling = {key: model.pop(key) for key in ("pooling", "prior", "discount") if key in model}
     for key in ("batch_size", "max_wait", "max_lateness", "group", "quality"):
         model.pop(key, None)
-    stream = remstream.Stream(remstream.Model(**model), **pooling, keep_history=False)
+    stream = remstream.Stream(remstream.Model(**model), **pooling, **options)
     for batch in batches:
         stream.update(batch)
-    return stream.estimates().to_dict()
+    return stream
+
+
+def library_estimates(definition, batches):
+    return library_stream(definition, batches, keep_history=False).estimates().to_dict()
 
 
 def assert_same_estimates(found, expected):

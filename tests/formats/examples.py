@@ -1,0 +1,53 @@
+"""The streams in each release's folder. Stored files depend on them: add to them, never edit."""
+
+import polars as pl
+
+from tests.library.sequences import CASES
+
+ACTORS = pl.read_csv(CASES / "actors.csv").to_dicts()
+SIMPLE = {"formula": "~ inertia(scaling='std') + psABBA()", "actors": ACTORS}
+
+STREAMS = {  # the file of events, and the body that creates the stream
+    "memories": (
+        "weighted.csv",
+        {
+            "formula": "~ inertia(memory='window', memory_value=20) + rrankSend() + same('team')"
+            " + reciprocity(memory='decay', memory_value=10) + otp(scaling='std')",
+            "actors": ACTORS,
+            "pooling": "bayes",
+            "prior": {"mean": 0, "sd": {"rrankSend": 2}},
+            "discount": 0.9,
+        },
+    ),
+    "growing sides": (
+        "tied.csv",
+        {
+            "sender_formula": "~ outdegreeSender(scaling='std')",
+            "receiver_formula": "~ inertia(scaling='std')",
+            "pooling": "sequential",
+        },
+    ),
+    "waiting": (
+        "plain.csv",
+        {
+            "formula": "~ inertia() + reciprocity() + otp() + itp() + osp() + isp() + psABBA()"
+            " + psABBY() + psABAY() + send('age')",
+            "actors": ACTORS,
+            "pooling": "sequential",
+        },
+    ),
+    "sampled": ("plain.csv", SIMPLE | {"sample": 20, "seed": 3}),
+    "first": ("plain.csv", SIMPLE | {"group": "pair"}),
+    "second": ("tied.csv", SIMPLE | {"group": "pair"}),
+}
+POOLED = (
+    2  # of the four batches. In the database the third is queued, and the fourth in the buffer.
+)
+
+
+def batches(name):
+    return [part.to_dicts() for part in pl.read_csv(CASES / STREAMS[name][0]).iter_slices(100)]
+
+
+def file_name(name):
+    return f"{name.replace(' ', '-')}.stream"

@@ -1,0 +1,78 @@
+"""What each release stored opens whole, and carries on as if it had never been put away."""
+
+import json
+import shutil
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from remstream import Stream, archive
+from remstream_store import formats, schema
+from remstream_store.database import Database
+from remstream_store.messages import Partition
+from remstream_workers.inbox import Inbox
+from tests.formats.examples import POOLED, STREAMS, batches, file_name
+from tests.rigs.processes import serving
+from tests.rigs.sequences import assert_same_estimates, library_estimates, stored_rows
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.json"))
+
+
+def expected(release):
+    return json.loads((release / "expected.json").read_text())
+
+
+def assert_holds(found, recorded):
+    """A later release may add fields."""
+    if isinstance(recorded, dict):
+        for key, value in recorded.items():
+            assert_holds(found[key], value)
+    elif isinstance(recorded, list):
+        for pair in zip(found, recorded, strict=True):
+            assert_holds(*pair)
+    elif isinstance(recorded, float):
+        assert found == pytest.approx(recorded, rel=1e-9)
+    else:
+        assert found == recorded
+
+
+def test_the_current_formats_have_their_folder():
+    name = f"stream{archive.VERSION}-schema{schema.REVISION}-values{formats.FORMAT}"
+    assert name in [release.name for release in RELEASES], f"python -m tests.formats.write {name}"
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_saved_streams_open_and_carry_on(release):
+    for name, recorded in expected(release)["streams"].items():
+        stream = Stream.load(release / file_name(name))
+        assert_holds(stream.estimates().to_dict(), recorded)
+        for batch in batches(name)[POOLED:]:
+            stream.update(batch)
+        result = stream.estimates()
+        assert_same_estimates(result.to_dict(), library_estimates(STREAMS[name][1], batches(name)))
+        for side in result.sides.values():
+            assert [record.batch for record in side.history] == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_a_database_opens_and_carries_on(release, tmp_path):
+    copy = shutil.copy(release / "remstream.db", tmp_path)
+    with closing(Database(copy)) as database:
+        database.migrate()
+        partition = Partition("remstream", "events", 0)
+        assert Inbox(database).offsets([partition]) == {partition: 1}
+    with serving(tmp_path, "--workers", 0) as server:
+        for page, recorded in expected(release)["pages"].items():
+            assert_holds(server.client.get(page).json(), recorded)
+    with serving(tmp_path) as server:
+        for name in expected(release)["streams"]:
+            client, path, parts = server.client, f"/v1/streams/{name}", batches(name)
+            again = client.post(f"{path}/batches", json=parts[0], headers={"Idempotency-Key": "0"})
+            assert again.json()["repeated"]
+            client.post(f"{path}/flush?wait=true").raise_for_status()
+            found = client.get(f"{path}/estimates").json()
+            assert_same_estimates(found, library_estimates(STREAMS[name][1], parts))
+            assert [row["time"] for row in stored_rows(client, name)] == [
+                row["time"] for part in parts for row in part
+            ]

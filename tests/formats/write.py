@@ -1,0 +1,70 @@
+"""Stores examples in this release's formats: python -m tests.formats.write NEW_FOLDER_NAME"""
+
+import json
+import sqlite3
+import sys
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+from remstream_store import messages
+from remstream_store.database import Database
+from remstream_workers.decoding import Message
+from remstream_workers.inbox import Inbox
+from tests.formats.examples import POOLED, STREAMS, batches, file_name
+from tests.rigs.processes import eventually, serving
+from tests.rigs.sequences import library_stream
+
+PAGES = [
+    *(f"/v1/streams/{name}/{page}" for name in STREAMS for page in ("estimates", "history")),
+    "/v1/streams/first/refits/latest",
+    "/v1/streams/first/rejected",
+    "/v1/groups/pair/estimates",
+]
+
+
+def write_streams(folder):
+    estimates = {}
+    for name, (_, definition) in STREAMS.items():
+        stream = library_stream(definition, batches(name)[:POOLED], quality=True)
+        stream.save(folder / file_name(name))
+        estimates[name] = stream.estimates().to_dict()
+    return estimates
+
+
+def write_database(folder, scratch):
+    with serving(scratch) as server:
+        client = server.client
+        for name, (_, definition) in STREAMS.items():
+            path = f"/v1/streams/{name}"
+            client.put(path, json=definition | {"max_wait": None}).raise_for_status()
+            for number, batch in enumerate(batches(name)[:POOLED]):
+                key = {"Idempotency-Key": str(number)}
+                client.post(f"{path}/batches?wait=true", json=batch, headers=key).raise_for_status()
+        client.post("/v1/streams/first/refits").raise_for_status()
+        eventually(lambda: client.get("/v1/streams/first/refits/latest").json()["status"] == "done")
+        client.get("/v1/groups/pair/estimates").raise_for_status()
+        server.terminate()
+    with closing(Database(str(scratch / "remstream.db"))) as database:
+        partition = messages.Partition("remstream", "events", 0)
+        Inbox(database).store([Message(partition, 0, b"first", b"not JSON")])
+    with serving(scratch, "--workers", 0) as server:
+        for name in STREAMS:
+            for route, batch in zip(("batches", "events"), batches(name)[POOLED:], strict=True):
+                server.client.post(f"/v1/streams/{name}/{route}", json=batch).raise_for_status()
+        pages = {page: server.client.get(page).raise_for_status().json() for page in PAGES}
+        server.terminate()
+    with closing(sqlite3.connect(scratch / "remstream.db")) as connection:
+        connection.execute("VACUUM INTO ?", [str(folder / "remstream.db")])
+    return pages
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).with_name(sys.argv[1])
+    folder.mkdir()
+    with tempfile.TemporaryDirectory() as scratch:
+        expected = {
+            "streams": write_streams(folder),
+            "pages": write_database(folder, Path(scratch)),
+        }
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
