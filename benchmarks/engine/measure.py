@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 COMMAND = Path(sys.executable).with_name("remstream")
+BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its .pyc files
 
 
 class Measured(NamedTuple):
@@ -36,7 +37,7 @@ def measure(*command, **environment):
             [str(part) for part in command],
             stdout=output,
             stderr=errors,
-            env=os.environ | environment,
+            env=os.environ | BYTECODE | environment,
         )
         _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)

@@ -1,5 +1,7 @@
 """The streams in each release's folder. Stored files depend on them: add to them, never edit."""
 
+import json
+
 import polars as pl
 
 from tests.library.sequences import CASES
@@ -47,6 +49,12 @@ POOLED = (
 
 def batches(name):
     return [part.to_dicts() for part in pl.read_csv(CASES / STREAMS[name][0]).iter_slices(100)]
+
+
+def first_request(name):
+    """The same bytes every time, since an idempotency key is kept with a digest of them."""
+    body = json.dumps(batches(name)[0], separators=(",", ":"))
+    return {"content": body, "headers": {"Idempotency-Key": "0"}}
 
 
 def file_name(name):

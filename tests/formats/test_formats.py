@@ -12,7 +12,7 @@ from remstream_store import formats, schema
 from remstream_store.database import Database
 from remstream_store.messages import Partition
 from remstream_workers.inbox import Inbox
-from tests.formats.examples import POOLED, STREAMS, batches, file_name
+from tests.formats.examples import POOLED, STREAMS, batches, file_name, first_request
 from tests.rigs.processes import serving
 from tests.rigs.sequences import assert_same_estimates, library_estimates, stored_rows
 
@@ -68,7 +68,7 @@ def test_a_database_opens_and_carries_on(release, tmp_path):
     with serving(tmp_path) as server:
         for name in expected(release)["streams"]:
             client, path, parts = server.client, f"/v1/streams/{name}", batches(name)
-            again = client.post(f"{path}/batches", json=parts[0], headers={"Idempotency-Key": "0"})
+            again = client.post(f"{path}/batches", **first_request(name))
             assert again.json()["repeated"]
             client.post(f"{path}/flush?wait=true").raise_for_status()
             found = client.get(f"{path}/estimates").json()

@@ -11,7 +11,7 @@ from remstream_store import messages
 from remstream_store.database import Database
 from remstream_workers.decoding import Message
 from remstream_workers.inbox import Inbox
-from tests.formats.examples import POOLED, STREAMS, batches, file_name
+from tests.formats.examples import POOLED, STREAMS, batches, file_name, first_request
 from tests.rigs.processes import eventually, serving
 from tests.rigs.sequences import library_stream
 
@@ -38,9 +38,9 @@ def write_database(folder, scratch):
         for name, (_, definition) in STREAMS.items():
             path = f"/v1/streams/{name}"
             client.put(path, json=definition | {"max_wait": None}).raise_for_status()
-            for number, batch in enumerate(batches(name)[:POOLED]):
-                key = {"Idempotency-Key": str(number)}
-                client.post(f"{path}/batches?wait=true", json=batch, headers=key).raise_for_status()
+            client.post(f"{path}/batches?wait=true", **first_request(name)).raise_for_status()
+            for batch in batches(name)[1:POOLED]:
+                client.post(f"{path}/batches?wait=true", json=batch).raise_for_status()
         client.post("/v1/streams/first/refits").raise_for_status()
         eventually(lambda: client.get("/v1/streams/first/refits/latest").json()["status"] == "done")
         client.get("/v1/groups/pair/estimates").raise_for_status()
