@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from remstream.design import Design
-from remstream.engine.climb import Normal, Point
+from remstream.engine.climb import Point
 from remstream.engine.diagnosis import explain, foreseen
 from remstream.engine.likelihood import Batch, Likelihood, held, remade
 from remstream.engine.newton import Newton
@@ -18,7 +18,7 @@ from remstream.errors import EstimationError
 from remstream.events import Events, Moment
 from remstream.history import History
 from remstream.model import Model
-from remstream.pooling import Quadratic
+from remstream.pooling import Guess, Quadratic
 from remstream.progress import Progress, silent
 from remstream.results import Document, Estimates, Result, result_of
 
@@ -135,36 +135,41 @@ def fit_chunks(
 
 
 def quadratic(
-    events: Any, model: Model, *, prior: Mapping[str, Normal] | None = None
+    events: Any, model: Model, *, guesses: Mapping[str, Guess] | None = None
 ) -> dict[str, Quadratic]:
     """What one network knows of each side's coefficients, even if it cannot estimate them all.
 
-    With a `prior` for a side, that side's quadratic is taken at the posterior mode.
+    With `guesses`, only their sides are taken, each close to its posterior mode.
     """
     warm_up()
     events = model.read(events)
+    sides = guesses or model.designs
     if not len(events):
-        return {side: Quadratic.empty(names) for side, names in model.names.items()}
+        return {side: Quadratic.empty(model.names[side]) for side in sides}
     model = model.resolved(events)
     return {
         side: quadratic_of(
-            likelihood_of(model, design, events), len(events), (prior or {}).get(side)
+            likelihood_of(model, model.designs[side], events),
+            len(events),
+            guesses[side] if guesses else None,
         )
-        for side, design in model.designs.items()
+        for side in sides
     }
 
 
-def quadratic_of(likelihood: Likelihood, n_events: int, prior: Normal | None = None) -> Quadratic:
+def quadratic_of(likelihood: Likelihood, n_events: int, guess: Guess | None = None) -> Quadratic:
     names = likelihood.design.names
     if not likelihood.summary.n_modelled:
         return Quadratic.empty(names, n_events)
-    start = None if prior is None else np.linalg.lstsq(*prior)[0]
-    optimum = Newton(likelihood, prior).maximise(start)
+    if guess is None:
+        optimum = Newton(likelihood).maximise()
+    else:
+        optimum = Newton(likelihood, guess.prior).approach(guess.mode, guess.within)
     point = optimum.point
     if point is None or not optimum.settled:
         return Quadratic.empty(names, n_events)
     information, score = point.sums.information, point.sums.score
-    if optimum.endless is not None and prior is None:
+    if optimum.endless is not None and guess is None:
         # What little curvature is left along an endless direction says nothing: take it out.
         along = information @ optimum.endless
         removed = along @ np.linalg.pinv(optimum.endless.T @ along)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,14 @@ class Quadratic:
     def from_dict(cls, document: Document) -> "Quadratic":
         arrays = {key: np.array(document[key], float) for key in ("information", "shift")}
         return cls(**document | arrays)
+
+
+class Guess(NamedTuple):
+    """Asks for a quadratic near a posterior mode."""
+
+    prior: tuple[np.ndarray, np.ndarray]  # its precision, and precision @ mean
+    mode: np.ndarray  # where the mode is thought to be
+    within: float  # how near is near enough, in standard errors
 
 
 @dataclass(frozen=True)

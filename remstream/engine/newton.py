@@ -62,6 +62,12 @@ class Newton:
             return climb(exact, exact(cold), self.rows, TOLERANCE, proper)
         return optimum
 
+    def approach(self, start: np.ndarray, tolerance: float) -> Optimum:
+        """Comes within `tolerance` standard errors of a maximum that the prior ensures."""
+        exact = partial(self._visit, EXACT)
+        optimum = climb(exact, exact(start), self.rows, tolerance, trusting=True)
+        return optimum if optimum.converged else self.maximise()
+
     def _evaluate(self, effort: Effort, beta: np.ndarray) -> Sums:
         self.on_pass(beta)
         return self.likelihood.evaluate(beta, effort)

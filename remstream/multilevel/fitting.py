@@ -1,7 +1,7 @@
 """From the events of many networks to a multilevel result."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
@@ -12,10 +12,10 @@ from remstream.model import Model
 from remstream.multilevel.evidence import require_networks
 from remstream.multilevel.pooling import pool
 from remstream.multilevel.results import ActorMultilevelEstimates, MultilevelEstimates
-from remstream.multilevel.retaking import Priors, Quadratics, evidence_of, retaken
+from remstream.multilevel.retaking import Guesses, Quadratics, evidence_of, retaken
 from remstream.multilevel.settings import Settings
 from remstream.multilevel.splitting import Split
-from remstream.pooling import Quadratic
+from remstream.pooling import Guess, Quadratic
 from remstream.progress import Progress, silent
 from remstream.reading import read_events, read_networks
 from remstream.results import TIE, Document
@@ -59,11 +59,12 @@ def fit_multilevel(
 
     with nullcontext(executor) if executor else ThreadPoolExecutor(os.cpu_count()) as workers:
 
-        def fit(which: Iterable[str], priors: Priors | None) -> Quadratics:
-            return _fit_all({name: networks[name] for name in which}, priors, workers, progress)
+        def refit(guesses: Guesses) -> Quadratics:
+            some = {name: networks[name] for name in guesses}
+            return _fit_all(some, guesses, workers, progress) if some else {}
 
-        own = fit(networks, None)
-        alone, pooled = evidence_of(own), retaken(own, settings, fit)
+        own = _fit_all(networks, {}, workers, progress)
+        alone, pooled = evidence_of(own), retaken(own, settings, refit)
     results = {side: pool(pooled[side], settings, progress, alone[side]) for side in alone}
     read_warnings = dict.fromkeys(text for each in sequences.values() for text in each.warnings)
     for side, result in results.items():
@@ -103,13 +104,13 @@ def _naming(name: str) -> Iterator[None]:
 
 
 def _fit_all(
-    networks: Mapping[str, Network], priors: Priors | None, workers: Executor, progress: Progress
+    networks: Mapping[str, Network], guesses: Guesses, workers: Executor, progress: Progress
 ) -> Quadratics:
-    label = "Refitting small networks" if priors else "Fitting networks"
+    label = "Refitting small networks" if guesses else "Fitting networks"
     sizes = {name: len(network.events) for name, network in networks.items()}
     # The largest go first, so that no worker is left alone with one at the end.
     order = sorted(sizes, key=lambda name: -sizes[name])
-    futures = {name: workers.submit(_fit_one, networks[name], priors) for name in order}
+    futures = {name: workers.submit(_fit_one, networks[name], guesses.get(name)) for name in order}
     fits, done, total = {}, 0, sum(sizes.values())
     try:
         for name, future in futures.items():
@@ -124,7 +125,7 @@ def _fit_all(
     return {name: fits[name] for name in networks}
 
 
-def _fit_one(network: Network, priors: Priors | None) -> dict[str, Quadratic]:
+def _fit_one(network: Network, guesses: dict[str, Guess] | None) -> dict[str, Quadratic]:
     from remstream.exact import quadratic  # pooling alone should not wait for numba
 
-    return quadratic(network.events, network.model, prior=priors)
+    return quadratic(network.events, network.model, guesses=guesses)

@@ -5,7 +5,7 @@ maximum, far out, has lost that, and the mean comes out too high. Networks in wh
 a few times push the same way, since the more often it occurs the more weight they get.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,15 +13,17 @@ from remstream.errors import EstimationError
 from remstream.multilevel.evidence import Evidence, chosen, gather
 from remstream.multilevel.marginal import Marginal, maximise
 from remstream.multilevel.settings import Settings
-from remstream.pooling import Quadratic, covariance_of
+from remstream.pooling import Guess, Quadratic, covariance_of
 
 SMALL = 5
 """A network is retaken if it has at most this many times the events of one that lacks a term."""
 MAX_ROUNDS = 20
 SETTLED = 0.1  # in standard errors of the means
+NEAR = 0.25  # in a network's posterior standard errors: its quadratic holds well that far away
 
+Normal = tuple[np.ndarray, np.ndarray]  # precision, and precision @ mean
 Quadratics = dict[str, dict[str, Quadratic]]  # by network, then by side
-Priors = dict[str, tuple[np.ndarray, np.ndarray]]  # by side: precision, and precision @ mean
+Guesses = dict[str, dict[str, Guess]]  # likewise
 
 
 def evidence_of(fits: Quadratics) -> dict[str, Evidence]:
@@ -30,7 +32,7 @@ def evidence_of(fits: Quadratics) -> dict[str, Evidence]:
 
 
 def retaken(
-    own: Quadratics, settings: Settings, fit: Callable[[Iterable[str], Priors], Quadratics]
+    own: Quadratics, settings: Settings, fit: Callable[[Guesses], Quadratics]
 ) -> dict[str, Evidence]:
     """Pools and refits in turn until the means settle. A side that lacks nothing stays as is."""
     evidence = evidence_of(own)
@@ -45,12 +47,16 @@ def retaken(
         return {side: maximise(each, random[side], restricted) for side, each in sides.items()}
 
     peaks = peaks_of(evidence)
+    asked: dict[tuple[str, str], Normal] = {}  # the prior that each quadratic was last taken with
     for _ in range(MAX_ROUNDS):
-        priors = {side: _prior(peaks[side], random[side]) for side in peaks}
-        moved = fit([name for names in small.values() for name in names], priors)
+        guesses: Guesses = {}
         for side, names in small.items():
+            prior = _prior(peaks[side], random[side])
             for name in names:
-                fits[name][side] = moved[name][side]
+                if guess := _guess(fits[name][side], prior, asked.get((name, side))):
+                    guesses.setdefault(name, {})[side], asked[name, side] = guess, prior
+        for name, sides in fit(guesses).items():
+            fits[name] |= sides
         evidence = evidence_of(fits)
         before, peaks = peaks, peaks_of(evidence)
         moving = []
@@ -73,7 +79,20 @@ def _small_networks(evidence: Evidence) -> list[str]:
     return chosen(evidence.networks, sizes <= SMALL * largest)
 
 
-def _prior(peak: Marginal, random: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _guess(known: Quadratic, prior: Normal, before: Normal | None) -> Guess | None:
+    """None if the new prior leaves the mode near where the quadratic was taken."""
+
+    def mode(given: Normal) -> np.ndarray:
+        return covariance_of(given[0] + known.information) @ (given[1] + known.shift)
+
+    if before is not None:
+        move = mode(prior) - mode(before)
+        if move @ (prior[0] + known.information) @ move < NEAR**2:
+            return None
+    return Guess(prior, mode(prior), NEAR)
+
+
+def _prior(peak: Marginal, random: np.ndarray) -> Normal:
     """What the fit expects of any network. The error in μ keeps it proper where Σ is singular."""
     covariance = peak.covariance.copy()
     covariance[np.ix_(random, random)] += peak.sigma
