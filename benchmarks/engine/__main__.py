@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -101,9 +101,8 @@ def enron(folder):
             ("exact", "exact", []),
         ):
             case = expected[scaling]
-            runs[scaling, key] = run = fit(
-                events, "--formula", case["formula"], "--actors", actors, *options
-            )
+            given = events, "--formula", case["formula"], "--actors", actors, *options
+            runs[scaling, key] = run = median_run(partial(fit, *given), 3)
             ratio = f"{theirs / run.seconds:,.0f} × R per time point; " if theirs else ""
             note = f"{ratio}{run.distance(case[key]):.0e} se from the reference"
             yield row(f"Enron `{scaling}`, {label}", run, note)
