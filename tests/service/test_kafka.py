@@ -140,6 +140,20 @@ def test_offsets_that_retention_removed_are_reported_loudly(intake, mock_cluster
     assert [r.message for r in caplog.records if r.levelno == logging.CRITICAL] == [loss["reason"]]
 
 
+def test_a_topic_made_anew_is_reported_loudly_and_read_from_its_start(intake, mock_cluster, caplog):
+    create(intake)
+    partition = Partition("anew", "anew", 0)
+    Inbox(intake.database).offsets([partition])
+    with intake.database.write() as tx:
+        messages.set_offsets(tx, partition, next_offset=500)
+    mock_cluster.send("anew", [("s", row) for row in rows(5)], partition=0)
+    with consuming(intake, mock_cluster, "anew", **{"session.timeout.ms": "3000"}):
+        has(intake, 5)
+    (reset,) = documents(intake).rejected(None)["rejected"]
+    assert "ends at offset 5, before the stored offset 500" in reset["reason"]
+    assert [r.message for r in caplog.records if r.levelno == logging.CRITICAL] == [reset["reason"]]
+
+
 def test_settings_reach_librdkafka_and_secrets_stay_out_of_its_errors(intake, broker):
     settings = {"bootstrap.servers": broker.address, "group.id": "g", "sasl.password": "hunter2"}
     consumer = Consumer(intake.database, ["t"], settings | {"security.protocol": "hunter2"}, 1)
