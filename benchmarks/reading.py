@@ -1,4 +1,4 @@
-"""How fast events are read: python benchmarks/reading.py [ROWS]"""
+"""How fast events are read: python -m benchmarks.reading [ROWS]"""
 
 import json
 import sys

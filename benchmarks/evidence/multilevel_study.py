@@ -25,7 +25,7 @@ MEAN = np.array([-5.0, 0.15, 0.1, 0.05, -0.05, -0.5, 0.5])
 SD = np.array([0.5, 0.05, 0.05, 0.05, 0.05, 0.3, 0.3])
 
 
-def run(seed: int, runs: int = 8) -> str:
+def run(seed: int, runs: int = 20) -> str:
     rng = np.random.default_rng(seed)
     scores = defaultdict(lambda: defaultdict(list))
     for _ in range(runs):

@@ -27,6 +27,12 @@ def test_a_result_prints_as_a_table():
     assert str(exact()) == repr(exact()) == PRINTED
 
 
+def test_a_result_becomes_a_frame_at_the_level_asked_for():
+    frame = exact().to_frame(level=0.5)
+    assert frame["name"].to_list() == ["baseline", "inertia", "reciprocity"]
+    np.testing.assert_allclose(frame["upper"], [-8.932551, 0.513490, -0.081378], atol=1e-6)
+
+
 def test_drift_and_warnings_are_printed():
     result = streamed()
     test = {"q": 80.0, "df": 57, "p": 0.024, "i2": 0.2875}
