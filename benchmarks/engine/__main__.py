@@ -1,6 +1,6 @@
 """Time, peak memory and ratios: python -m benchmarks.engine [PART ...]
 
-The parts are start, small, enron, large and threads. Ratios to remstats + remstimate appear when R
+The parts are start, enron, large, threads and small. Ratios to remstats + remstimate appear when R
 has those packages; their Enron run takes minutes and 8 GB.
 """
 
@@ -166,7 +166,8 @@ def threads(folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (start, small, enron, large, threads)}
+    # `small` fits in this process, so it goes last: a child's peak memory starts from ours.
+    parts = {part.__name__: part for part in (start, enron, large, threads, small)}
     print(markdown(["Work", "Seconds", "Peak MB", ""], []), flush=True)
     with tempfile.TemporaryDirectory() as temporary:
         for name in sys.argv[1:] or parts:
