@@ -25,7 +25,10 @@ def streamed(n_batches=20, names=NAMES, *, marked=(), wild=0.0, seed=0):
     se[0] += abs(wild)
     precision = np.cumsum(se**-2, axis=0)
     pooled = np.cumsum(own / se**2, axis=0) / precision
-    times = [f"{np.datetime64('2026-01-01T00:00:00') + 3600 * i}+00:00" for i in range(n_batches)]
+    times = [
+        f"{np.datetime64('2026-01-01T00:00:00') + np.timedelta64(i, 'h')}+00:00"
+        for i in range(n_batches)
+    ]
     history = [
         BatchEstimates(
             batch=i + 1,

@@ -1,5 +1,6 @@
 """Puts streams into a running server."""
 
+from contextlib import closing, contextmanager
 from urllib.parse import quote
 
 import numpy as np
@@ -38,19 +39,21 @@ class Feed:
         return self.server.client.get(f"{self.api}/{route}", params=query).raise_for_status().json()
 
 
-def database(server):
-    return Database(str(server.folder / "remstream.db"))
+@contextmanager
+def writing(server):
+    with closing(Database(str(server.folder / "remstream.db"))) as database, database.write() as tx:
+        yield tx
 
 
 def reject(server, name, reason, payload):
     """Sets a message aside, as Kafka's consumer would, for a stream that is yet to be created."""
-    with database(server).write() as tx:
+    with writing(server) as tx:
         messages.reject(tx, [messages.Rejection(name, "mail", 3, 41, reason, payload.encode())])
 
 
 def backdate(feed, result):
     """Stores a made-up result as the stream's past, which would take minutes to fit."""
-    with database(feed.server).write() as tx:
+    with writing(feed.server) as tx:
         stream_id = streams.status(tx, feed.name).id
         rows = [
             {"batch": batch.batch, "total_events": batch.batch * batch.n_events, "marked": False}

@@ -160,7 +160,9 @@ def test_a_frame_with_an_impossible_date_is_refused():
         read_events(frame(pl.Series([0, 2**62]).cast(pl.Datetime("ms"))))
 
 
-@pytest.mark.parametrize("gap", [None, pd.NaT, pd.NA, np.datetime64("NaT"), "NA", " "], ids=repr)
+@pytest.mark.parametrize(
+    "gap", [None, pd.NaT, pd.NA, np.datetime64("NaT", "s"), "NA", " "], ids=repr
+)
 def test_every_kind_of_missing_time_can_be_dropped(gap):
     assert len(at_times([AFTERNOON, gap], drop_incomplete=True)) == 1
 
