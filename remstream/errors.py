@@ -60,3 +60,8 @@ def suggest(word: str, known: Iterable[str]) -> str:
     by_folded = {name.casefold(): name for name in known}
     nearest = get_close_matches(word.casefold(), by_folded, n=1)
     return f"Did you mean {by_folded[nearest[0]]!r}? " if nearest else ""
+
+
+def chosen(names: Iterable[str], which: Iterable[object]) -> list[str]:
+    """The names that a mask picks out."""
+    return [name for name, wanted in zip(names, which, strict=True) if wanted]

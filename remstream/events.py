@@ -68,6 +68,10 @@ class Events:
         opens[1:] = (self.time[1:] != self.time[:-1]) | (self.remainder[1:] != self.remainder[:-1])
         return opens
 
+    def blocks(self, size: int) -> list["Events"]:
+        """Cuts after every `size` events, inside a time point too."""
+        return [self[start : start + size] for start in range(0, len(self), size)]
+
     def batches(self, size: int) -> Iterator["Events"]:
         """Takes `size` events, goes on to the end of that time point, and starts counting again."""
         cuts = np.append(np.flatnonzero(self.opens_time_point()), len(self))

@@ -51,8 +51,7 @@ def likelihood_of(
 ) -> Likelihood:
     # A power of two, since cores come in those.
     n_chunks = min(MOST_CHUNKS, 1 << (len(events) // (2 * FEWEST_EVENTS)).bit_length())
-    size = math.ceil(len(events) / n_chunks)
-    parts = [events[begin : begin + size] for begin in range(0, len(events), size)]
+    parts = events.blocks(math.ceil(len(events) / n_chunks))
     batches = list(_batches(model, design, parts, history or History()))
     batches[-1] = batches[-1]._replace(end=end)
     each = remade(lambda: batches, executor) if executor else held(batches)

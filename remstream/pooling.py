@@ -9,6 +9,9 @@ import numpy as np
 from remstream.errors import InputError, suggest
 from remstream.results import Document
 
+Normal = tuple[np.ndarray, np.ndarray]
+"""A normal prior as Q, its precision, and q = Q × its mean."""
+
 
 def covariance_of(precision: np.ndarray) -> np.ndarray:
     """Inverts in units of each coefficient's own scale, which may differ by many powers of ten."""
@@ -43,7 +46,7 @@ class Quadratic:
 class Guess(NamedTuple):
     """Asks for a quadratic near a posterior mode."""
 
-    prior: tuple[np.ndarray, np.ndarray]  # its precision, and precision @ mean
+    prior: Normal
     mode: np.ndarray  # where the mode is thought to be
     within: float  # how near is near enough, in standard errors
 
@@ -69,7 +72,7 @@ class Prior:
             raise InputError(f"The prior is {document!r}; expected a mean, and sd or covariance.")
         return cls(**document)
 
-    def normal(self, names: list[str], all_names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    def normal(self, names: list[str], all_names: list[str]) -> Normal:
         """The precision Q and Q × mean for one side's `names`, among the model's `all_names`."""
         if (self.sd is None) == (self.covariance is None):
             raise InputError("A prior needs either sd or covariance, as in mean 0 and sd 1.")

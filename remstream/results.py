@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
@@ -120,20 +120,28 @@ class Estimates(Presentable):
         } | {key: getattr(self, key) for key in optional if getattr(self, key) is not None}
 
 
+Side = TypeVar("Side")
+
+
 @dataclass(eq=False, repr=False)
-class ActorEstimates(Presentable):
+class TwoSided(Presentable, Generic[Side]):
     """The two independent sides of an actor-oriented model; either may be absent."""
 
-    sender: Estimates | None = None
-    receiver: Estimates | None = None
+    sender: Side | None = None
+    receiver: Side | None = None
 
     @property
-    def sides(self) -> dict[str, Estimates]:
+    def sides(self) -> dict[str, Side]:
         both = {"sender": self.sender, "receiver": self.receiver}
-        return {side: estimates for side, estimates in both.items() if estimates is not None}
+        return {side: result for side, result in both.items() if result is not None}
 
     def to_dict(self, level: float = 0.95) -> Document:
-        return {side: estimates.to_dict(level) for side, estimates in self.sides.items()}
+        sides: dict[str, Any] = self.sides
+        return {side: result.to_dict(level) for side, result in sides.items()}
+
+
+class ActorEstimates(TwoSided[Estimates]):
+    """The estimates of an actor-oriented model."""
 
 
 Result = Estimates | ActorEstimates

@@ -7,7 +7,7 @@ from remstream.memory import Memory
 
 
 class Family(Enum):
-    """What a term is computed from. engine/program.py turns each family into instructions."""
+    """What a term is computed from. engine/recipes.py turns each family into instructions."""
 
     COUNT = auto()
     DEGREE = auto()

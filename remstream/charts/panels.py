@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from remstream.charts import formats
-from remstream.charts.sides import Document, Side
+from remstream.charts.sides import Side
+from remstream.results import Document
 
 # Mid-tones that read on light and on dark, and that colour-blind readers can tell apart.
 BLUE, ORANGE, GREY, PINK, GREEN = "#2f7de1", "#e07b12", "#8591a3", "#d6479b", "#12a07a"

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from remstream.charts import formats
-from remstream.charts.sides import DRIFT_ALPHA, Document, Side, by_name
+from remstream.charts.sides import DRIFT_ALPHA, Side, by_name
+from remstream.results import Document
 
 NOTABLE_GAP = 2.0  # standard errors
 METHODS = {"reml": "REML", "ml": "Maximum likelihood", "bayes": "Bayesian"}

@@ -11,14 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.engine.sums import Sums
+from remstream.pooling import Normal
 
 MOST_PASSES = 60
 FIRST_REACH = 4.0  # the most that a first step may change an event's log rate
 SINGULAR_BELOW = 1e-10
 STEADY_ABOVE, FALLING_BELOW = 0.8, 0.6  # of the curvature that one step keeps
-
-Normal = tuple[np.ndarray, np.ndarray]
-"""A normal prior as Q, its precision, and q = Q × its mean."""
 
 
 class Point(NamedTuple):

@@ -4,13 +4,9 @@ import numpy as np
 
 from remstream.engine.climb import SINGULAR_BELOW, Optimum
 from remstream.engine.likelihood import Likelihood
-from remstream.errors import EstimationError
+from remstream.errors import EstimationError, chosen
 
 _ADVICE = "Remove or rescale these terms, use more events, or give a prior."
-
-
-def _listed(names: list[str], which: np.ndarray) -> list[str]:
-    return [name for name, chosen in zip(names, which, strict=True) if chosen]
 
 
 def _error(findings: dict[str, list[str]], names: list[str]) -> EstimationError:
@@ -30,7 +26,7 @@ def foreseen(likelihood: Likelihood) -> EstimationError | None:
             design.names,
         )
     unsigned = [all(s.never_negative for s in factors) for factors in design.coefficients]
-    if never := _listed(design.names, (summary.observed == 0) & unsigned):
+    if never := chosen(design.names, (summary.observed == 0) & unsigned):
         return _error({"No finite estimate for {}: 0 at every event.": never}, design.names)
     return None
 
@@ -42,15 +38,15 @@ def explain(likelihood: Likelihood, optimum: Optimum) -> EstimationError:
         return _error({"The rates overflow with {}.": names}, names)
     constant = point.flat & (np.diag(point.curvature) <= SINGULAR_BELOW * point.sums.size)
     findings = {
-        "No estimate for {}: no variation over the risk set.": _listed(names, constant),
-        "Collinear terms: {}.": _listed(names, point.flat & ~constant),
+        "No estimate for {}: no variation over the risk set.": chosen(names, constant),
+        "Collinear terms: {}.": chosen(names, point.flat & ~constant),
     }
     # Weigh each part of a direction by its statistic's usual size, which β = 0 shows.
     moves = optimum.endless if optimum.settled else point.step[:, None]
     if moves is not None:
         usual = np.sqrt(likelihood.evaluate(np.zeros(likelihood.count)).size)
         parts = np.abs(moves) * usual[:, None]
-        moving = _listed(names, (parts > 0.02 * parts.max(axis=0)).any(axis=1))
+        moving = chosen(names, (parts > 0.02 * parts.max(axis=0)).any(axis=1))
         if optimum.settled:
             findings["No finite estimate for {}: the likelihood rises without end."] = moving
         else:

@@ -12,9 +12,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from remstream.engine.climb import STEADY_ABOVE, Normal, Optimum, Point, climb
+from remstream.engine.climb import STEADY_ABOVE, Optimum, Point, climb
 from remstream.engine.likelihood import Likelihood
 from remstream.engine.sums import EXACT, Effort, Sums
+from remstream.pooling import Normal
 
 TOLERANCE = 5e-4  # of the last step, in standard errors; taking that step squares the error
 CURVATURE_TOLERANCE = 5e-4  # of the bound on a polished information's relative error

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from remstream.errors import EstimationError, InputError
+from remstream.errors import EstimationError, InputError, chosen
 from remstream.multilevel.algebra import square_roots, times
 from remstream.pooling import Quadratic
 from remstream.results import Estimates
@@ -100,10 +100,6 @@ def gather(networks: Mapping[Any, Any], names: Sequence[str] | None = None) -> E
         shift=shift,
         inestimable=flagged | square_roots(information)[2],
     )
-
-
-def chosen(names: Sequence[str], which: np.ndarray) -> list[str]:
-    return [name for name, wanted in zip(names, which, strict=True) if wanted]
 
 
 def _drop_residue(information: np.ndarray, shift: np.ndarray, flagged: np.ndarray) -> None:

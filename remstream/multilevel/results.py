@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from remstream.errors import InputError
 from remstream.multilevel.posterior import Posterior
-from remstream.results import TIE, Document, Presentable, coefficient_rows
+from remstream.results import TIE, Document, Presentable, TwoSided, coefficient_rows
 
 if TYPE_CHECKING:
     import polars as pl
@@ -145,19 +145,8 @@ class MultilevelEstimates(Presentable):
         }
 
 
-@dataclass(eq=False, repr=False)
-class ActorMultilevelEstimates(Presentable):
-    """The two sides of an actor-oriented model, each pooled alone; either may be absent."""
-
-    sender: MultilevelEstimates | None = None
-    receiver: MultilevelEstimates | None = None
-
-    @property
-    def sides(self) -> dict[str, MultilevelEstimates]:
-        return {side: result for side, result in vars(self).items() if result is not None}
-
-    def to_dict(self, level: float = 0.95) -> Document:
-        return {side: result.to_dict(level) for side, result in self.sides.items()}
+class ActorMultilevelEstimates(TwoSided[MultilevelEstimates]):
+    """The two sides of an actor-oriented model, each pooled alone."""
 
 
 def _credible(rows: list[Document], draws: np.ndarray, level: float) -> list[Document]:

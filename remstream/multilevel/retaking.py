@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from remstream.errors import EstimationError
-from remstream.multilevel.evidence import Evidence, chosen, gather
+from remstream.errors import EstimationError, chosen
+from remstream.multilevel.evidence import Evidence, gather
 from remstream.multilevel.marginal import Marginal, maximise
 from remstream.multilevel.settings import Settings
-from remstream.pooling import Guess, Quadratic, covariance_of
+from remstream.pooling import Guess, Normal, Quadratic, covariance_of
 
 SMALL = 5
 """A network is retaken if it has at most this many times the events of one that lacks a term."""
@@ -21,7 +21,6 @@ MAX_ROUNDS = 20
 SETTLED = 0.1  # in standard errors of the means
 NEAR = 0.25  # in a network's posterior standard errors: its quadratic holds well that far away
 
-Normal = tuple[np.ndarray, np.ndarray]  # precision, and precision @ mean
 Quadratics = dict[str, dict[str, Quadratic]]  # by network, then by side
 Guesses = dict[str, dict[str, Guess]]  # likewise
 

@@ -16,7 +16,6 @@ from remstream.progress import Progress
 from remstream.results import Document
 from remstream_service.exports import event_rows
 
-LOOSE_EVENTS = 10_000
 MESSAGE_EVENTS = 250
 MESSAGE_BYTES = 500_000  # brokers take a megabyte unless told otherwise
 PASSING = (429, 502, 503, 504)
@@ -134,16 +133,12 @@ def _so_far(sent: int) -> str:
     return f"The first {sent:,} events are stored; the rest are not." if sent else "None was sent."
 
 
-def loose_parts(events: Events, size: int = LOOSE_EVENTS) -> list[Events]:
-    return [events[start : start + size] for start in range(0, len(events), size)]
-
-
 def _envelopes(events: Events) -> Iterator[bytes]:
     value = to_json({"events": event_rows(events)})
     if len(value) <= MESSAGE_BYTES or len(events) == 1:
         yield value
     else:
-        for half in loose_parts(events, -(-len(events) // 2)):
+        for half in events.blocks(-(-len(events) // 2)):
             yield from _envelopes(half)
 
 
@@ -171,7 +166,7 @@ def produce(
 
     try:
         producer.list_topics(timeout=min(max(patience, 1), 10))
-        for index, part in enumerate(loose_parts(events, MESSAGE_EVENTS)):
+        for index, part in enumerate(events.blocks(MESSAGE_EVENTS)):
             progress("Sending", index * MESSAGE_EVENTS, len(events))
             for value in _envelopes(part):
                 producer.produce(topic, value, stream.encode(), on_delivery=report)

@@ -2,6 +2,7 @@
 
 import json
 import struct
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,11 @@ def _check(version: int) -> None:
             f"The database holds a value in format {version}, but this release reads format "
             f"{FORMAT}. Upgrade remstream."
         )
+
+
+def fingerprint(document: Any) -> str:
+    """The same for equal documents. It is stored, so it is part of the format."""
+    return sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
 
 
 class Json(TypeDecorator[Any]):

@@ -1,8 +1,6 @@
 """Multilevel fits over groups of streams: one for each set of options that was asked for."""
 
-import json
 from collections.abc import Sequence
-from hashlib import sha256
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, delete, exists, select, update
@@ -12,6 +10,7 @@ from remstream_store import jobs, tables
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now, insert_if_new
 from remstream_store.errors import OvertakenError
+from remstream_store.formats import fingerprint
 from remstream_store.streams import Status
 from remstream_store.tables import group_fits, streams
 
@@ -51,10 +50,6 @@ def listing(tx: Transaction) -> dict[str, list[str]]:
     return found
 
 
-def _fingerprint(options: Document) -> str:
-    return sha256(json.dumps(options, sort_keys=True).encode()).hexdigest()
-
-
 def _find(tx: Transaction, *which: ColumnElement[bool]) -> GroupFit | None:
     job = (tables.jobs.c.wanted, tables.jobs.c.done, jobs.is_parked, tables.jobs.c.error)
     query = select(*group_fits.c[GroupFit._fields[: -len(job)]], *job).join(tables.jobs)
@@ -64,7 +59,7 @@ def _find(tx: Transaction, *which: ColumnElement[bool]) -> GroupFit | None:
 
 def find(tx: Transaction, group: str, options: Document) -> GroupFit | None:
     return _find(
-        tx, group_fits.c.group_name == group, group_fits.c.fingerprint == _fingerprint(options)
+        tx, group_fits.c.group_name == group, group_fits.c.fingerprint == fingerprint(options)
     )
 
 
@@ -94,7 +89,7 @@ def _add(tx: Transaction, group: str, options: Document) -> None:
     new = insert_if_new(tx, group_fits).values(
         job_id=job_id,
         group_name=group,
-        fingerprint=_fingerprint(options),
+        fingerprint=fingerprint(options),
         options=options,
         asked_at=Now(),
     )

@@ -52,6 +52,14 @@ def consuming(intake, broker, topic, max_backlog=10**6, **more):
         thread.join()
 
 
+def read_up_to(intake, topic, offset):
+    partition = Partition(topic, topic, 0)
+    Inbox(intake.database).offsets([partition])
+    with intake.database.write() as tx:
+        messages.set_offsets(tx, partition, next_offset=offset)
+    return partition
+
+
 def has(intake, n_events, name="s"):
     eventually(lambda: status(intake, name).n_events >= n_events)
     assert status(intake, name).n_events == n_events
@@ -121,10 +129,7 @@ def test_a_parked_stream_does_not_stop_its_partition(intake, broker):
 
 def test_offsets_that_retention_removed_are_reported_loudly(intake, mock_cluster, caplog):
     create(intake)
-    partition = Partition("old", "old", 0)
-    Inbox(intake.database).offsets([partition])
-    with intake.database.write() as tx:
-        messages.set_offsets(tx, partition, next_offset=1)
+    partition = read_up_to(intake, "old", 1)
     for row in rows(16, ties=0):  # the mock cluster keeps about 5 MB
         mock_cluster.send("old", [("s", row | {"padding": "x" * 500_000})], partition=0)
 
@@ -142,10 +147,7 @@ def test_offsets_that_retention_removed_are_reported_loudly(intake, mock_cluster
 
 def test_a_topic_made_anew_is_reported_loudly_and_read_from_its_start(intake, mock_cluster, caplog):
     create(intake)
-    partition = Partition("anew", "anew", 0)
-    Inbox(intake.database).offsets([partition])
-    with intake.database.write() as tx:
-        messages.set_offsets(tx, partition, next_offset=500)
+    read_up_to(intake, "anew", 500)
     mock_cluster.send("anew", [("s", row) for row in rows(5)], partition=0)
     with consuming(intake, mock_cluster, "anew", **{"session.timeout.ms": "3000"}):
         has(intake, 5)

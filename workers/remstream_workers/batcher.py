@@ -144,8 +144,7 @@ def _close(tx: Transaction, stream: Record, batches: Sequence[Events], events: E
 
 
 def _buffer(tx: Transaction, stream: Record, events: Events) -> None:
-    starts = range(0, len(events), BLOCK_EVENTS)
-    log.buffer(tx, stream.id, [events[start : start + BLOCK_EVENTS] for start in starts])
+    log.buffer(tx, stream.id, events.blocks(BLOCK_EVENTS))
 
 
 def restart_wait(stream: Record) -> None:

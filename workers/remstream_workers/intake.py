@@ -1,16 +1,14 @@
 """What a client can do to a stream. Each call is one transaction: all of it is stored, or none."""
 
-import json
 from collections.abc import Iterable
 from dataclasses import asdict
-from hashlib import sha256
 from typing import Any
 
 from remstream.errors import InputError, RemstreamError
 from remstream.events import Events
 from remstream.model import Model
 from remstream.results import Document
-from remstream_store import groups, jobs, log, refits, streams
+from remstream_store import formats, groups, jobs, log, refits, streams
 from remstream_store.database import Database
 from remstream_store.errors import ConflictError
 from remstream_store.streams import Record, Settings
@@ -38,7 +36,7 @@ class Intake:
             streams.require_name(group)
         empty = fitter.new_stream(model, settings)
         document = model.to_dict()
-        fingerprint = sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
+        fingerprint = formats.fingerprint(document)
         with self.database.write() as tx:
             is_new = streams.create(
                 tx, name, fingerprint, settings, document, *fitter.describe(empty)

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from remstream.model import Model
     from remstream_service.client import Remote
 
+LOOSE_EVENTS = 10_000  # in one request
 KEPT = ("batch_size", "max_wait", "max_lateness", "quality")  # of an existing stream, unless given
 
 
@@ -136,9 +137,7 @@ def _settle(
 
 
 def _post(remote: "Remote", events: "Events", size: int | None, progress: Progress) -> str:
-    from remstream_service.client import loose_parts
-
-    parts = loose_parts(events) if size is None else list(events.batches(size))
+    parts = events.blocks(LOOSE_EVENTS) if size is None else list(events.batches(size))
     repeated = remote.send(parts, "events" if size is None else "batches", progress)
     how = "" if size is None else f" in {len(parts):,} batch{'es' if len(parts) > 1 else ''}"
     again = f" The stream had {repeated:,} of them from an earlier run." if repeated else ""
