@@ -1,11 +1,11 @@
 """From the events of many networks to a multilevel result."""
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
+from remstream.engine.threads import n_threads
 from remstream.errors import InputError
 from remstream.events import Events
 from remstream.model import Model
@@ -57,7 +57,7 @@ def fit_multilevel(
     split = Split(model, sequences, by)
     networks = {name: _admitted(name, split) for name in sequences}
 
-    with nullcontext(executor) if executor else ThreadPoolExecutor(os.cpu_count()) as workers:
+    with nullcontext(executor) if executor else ThreadPoolExecutor(n_threads()) as workers:
 
         def refit(guesses: Guesses) -> Quadratics:
             some = {name: networks[name] for name in guesses}
