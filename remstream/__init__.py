@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from remstream.errors import EstimationError, InputError, RemstreamError
-    from remstream.export import statistics
+    from remstream.estimation.prior import Prior
     from remstream.fitting import fit
-    from remstream.model import Model
+    from remstream.model.model import Model
     from remstream.multilevel import fit_multilevel, pool_networks
-    from remstream.pooling import Prior
     from remstream.simulation import simulate
-    from remstream.stream import Stream
+    from remstream.statistics_table import statistics
+    from remstream.streaming.stream import Stream
 
 __version__ = "0.1.0"
 
@@ -33,15 +33,15 @@ __all__ = [
 _MODULES = {
     "EstimationError": "errors",
     "InputError": "errors",
-    "Model": "model",
-    "Prior": "pooling",
+    "Model": "model.model",
+    "Prior": "estimation.prior",
     "RemstreamError": "errors",
-    "Stream": "stream",
+    "Stream": "streaming.stream",
     "fit": "fitting",
     "fit_multilevel": "multilevel",
     "pool_networks": "multilevel",
     "simulate": "simulation",
-    "statistics": "export",
+    "statistics": "statistics_table",
 }
 
 

@@ -42,12 +42,15 @@ class Events:
     dated: bool = False
     timed: bool = True  # False if the source had no times: `time` then counts 1, 2, 3, ...
     warnings: tuple[str, ...] = ()
+    type: np.ndarray | None = None  # int32 positions in `types`; None unless types were read
+    types: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, which: slice | np.ndarray) -> "Events":
-        return replace(self, **{column: getattr(self, column)[which] for column in COLUMNS})
+        columns = {column: getattr(self, column)[which] for column in COLUMNS}
+        return replace(self, type=None if self.type is None else self.type[which], **columns)
 
     def moment(self, index: int) -> Moment:
         return Moment(float(self.time[index]), float(self.remainder[index]), self.dated)
@@ -100,4 +103,15 @@ class Events:
         columns: dict[str, Any] = {
             c: np.concatenate([getattr(part, c) for part in recoded]) for c in COLUMNS
         }
-        return replace(parts[-1], names=list(positions), **columns)
+        return replace(parts[-1], names=list(positions), **columns, **_joined_types(parts))
+
+
+def _joined_types(parts: Sequence[Events]) -> dict[str, Any]:
+    """The fields `type` and `types` of sequences laid end to end; none unless all have types."""
+    types = sorted({name for part in parts for name in part.types})
+    codes = []
+    for part in parts:
+        if part.type is None:
+            return {"type": None, "types": ()}
+        codes.append(np.array([types.index(name) for name in part.types], np.int32)[part.type])
+    return {"type": np.concatenate(codes), "types": types}

@@ -3,16 +3,16 @@
 from concurrent.futures import Executor
 from typing import Any
 
-from remstream.engine.warmup import warm_up
+from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError, InputError
+from remstream.estimation.mle import fit_events
+from remstream.estimation.prior import Prior
 from remstream.events import Events, Moment
-from remstream.exact import fit_events
-from remstream.model import Model, whole_number
-from remstream.pooling import Prior
+from remstream.model.model import Model, whole_number
 from remstream.progress import Progress, silent
 from remstream.reading import parse_time
 from remstream.results import Result
-from remstream.stream import Stream
+from remstream.streaming.stream import Stream
 
 
 def fit(
@@ -60,7 +60,7 @@ def _pooled(
     for batch in events.batches(size):
         progress("Fitting batches", stream.n_events, len(events))
         is_last = stream.n_events + len(batch) == len(events)
-        stream._take(batch, end if is_last else None, silent)
+        stream.pool_batch(batch, end if is_last else None, silent)
     result = stream.estimates()
     for estimates in result.sides.values():
         if estimates.reason:

@@ -1,6 +1,6 @@
 """The past of a sequence, as much of it as a model's statistics need.
 
-Old events are folded into one entry per dyad. Events stay whole while a window still holds them,
+Old events are summed into one entry per dyad. Events stay whole while a window still holds them,
 and for the last two time points: the next batch may continue the last, and then needs the one
 before it for shifts and decay. A History never changes; `after` gives a new one.
 """
@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.cast import MODES, key_of
+from remstream.covariates import MODES, key_of
 from remstream.errors import InputError, Problem, TooLargeError
 from remstream.events import Events, Moment
 from remstream.limits import MAX_ACTORS
-from remstream.model import Model
+from remstream.model.model import Model
 
 PACE_POINTS = 128
 """How many past time points set the pace at which a sampled model draws its controls."""
@@ -38,12 +38,12 @@ class Log(NamedTuple):
         return Log(*(column[which] for column in self))
 
 
-class Folded(NamedTuple):
+class DyadTotals(NamedTuple):
     """One entry for each dyad with old events, in the order of `dyad`."""
 
     dyad: np.ndarray  # (E,): see pack
     weights: np.ndarray  # (memories, E): summed, then decayed by each of `half_lives` in turn
-    time: np.ndarray  # (E,): of the dyad's latest folded event, at which `weights` are measured
+    time: np.ndarray  # (E,): of the dyad's latest old event, at which `weights` are measured
     remainder: np.ndarray  # (E,)
     point: np.ndarray  # (E,)
     debut: np.ndarray  # (E,): the time point of its first event
@@ -59,7 +59,7 @@ def unpack(dyads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def half_lives(model: Model) -> list[float]:
-    """The half-life behind each row of Folded.weights; full memory's is infinite."""
+    """The half-life behind each row of DyadTotals.weights; full memory's is infinite."""
     return sorted({np.inf} | {s.memory.half_life for s in model.statistics}, reverse=True)
 
 
@@ -70,7 +70,7 @@ _REALS, _WHOLES = np.empty(0), np.empty(0, np.int64)
 class History:
     roster: dict[str, int] = field(default_factory=dict)  # actors' keys, in the order met
     debut: np.ndarray = field(default_factory=_WHOLES.copy)  # each one's first time point, or NEVER
-    folded: Folded = Folded(_WHOLES, np.empty((1, 0)), _REALS, _REALS, _WHOLES, _WHOLES)  # noqa: RUF009
+    totals: DyadTotals = DyadTotals(_WHOLES, np.empty((1, 0)), _REALS, _REALS, _WHOLES, _WHOLES)  # noqa: RUF009
     recent: Log = Log(_REALS, _REALS, _WHOLES, _WHOLES, _REALS, _WHOLES)  # noqa: RUF009
     n_events: int = 0
     start: Moment | None = None  # of the first event
@@ -113,8 +113,8 @@ class History:
     def meet(self, events: Events, model: Model) -> tuple["History", Log]:
         """This history with the actors of `events` on its roster, and the events in its terms."""
         roster = self.roster
-        if not model.cast.keys.keys() <= roster.keys():
-            roster = {key: i for i, key in enumerate(roster | model.cast.keys)}
+        if not model.covariates.keys.keys() <= roster.keys():
+            roster = {key: i for i, key in enumerate(roster | model.covariates.keys)}
         # Reading senders and receivers in turn keeps the roster's order the same under any cut.
         ends = np.column_stack([events.sender * 2, events.receiver * 2 + 1]).ravel()
         codes, first, inverse = np.unique(ends, return_index=True, return_inverse=True)
@@ -153,27 +153,27 @@ class History:
         lives = np.array(half_lives(model))[:, None] * tick
         return replace(
             met,
-            folded=_fold(self.folded, log.part(slice(cut)), lives) if cut else self.folded,
+            totals=_add_to_totals(self.totals, log.part(slice(cut)), lives) if cut else self.totals,
             recent=log.part(np.arange(cut, len(log.time))),  # a copy, so the batch can be freed
             n_events=self.n_events + len(events),
         )
 
 
-def _fold(folded: Folded, old: Log, lives: np.ndarray) -> Folded:
+def _add_to_totals(totals: DyadTotals, old: Log, lives: np.ndarray) -> DyadTotals:
     """Merges events into the entries; `lives` holds the half-lives as a column."""
-    dyads = np.concatenate([folded.dyad, pack(old.sender, old.receiver)])
+    dyads = np.concatenate([totals.dyad, pack(old.sender, old.receiver)])
     order = np.argsort(dyads, kind="stable")  # leaves each dyad's entries in time order
     dyads = dyads[order]
     time, remainder, point = (
-        np.concatenate([getattr(folded, column), getattr(old, column)])[order]
+        np.concatenate([getattr(totals, column), getattr(old, column)])[order]
         for column in ("time", "remainder", "point")
     )
-    shape = len(lives), len(folded.dyad)
-    weights = np.hstack([folded.weights.reshape(shape), np.tile(old.weight, (len(lives), 1))])
+    shape = len(lives), len(totals.dyad)
+    weights = np.hstack([totals.weights.reshape(shape), np.tile(old.weight, (len(lives), 1))])
     latest = np.append(np.flatnonzero(np.diff(dyads)), len(dyads) - 1)
     counts = np.diff(latest, prepend=-1)
     at = np.repeat(latest, counts)
     faded = weights[:, order] * np.exp2(-((time[at] - time) + (remainder[at] - remainder)) / lives)
     summed = np.add.reduceat(faded, latest - counts + 1, axis=1)
-    debut = np.concatenate([folded.debut, old.point])[order[latest - counts + 1]]
-    return Folded(dyads[latest], summed, time[latest], remainder[latest], point[latest], debut)
+    debut = np.concatenate([totals.debut, old.point])[order[latest - counts + 1]]
+    return DyadTotals(dyads[latest], summed, time[latest], remainder[latest], point[latest], debut)

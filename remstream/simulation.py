@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from remstream.cast import name_of
-from remstream.design import Design
-from remstream.engine.live import LiveNetwork
-from remstream.engine.warmup import warm_up
+from remstream.covariates import name_of
+from remstream.documents import TIE
+from remstream.engine.likelihood.warmup import warm_up
+from remstream.engine.replay.live import LiveNetwork
 from remstream.errors import InputError, TooLargeError
-from remstream.model import Model, whole_number
-from remstream.pooling import per_coefficient
+from remstream.estimation.prior import per_coefficient
+from remstream.model.design import Design
+from remstream.model.model import Model, whole_number
 from remstream.progress import Progress, silent
-from remstream.results import TIE
 
 MAX_SIMULATED_ACTORS = 2_000
 
@@ -107,7 +107,7 @@ def simulate(
             side.network.record(now, *dyad)
         times.append(now)
         dyads.append(dyad)
-    names = pl.Series([name_of(key, model.two_mode) for key in model.cast.keys])
+    names = pl.Series([name_of(key, model.two_mode) for key in model.covariates.keys])
     senders, receivers = np.array(dyads).T
     time = pl.Series(times)
     if dated:
@@ -116,17 +116,17 @@ def simulate(
 
 
 def _check(model: Model, dated: bool) -> None:
-    model.cast.refuse_conflicts()
-    if len(model.cast.keys) < 2:
+    model.covariates.refuse_conflicts()
+    if len(model.covariates.keys) < 2:
         raise InputError("Simulating needs a model with at least two actors. Give them.")
-    if len(model.cast.keys) > MAX_SIMULATED_ACTORS:
+    if len(model.covariates.keys) > MAX_SIMULATED_ACTORS:
         raise TooLargeError(
             f"Simulating visits every dyad for every event, and takes at most "
-            f"{MAX_SIMULATED_ACTORS:,} actors; the model has {len(model.cast.keys):,}."
+            f"{MAX_SIMULATED_ACTORS:,} actors; the model has {len(model.covariates.keys):,}."
         )
     if model.riskset == "active":
         raise InputError("The active risk set comes from events. To simulate, list the dyads.")
-    if model.cast.dated - {dated} or (model.uses_calendar and not dated):
+    if model.covariates.dated - {dated} or (model.uses_calendar and not dated):
         raise InputError(
             "To simulate with calendar terms or dated tables, give a date as origin; with tables "
             "whose times are numbers, give a number or none."

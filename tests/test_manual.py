@@ -11,7 +11,7 @@ import pytest
 
 from remstream import limits
 from remstream.reading import REQUEST_LIMITS, Limits, ReadOptions
-from remstream.terms import TERMS
+from remstream.terms.catalogue import TERMS
 from tests.rigs.brokers import running_broker
 from tests.rigs.processes import Process, environment, eventually, serving
 

@@ -10,7 +10,7 @@ import polars as pl
 from scipy.special import ndtr
 
 from remstream import Model, fit_multilevel, pool_networks
-from remstream.exact import quadratic
+from remstream.estimation.mle import quadratic
 
 NETWORKS = 30
 ACTORS = 10

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from remstream.charts import panels
 from remstream.charts.panels import AXIS, BELOW, BLUE, GREY, ORANGE, Panel, column, literal
 from remstream.charts.sides import Side, by_name
-from remstream.results import Document
+from remstream.documents import Document
 
 ROW_HEIGHT = 26
 NETWORK_HEIGHT = 19

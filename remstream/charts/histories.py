@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from remstream.charts import formats, panels
 from remstream.charts.panels import BAND, BLUE, GREEN, GREY, ORANGE, PINK, Panel, column, point
 from remstream.charts.sides import Side, by_name
-from remstream.results import Document
+from remstream.documents import Document
 
 X_TITLES = {"batch": "Batch", "events": "Events so far", "time": "Event time"}
 OWN = "Batch alone"

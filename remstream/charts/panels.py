@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from remstream.charts import formats
 from remstream.charts.sides import Side
-from remstream.results import Document
+from remstream.documents import Document
 
 # Mid-tones that read on light and on dark, and that colour-blind readers can tell apart.
 BLUE, ORANGE, GREY, PINK, GREEN = "#2f7de1", "#e07b12", "#8591a3", "#d6479b", "#12a07a"

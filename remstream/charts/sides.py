@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
 
-from remstream.results import Document
+from remstream.documents import Document
 
 DRAWN_BATCHES = 200
 """About one for each pixel of a small chart."""

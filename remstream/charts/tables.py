@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from remstream.charts import formats
 from remstream.charts.sides import DRIFT_ALPHA, Side, by_name
-from remstream.results import Document
+from remstream.documents import Document
 
 NOTABLE_GAP = 2.0  # standard errors
 METHODS = {"reml": "REML", "ml": "Maximum likelihood", "bayes": "Bayesian"}

@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.design import Design, Factors
-from remstream.engine.kernels import statistics as op
-from remstream.engine.kernels.sweep import Expansion
-from remstream.engine.layout import Layout
-from remstream.engine.recipes import Writer
-from remstream.terms import Family, Of, Statistic
+from remstream.kernels import statistics as op
+from remstream.kernels.sweep import Expansion
+from remstream.model.design import Design, Factors
+from remstream.terms.catalogue import Family, Of, Statistic
+from remstream.terms.recipes import Writer
+from remstream.terms.state_layout import StateLayout
 
 
 class Level(IntEnum):
@@ -76,7 +76,7 @@ class Narrowed(NamedTuple):
 class Program:
     """Instructions that compute some columns. Column 0 is the constant."""
 
-    def __init__(self, products: list[Factors], layout: Layout, directed: bool) -> None:
+    def __init__(self, products: list[Factors], layout: StateLayout, directed: bool) -> None:
         self.columns = sorted(dict.fromkeys([(), *products]), key=_level)
         self.levels = [_level(factors) for factors in self.columns]
         self.width = len(self.columns)
@@ -143,7 +143,7 @@ def aligned_zeros(n_rows: int) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class Compiled:
     design: Design
-    layout: Layout
+    layout: StateLayout
     standardised: list[Statistic]
     main: Program  # the raw columns of the likelihood
     single: Program  # each statistic alone
@@ -233,7 +233,7 @@ def compile_design(design: Design, directed: bool, sampled: bool) -> Compiled:
             for left_out in combinations(optional, count):
                 kept = tuple(s for s in ordered if s not in left_out)
                 entries.append((coefficient, kept, left_out))
-    layout = Layout(not sampled or any(s.term.family is Family.PATHS for s in standardised))
+    layout = StateLayout(not sampled or any(s.term.family is Family.PATHS for s in standardised))
     return Compiled(
         design,
         layout,

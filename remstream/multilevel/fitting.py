@@ -5,20 +5,20 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
+from remstream.documents import TIE, Document
 from remstream.engine.threads import n_threads
 from remstream.errors import InputError
+from remstream.estimation.quadratic import Guess, NetworkLikelihood
 from remstream.events import Events
-from remstream.model import Model
-from remstream.multilevel.evidence import require_networks
+from remstream.model.model import Model
+from remstream.multilevel.network_likelihoods import require_networks
 from remstream.multilevel.pooling import pool
+from remstream.multilevel.refit_at_mode import Guesses, Quadratics, evidence_of, retaken
 from remstream.multilevel.results import ActorMultilevelEstimates, MultilevelEstimates
-from remstream.multilevel.retaking import Guesses, Quadratics, evidence_of, retaken
 from remstream.multilevel.settings import Settings
 from remstream.multilevel.splitting import Split
-from remstream.pooling import Guess, Quadratic
 from remstream.progress import Progress, silent
 from remstream.reading import read_events, read_networks
-from remstream.results import TIE, Document
 
 
 class Network(NamedTuple):
@@ -125,7 +125,7 @@ def _fit_all(
     return {name: fits[name] for name in networks}
 
 
-def _fit_one(network: Network, guesses: dict[str, Guess] | None) -> dict[str, Quadratic]:
-    from remstream.exact import quadratic  # pooling alone should not wait for numba
+def _fit_one(network: Network, guesses: dict[str, Guess] | None) -> dict[str, NetworkLikelihood]:
+    from remstream.estimation.mle import quadratic  # pooling alone should not wait for numba
 
     return quadratic(network.events, network.model, guesses=guesses)

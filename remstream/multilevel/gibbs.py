@@ -11,8 +11,8 @@ both at once, `stretch` and `shear`. Every step leaves the same posterior unchan
 import numpy as np
 
 from remstream.multilevel.algebra import diagonal, invert_lower, outer, times
-from remstream.multilevel.evidence import Evidence
 from remstream.multilevel.marginal import starts
+from remstream.multilevel.network_likelihoods import Evidence
 
 OVERRELAXATION = 0.5
 """Adler's: a normal step lands across its mean from where it stood, so chains wander less.

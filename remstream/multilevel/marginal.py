@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from remstream.errors import EstimationError
 from remstream.multilevel.algebra import invert_lower, square_roots, times
-from remstream.multilevel.evidence import Evidence
+from remstream.multilevel.network_likelihoods import Evidence
 
 STEPS = (40, 40, 40, 80, 80, 160, 160, 320, 640, 1280, 2560)
 """Of each round. Early rounds gain most from fresh coordinates, late ones from a long memory."""

@@ -8,7 +8,7 @@ import numpy as np
 from remstream.errors import EstimationError, chosen
 from remstream.multilevel import marginal
 from remstream.multilevel.algebra import outer
-from remstream.multilevel.evidence import Evidence, gather
+from remstream.multilevel.network_likelihoods import Evidence, gather
 from remstream.multilevel.posterior import FEWEST_EFFECTIVE_DRAWS, LARGEST_RHAT
 from remstream.multilevel.results import MultilevelEstimates, NetworkEstimates
 from remstream.multilevel.sampling import sample

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+from remstream.documents import Document
 from remstream.multilevel.algebra import outer
-from remstream.results import Document
 
 LARGEST_RHAT = 1.01
 FEWEST_EFFECTIVE_DRAWS = 400

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import stdtrit
 
+from remstream.documents import TIE, Document, coefficient_rows
 from remstream.errors import InputError
 from remstream.multilevel.posterior import Posterior
-from remstream.results import TIE, Document, Presentable, TwoSided, coefficient_rows
+from remstream.results import Presentable, TwoSided
 
 if TYPE_CHECKING:
     import polars as pl

@@ -3,8 +3,8 @@
 import numpy as np
 
 from remstream.multilevel.algebra import times
-from remstream.multilevel.evidence import Evidence
 from remstream.multilevel.gibbs import Chains
+from remstream.multilevel.network_likelihoods import Evidence
 from remstream.multilevel.posterior import Posterior
 from remstream.multilevel.settings import Settings
 from remstream.progress import Progress

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from remstream.errors import InputError, TooLargeError, suggest
-from remstream.model import whole_number
+from remstream.model.model import whole_number
 
 METHODS = ("reml", "ml", "bayes")
 MAX_CHAINS = 64

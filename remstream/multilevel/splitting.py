@@ -3,10 +3,10 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 
-from remstream.cast import MODES, Record, key_of
+from remstream.covariates import MODES, Record, key_of
 from remstream.errors import InputError, suggest
 from remstream.events import Events
-from remstream.model import Model
+from remstream.model.model import Model
 
 DYAD_TABLES = ("dyads", "banned", "ties")
 

@@ -10,10 +10,10 @@ from urllib.parse import quote
 import httpx
 from pydantic_core import to_json
 
+from remstream.documents import Document
 from remstream.errors import InputError, Problem, RemstreamError
 from remstream.events import Events
 from remstream.progress import Progress
-from remstream.results import Document
 from remstream_service.exports import event_rows
 
 MESSAGE_EVENTS = 250

@@ -10,7 +10,7 @@ import numpy as np
 
 from remstream.errors import RemstreamError
 from remstream.events import Events
-from remstream.model import Model
+from remstream.model.model import Model
 from remstream.reading import read_events
 from remstream_store import streams
 from remstream_store.errors import ConflictError, UnavailableError

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from remstream.documents import Document, by_side, coefficient_rows
 from remstream.errors import InputError, suggest
 from remstream.events import Events
-from remstream.results import Document, by_side, coefficient_rows
 from remstream_store import fits, groups, log, messages, refits, streams
 from remstream_store.database import Database
 from remstream_store.errors import ConflictError, NotFoundError

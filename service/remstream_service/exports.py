@@ -8,8 +8,8 @@ import numpy as np
 from pydantic_core import to_json
 
 from remstream.charts.tables import as_csv
+from remstream.documents import TIE, Document
 from remstream.events import Events
-from remstream.results import TIE, Document
 
 EVENT_COLUMNS = ("time", "sender", "receiver", "weight")
 

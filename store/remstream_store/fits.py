@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from sqlalchemy import func, insert, or_, select, update
 
-from remstream.results import BatchEstimates, Document
+from remstream.documents import Document
+from remstream.results import BatchEstimates
 from remstream_store import jobs, streams
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now
@@ -90,7 +91,7 @@ def estimates(tx: Transaction, stream_id: int) -> Document:
 
 
 def quadratics(tx: Transaction, stream_id: int) -> Document | None:
-    """{side: Quadratic.to_dict()}"""
+    """{side: NetworkLikelihood.to_dict()}"""
     return _state(tx, stream_id, "quadratics")
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, delete, exists, select, update
 
-from remstream.results import Document
+from remstream.documents import Document
 from remstream_store import jobs, tables
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now, insert_if_new

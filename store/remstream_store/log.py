@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from sqlalchemy import bindparam, delete, func, insert, or_, select
 
+from remstream.documents import Document
 from remstream.events import Events
-from remstream.results import Document
 from remstream_store import jobs
 from remstream_store.database import Database, Transaction
 from remstream_store.errors import ConflictError, NotFoundError

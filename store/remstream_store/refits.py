@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import case, delete, insert, select, update
 
+from remstream.documents import Document
 from remstream.events import Events
-from remstream.results import Document
 from remstream_store import jobs, log, streams, tables
 from remstream_store.database import Transaction
 from remstream_store.errors import ConflictError, NotFoundError, OvertakenError

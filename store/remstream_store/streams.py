@@ -7,9 +7,9 @@ from typing import Any
 
 from sqlalchemy import Row, bindparam, delete, func, insert, select, update
 
+from remstream.documents import Document
 from remstream.errors import InputError
 from remstream.events import Moment
-from remstream.results import Document
 from remstream_store import jobs, tables
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now, insert_if_new

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from remstream import Stream, archive
+from remstream import Stream
+from remstream.streaming import serialization
 from remstream_store import formats, schema
 from remstream_store.database import Database
 from remstream_store.messages import Partition
@@ -38,7 +39,7 @@ def assert_holds(found, recorded):
 
 
 def test_the_current_formats_have_their_folder():
-    name = f"stream{archive.VERSION}-schema{schema.REVISION}-values{formats.FORMAT}"
+    name = f"stream{serialization.VERSION}-schema{schema.REVISION}-values{formats.FORMAT}"
     assert name in [release.name for release in RELEASES], f"python -m tests.formats.write {name}"
 
 

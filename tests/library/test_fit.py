@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from remstream import EstimationError, InputError, Model, fit, statistics
-from remstream.exact import fit_chunks, quadratic
+from remstream.estimation.mle import fit_chunks, quadratic
 from tests.library.sequences import (
     ACTORS,
     CASES,
@@ -135,7 +135,7 @@ def test_terms_that_cannot_be_estimated_are_named(events, formula, terms, messag
 
 
 def test_a_search_that_runs_out_of_passes_is_an_error(monkeypatch):
-    monkeypatch.setattr("remstream.engine.climb.MOST_PASSES", 1)
+    monkeypatch.setattr("remstream.estimation.newton.MOST_PASSES", 1)
     with pytest.raises(EstimationError, match="did not converge"):
         fit(simulated(), Model(FORMULA))
 
@@ -143,8 +143,8 @@ def test_a_search_that_runs_out_of_passes_is_an_error(monkeypatch):
 def test_a_network_keeps_what_it_knows_of_the_terms_it_can_estimate():
     known = quadratic(NEVER_ANSWERED, Model("~ inertia() + psABBA()", actors=ACTORS))["tie"]
     assert known.inestimable == ["psABBA"]
-    assert np.abs(known.information[2]).max() < 1e-6
-    assert np.linalg.eigvalsh(known.information[:2, :2]).min() > 1
+    assert np.abs(known.quadratic.information[2]).max() < 1e-6
+    assert np.linalg.eigvalsh(known.quadratic.information[:2, :2]).min() > 1
 
 
 @pytest.mark.parametrize(
@@ -191,7 +191,7 @@ def test_chunks_read_anew_give_the_exact_fit_and_can_resume():
 def test_an_executor_gives_the_same_fit(monkeypatch):
     model = Model(FORMULA)
     whole = fit(simulated(), model)
-    monkeypatch.setattr("remstream.exact.FEWEST_EVENTS", 100)
+    monkeypatch.setattr("remstream.estimation.mle.FEWEST_EVENTS", 100)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert_agrees(fit(simulated(), model, executor=executor), as_reference(whole), 1e-4)
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from remstream import InputError, Model
-from remstream.terms import TERMS
+from remstream.terms.catalogue import TERMS
 
 PEOPLE = [
     {"name": "ann", "age": 30, "team": "red", "debt": -1},

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from remstream import Model, fit
-from remstream.engine.chunk import thinned
-from remstream.engine.kernels.elementary import exponentiate, log_one_plus
-from remstream.engine.likelihood import Batch, Likelihood, make_chunk
-from remstream.engine.sums import Effort
+from remstream.engine.likelihood.derivatives import Approximation
+from remstream.engine.likelihood.full_riskset import thinned
+from remstream.engine.likelihood.total import Batch, Likelihood, make_batch_likelihood
 from remstream.history import History
+from remstream.kernels.vector_math import exponentiate, log_one_plus
 from tests.library import twin
 from tests.library.sequences import ACTORS, FORMULA, as_reference, assert_agrees, rows, simulated
 
@@ -49,7 +49,9 @@ def test_thinning_keeps_the_heavy_steps_and_the_total():
 
 
 @pytest.mark.parametrize("ordinal", [False, True])
-@pytest.mark.parametrize("shortcuts", [[Effort(1 / 16)], [Effort(1 / 4, True), Effort(1, True)]])
+@pytest.mark.parametrize(
+    "shortcuts", [[Approximation(1 / 16)], [Approximation(1 / 4, True), Approximation(1, True)]]
+)
 def test_rough_passes_leave_the_result_as_it_is(shortcuts, ordinal, monkeypatch):
     model = Model(FORMULA, actors=ACTORS, ordinal=ordinal)
     monkeypatch.setattr(Likelihood, "shortcuts", lambda self: [])
@@ -60,7 +62,9 @@ def test_rough_passes_leave_the_result_as_it_is(shortcuts, ordinal, monkeypatch)
 
 def sums_of(events, formula, terms, beta, actors, **options):
     model = Model(formula, actors=actors, **options)
-    chunk = make_chunk(Batch(model, model.designs["tie"], History(), model.read(rows(*events))))
+    chunk = make_batch_likelihood(
+        Batch(model, model.designs["tie"], History(), model.read(rows(*events)))
+    )
     world = twin.World(events, actors, actors, [[term] for term in terms])
     return chunk, twin.likelihood(twin.strata(world), True, np.array(beta))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from remstream import InputError, Model, fit, simulate
-from remstream.engine.live import LiveNetwork
+from remstream.engine.replay.live import LiveNetwork
 from tests.library import twin
 from tests.library.sequences import ACTORS, FORMULA, TRUTH, simulated
 from tests.library.worlds import random_world
@@ -13,7 +13,10 @@ from tests.library.worlds import random_world
 @pytest.mark.parametrize("seed", range(4000, 4060))
 def test_the_simulator_sees_the_twins_statistics(seed):
     world, model, _ = random_world(seed, n_events=10)
-    world.growing, positions = False, {key.split(":")[-1]: i for key, i in model.cast.keys.items()}
+    world.growing, positions = (
+        False,
+        {key.split(":")[-1]: i for key, i in model.covariates.keys.items()},
+    )
     times = sorted({event[0] for event in world.events})
     # Simulated events have no ties or weights, and never fall on a window's edge.
     world.events = [

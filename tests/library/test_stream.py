@@ -173,7 +173,7 @@ def test_events_wait_until_a_first_estimate_exists_and_none_is_lost():
 
 
 def test_a_term_that_is_never_estimable_does_not_cost_a_fit_with_every_batch(monkeypatch):
-    monkeypatch.setattr("remstream.updating.ALWAYS_RETRIED", 100)
+    monkeypatch.setattr("remstream.streaming.pooling.ALWAYS_RETRIED", 100)
     stream, tried = Stream(MODEL), []
     for start in range(0, 300, 20):
         stream.update(unanswered(start))

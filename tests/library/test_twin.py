@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from remstream import Stream, statistics
-from remstream.engine.likelihood import Batch, make_chunk
-from remstream.engine.sums import Sums
+from remstream.engine.likelihood.derivatives import Derivatives
+from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.events import Moment
 from remstream.history import History
 from tests.library import twin
@@ -30,7 +30,9 @@ def assert_same_sums(found, expected):
 
 def chunk_of(world, model, events, history=None, last=True):
     end = Moment(world.end, 0.0, events.dated) if last and world.end else None
-    return make_chunk(Batch(model, model.designs[world.side], history or History(), events, end))
+    return make_batch_likelihood(
+        Batch(model, model.designs[world.side], history or History(), events, end)
+    )
 
 
 @pytest.mark.parametrize("seed", range(120))
@@ -45,17 +47,17 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
     for way in chunk.ways:
         assert_same_sums(chunk.evaluate_by(way, beta), expected)
     # The same again with what only larger work gets: segments, threads and no dense index.
-    monkeypatch.setattr("remstream.engine.sweeper.SEGMENTS_PAY_AFTER", 0)
-    monkeypatch.setattr("remstream.engine.segments.SMALLEST_SEGMENT", 0)
+    monkeypatch.setattr("remstream.engine.likelihood.riskset_sums.SEGMENTS_PAY_AFTER", 0)
+    monkeypatch.setattr("remstream.engine.likelihood.segments.SMALLEST_SEGMENT", 0)
     monkeypatch.setattr("remstream.engine.threads.SHORTEST_TASK", 1e-9)
     monkeypatch.setenv("REMSTREAM_THREADS", "3")
     if seed % 2:
-        monkeypatch.setattr("remstream.engine.table.INDEXED_ACTORS", 0)
+        monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_ACTORS", 0)
     chunk = chunk_of(world, model, model.read(rows))
     for way in chunk.ways:
         assert_same_sums(chunk.evaluate_by(way, beta), expected)
     sizes = [wait * len(x) if world.temporal else n.sum() * np.log(len(x)) for x, n, wait in strata]
-    assert chunk.summary.volume == pytest.approx(sum(sizes))
+    assert chunk.summary.exposure == pytest.approx(sum(sizes))
 
 
 def test_the_random_models_reach_every_way():
@@ -80,7 +82,7 @@ def test_batches_add_up_to_the_whole_wherever_it_is_cut(seed):
 
     cuts = sorted(random.Random(seed).sample(range(1, len(events)), 6))
     cuts = [0, *(cut for cut in cuts if not hides_a_newcomer(cut)), len(events)]
-    stream, total = Stream(model), Sums.zero(len(beta))
+    stream, total = Stream(model), Derivatives.zero(len(beta))
     for begin, end in pairwise(cuts):
         history, batch = stream._state.history, events[begin:end]
         if chunk := chunk_of(world, stream.model, batch, history, last=end == len(events)):

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from scipy.stats import chisquare
 
-from remstream.multilevel.evidence import gather
 from remstream.multilevel.gibbs import Chains
+from remstream.multilevel.network_likelihoods import gather
 from remstream.multilevel.pooling import pool_networks
 from remstream.multilevel.posterior import effective_size, rhat
 from tests.multilevel import synthetic, twins

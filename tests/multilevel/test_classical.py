@@ -5,7 +5,7 @@ from scipy.stats import t
 
 from remstream.errors import EstimationError
 from remstream.multilevel import marginal
-from remstream.multilevel.evidence import gather
+from remstream.multilevel.network_likelihoods import gather
 from remstream.multilevel.pooling import pool_networks
 from tests.multilevel import synthetic, twins
 

@@ -16,8 +16,8 @@ from remstream import (
     pool_networks,
     simulate,
 )
-from remstream.exact import quadratic
-from remstream.multilevel import retaking
+from remstream.estimation.mle import quadratic
+from remstream.multilevel import refit_at_mode
 
 FORMULA = "~ inertia(scaling='std')"
 
@@ -180,7 +180,7 @@ def test_the_estimable_terms_of_a_flagged_network_keep_their_own_estimates():
 
 
 def test_means_that_do_not_settle_are_an_error(monkeypatch):
-    monkeypatch.setattr(retaking, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(refit_at_mode, "MAX_ROUNDS", 1)
     with pytest.raises(EstimationError, match="psABBA do not settle"):
         fit_multilevel(*rare_shift())
 

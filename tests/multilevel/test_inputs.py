@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from remstream.errors import EstimationError, InputError
+from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.multilevel.pooling import pool_networks
-from remstream.pooling import Quadratic
 from remstream.results import ActorEstimates, Estimates
 from tests.multilevel import synthetic
 
@@ -20,7 +20,9 @@ def test_pairs_results_and_quadratics_in_any_order_pool_alike():
     information = np.linalg.inv(second_error)[::-1, ::-1]
     mixture = NETWORKS | {
         "n0": Estimates(NAMES, first, first_error, n_events=30),
-        "n1": Quadratic(["b", "a"], information, information @ second[::-1], 40, []),
+        "n1": NetworkLikelihood(
+            ["b", "a"], Quadratic(information, information @ second[::-1]), 40, []
+        ),
     }
     result, expected = pool_networks(mixture), pool_networks(NETWORKS, names=NAMES)
     assert_allclose(result.sigma, expected.sigma, rtol=1e-5)
@@ -29,7 +31,7 @@ def test_pairs_results_and_quadratics_in_any_order_pool_alike():
 
 
 def test_a_network_that_knows_only_a_sum_is_flagged_and_keeps_that_sum():
-    only_sum = Quadratic(NAMES, np.full((2, 2), 1e6), np.full(2, 7e6), 10, [])
+    only_sum = NetworkLikelihood(NAMES, Quadratic(np.full((2, 2), 1e6), np.full(2, 7e6)), 10, [])
     network = pool_networks(NETWORKS | {"sum": only_sum}).networks[-1]
     assert network.inestimable == NAMES
     assert network.shrunken[0].sum() == pytest.approx(7, abs=1e-3)
@@ -83,7 +85,7 @@ def test_the_result_prints_its_means_and_warnings():
             Estimates(["a", "c"], np.ones(2), UNIT, 9),
             "'bad' has the coefficients a, c; expected a, b",
         ),
-        (Quadratic(NAMES, UNIT * np.nan, np.ones(2), 9, []), "not finite"),
+        (NetworkLikelihood(NAMES, Quadratic(UNIT * np.nan, np.ones(2)), 9, []), "not finite"),
     ],
 )
 def test_a_bad_network_is_named(network, message):

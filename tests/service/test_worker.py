@@ -6,7 +6,8 @@ import pytest
 from sqlalchemy import func, select
 
 import remstream
-from remstream import exact, multilevel
+from remstream import multilevel
+from remstream.estimation import mle
 from remstream.events import Events
 from remstream.progress import silent
 from remstream_store import jobs, tables
@@ -196,9 +197,9 @@ def test_a_refit_covers_the_buffer_and_resumes_from_its_last_pass(intake, monkey
         refitter.refit(intake.database, Models(), job, die_in_the_third_pass)
     running = documents(intake).latest_refit("s")
     assert (running["status"], running["progress"]["total"]) == ("running", 350)
-    starts, fit_chunks = [], exact.fit_chunks
+    starts, fit_chunks = [], mle.fit_chunks
     monkeypatch.setattr(
-        exact, "fit_chunks", lambda *a, **k: starts.append(k["start"]) or fit_chunks(*a, **k)
+        mle, "fit_chunks", lambda *a, **k: starts.append(k["start"]) or fit_chunks(*a, **k)
     )
     refitter.refit(intake.database, Models(), job, silent)
     assert len(starts[0]["tie"]) == 3
@@ -207,13 +208,13 @@ def test_a_refit_covers_the_buffer_and_resumes_from_its_last_pass(intake, monkey
 
 
 def test_a_refit_holds_up_no_batch_and_gives_way_to_a_newer_one(intake, monkeypatch):
-    gate, fit_chunks = threading.Event(), exact.fit_chunks
+    gate, fit_chunks = threading.Event(), mle.fit_chunks
 
     def gated(*arguments, **options):
         gate.wait(120)
         return fit_chunks(*arguments, **options)
 
-    monkeypatch.setattr(exact, "fit_chunks", gated)
+    monkeypatch.setattr(mle, "fit_chunks", gated)
     create(intake)
     add_batches(intake, "s", 1)
     intake.refit("s")

@@ -15,7 +15,7 @@ import numpy as np
 
 from remstream.errors import Problem
 from remstream.events import Events, Moment
-from remstream.model import Model
+from remstream.model.model import Model
 from remstream_store import log, streams
 from remstream_store.database import Database, Transaction
 from remstream_store.streams import Record

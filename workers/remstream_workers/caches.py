@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Generic, TypeVar
 
-from remstream.model import Model
+from remstream.model.model import Model
 from remstream_store import streams
 from remstream_store.database import Transaction
 

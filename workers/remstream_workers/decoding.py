@@ -14,7 +14,7 @@ from pydantic_core import from_json, to_json
 
 from remstream.errors import InputError, Problem
 from remstream.events import Events
-from remstream.model import Model
+from remstream.model.model import Model
 from remstream.reading import REQUEST_LIMITS, screen_events
 from remstream_store.messages import Partition, Rejection
 from remstream_store.streams import is_name, require_name

@@ -4,10 +4,11 @@ import logging
 import time
 from typing import NamedTuple
 
-from remstream.model import Model
+from remstream.documents import Document
+from remstream.model.model import Model
 from remstream.progress import Progress
-from remstream.results import Document, Result
-from remstream.stream import Stream
+from remstream.results import Result
+from remstream.streaming.stream import Stream
 from remstream_store import fits, jobs, log, streams
 from remstream_store.database import Database
 from remstream_store.errors import OvertakenError

@@ -3,11 +3,11 @@
 import logging
 from collections.abc import Mapping, Sequence
 
+from remstream.documents import Document, by_side
 from remstream.errors import EstimationError, InputError
-from remstream.model import Model
-from remstream.pooling import Quadratic
+from remstream.estimation.quadratic import NetworkLikelihood
+from remstream.model.model import Model
 from remstream.progress import Progress
-from remstream.results import Document, by_side
 from remstream_store import fits, groups, jobs, streams
 from remstream_store.database import Database
 from remstream_store.errors import ConflictError
@@ -86,7 +86,7 @@ def _pool(
     documents = {}
     for side, random in _random_by_side(options["random"], names).items():
         result = pool_networks(
-            {name: Quadratic.from_dict(sides[side]) for name, sides in networks.items()},
+            {name: NetworkLikelihood.from_dict(sides[side]) for name, sides in networks.items()},
             method=options["method"],
             random=random,
             seed=SEED,

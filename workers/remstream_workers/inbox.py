@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.events import Events
-from remstream.model import Model
+from remstream.model.model import Model
 from remstream_store import messages, streams
 from remstream_store.database import Database, Transaction
 from remstream_store.messages import Partition, Rejection

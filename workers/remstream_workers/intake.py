@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
+from remstream.documents import Document
 from remstream.errors import InputError, RemstreamError
 from remstream.events import Events
-from remstream.model import Model
-from remstream.results import Document
+from remstream.model.model import Model
 from remstream_store import formats, groups, jobs, log, refits, streams
 from remstream_store.database import Database
 from remstream_store.errors import ConflictError

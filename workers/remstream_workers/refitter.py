@@ -5,9 +5,9 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from remstream.documents import Document
 from remstream.events import Events
 from remstream.progress import Progress
-from remstream.results import Document
 from remstream_store import jobs, log, refits, streams
 from remstream_store.database import Database
 from remstream_workers.caches import Models
@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 
 def refit(database: Database, models: Models, job: jobs.Job, progress: Progress) -> None:
-    from remstream.exact import fit_chunks
+    from remstream.estimation.mle import fit_chunks
 
     with database.read() as tx:
         stream = streams.status(tx, job.stream_id)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import ConfigDict, Field, ValidationError, field_validator
 
 from remstream.errors import InputError
-from remstream.model import Model
+from remstream.model.model import Model
 from remstream.reading import REQUEST_LIMITS, read_actors, read_dyads, unpacking
 from remstream_service.api.requests import Options, Reading, reading_arguments
 from remstream_service.api.responses import invalid

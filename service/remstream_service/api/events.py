@@ -9,9 +9,9 @@ from fastapi import APIRouter, Depends, Header, Query, Request
 from fastapi.responses import StreamingResponse
 
 from remstream.charts.sides import split
+from remstream.documents import Document
 from remstream.events import Events
 from remstream.reading import read_events
-from remstream.results import Document
 from remstream_service import exports
 from remstream_service.api import shapes
 from remstream_service.api.requests import (

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from anyio.to_thread import run_sync
 from fastapi import APIRouter, Query, Request, Response
 
-from remstream.results import Document
+from remstream.documents import Document
 from remstream_service import exports
 from remstream_service.api import shapes
 from remstream_service.api.requests import After, Level, Name, Reader, Writer, wait_for

@@ -150,8 +150,8 @@ def simulate(
 ) -> None:
     """Draw events from a model, as CSV."""
     import remstream
+    from remstream.documents import TIE, by_side
     from remstream.limits import MAX_ACTORS
-    from remstream.results import TIE, by_side
 
     if (n_actors is None) == (model.actors is None):
         raise InputError("Give the actors with either --actors FILE or --n-actors N.")
@@ -226,7 +226,7 @@ def _draws_of(result: Any) -> Any:
     """One table of draws. Those of an actor-oriented model carry their side in each heading."""
     import polars as pl
 
-    from remstream.results import TIE
+    from remstream.documents import TIE
 
     tables = {side: each.draws(networks=True) for side, each in result.sides.items()}
     if TIE in tables:

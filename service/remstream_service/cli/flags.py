@@ -18,7 +18,7 @@ from remstream_service.cli.terminal import warn
 
 if TYPE_CHECKING:
     from remstream.events import Events, Moment
-    from remstream.model import Model
+    from remstream.model.model import Model
 
 # These say how values are written. The other reading options describe one file.
 EVERY_FILE = ("encoding", "decimal", "date_order", "unix_time", "timezone")
@@ -77,7 +77,7 @@ class ModelFlags:
 
     def build(self, reading: ReadOptions, actors: Any = None) -> "Model":
         """The model, with its tables read. `actors` stand in for --actors."""
-        from remstream.model import Model
+        from remstream.model.model import Model
         from remstream.reading import read_actors, read_dyads
 
         options = asdict(self)

@@ -23,7 +23,7 @@ from remstream_service.cli.terminal import print_estimates, progress_bar, tell, 
 
 if TYPE_CHECKING:
     from remstream.events import Events
-    from remstream.model import Model
+    from remstream.model.model import Model
     from remstream_service.client import Remote
 
 LOOSE_EVENTS = 10_000  # in one request
@@ -110,7 +110,7 @@ def _settle(
     """The stream's model and batch size, and its definition if the flags give one."""
     from pydantic_core import to_json
 
-    from remstream.model import Model
+    from remstream.model.model import Model
     from remstream_service.client import SendError
     from remstream_store.streams import Settings
 

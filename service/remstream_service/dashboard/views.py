@@ -1,7 +1,7 @@
 """What each page shows, gathered from the documents that the JSON routes serve."""
 
 from remstream.charts.sides import DRAWN_BATCHES, Side, split
-from remstream.results import Document
+from remstream.documents import Document
 from remstream_service.documents import Documents
 from remstream_store.errors import ConflictError, NotFoundError
 

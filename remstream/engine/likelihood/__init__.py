@@ -1,0 +1,1 @@
+"""Sums the log-likelihood and its derivatives over risk sets and time."""

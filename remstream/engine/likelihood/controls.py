@@ -1,0 +1,117 @@
+"""Draws dyads at random, the same ones wherever the sequence is cut and whoever draws.
+
+A draw is a hash of the seed and of what it is drawn for, so no generator's state is stored.
+Draws come evenly from a box of senders × receivers; those not at risk are then dropped.
+
+In a large network such draws almost never meet a dyad with a history, though those have most of
+the events. So half the controls come from the dyads that have had an event in either direction.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from remstream.engine.replay.riskset import RiskSet
+from remstream.history import Log, pack, unpack
+from remstream.kernels.network import RECEIVES, SENDS
+
+MOST_EXTRA_DRAWS = 50.0  # per draw wanted, to make up for those that are dropped
+
+
+def mix(state: np.ndarray, value: np.ndarray | int) -> np.ndarray:
+    """Hashes a value into a state (SplitMix64's finaliser)."""
+    z: np.ndarray = (
+        state + (np.asarray(value).astype(np.uint64) + np.ones(1, np.uint64)) * 0x9E3779B97F4A7C15
+    )
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EB
+    return z ^ (z >> 31)
+
+
+def seeded(seed: int, values: np.ndarray) -> np.ndarray:
+    return mix(mix(np.zeros(1, np.uint64), seed), values)
+
+
+def uniform(states: np.ndarray) -> np.ndarray:
+    return (states >> 11) * 2.0**-53
+
+
+class Box:
+    def __init__(self, risk: RiskSet) -> None:
+        self.risk = risk
+        self.listed = risk.listed if risk.side == "tie" else None
+        self.actors = [np.flatnonzero(risk.roles & role) for role in (SENDS, RECEIVES)]
+        known = np.full(risk.n_steps, risk.n_actors)
+        if risk.model.growing:  # the roster already holds actors that a step cannot know of
+            earliest = np.minimum.accumulate(risk.history.debut[::-1])[::-1]
+            known = np.searchsorted(earliest, risk.timeline.point, "right")
+        self.counts = [np.searchsorted(actors, known) for actors in self.actors]
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """For each step, one over the chance that a draw hits a given dyad."""
+        if self.listed is not None:
+            return np.full(self.risk.n_steps, float(len(self.listed)))
+        senders, receivers = self.counts
+        both = senders * receivers / (1 if self.risk.model.directed else 2)
+        return {"sender": senders, "receiver": receivers}.get(self.risk.side, both)
+
+    @property
+    def draws_per_hit(self) -> np.ndarray:
+        return np.minimum(self.sizes / np.maximum(self.risk.sizes, 1), MOST_EXTRA_DRAWS)
+
+    def draw(self, steps: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        halves = (states >> 32).view(np.int64), (states & 0xFFFFFFFF).view(np.int64)
+        if self.listed is not None:
+            chosen = self.listed[halves[0] * len(self.listed) >> 32]
+            return chosen[:, 0], chosen[:, 1]
+        senders, receivers = (
+            actors[half * count[steps] >> 32]
+            for actors, half, count in zip(self.actors, halves, self.counts, strict=True)
+        )
+        if self.risk.side == "receiver":
+            senders = self.risk.timeline.events.sender[steps]
+        return senders, receivers
+
+    def chance(self, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+        """The chance that one draw at each step hits each dyad."""
+        return 1 / np.maximum(self.sizes[steps], 1)
+
+
+class BoxAndLinks(Box):
+    def __init__(self, risk: RiskSet, log: Log) -> None:
+        super().__init__(risk)
+        folded = risk.history.totals
+        senders, receivers = unpack(np.concatenate([folded.dyad, pack(log.sender, log.receiver)]))
+        dyads, debuts = pack(senders, receivers), np.concatenate([folded.debut, log.point])
+        if risk.model.directed and not risk.model.two_mode:
+            dyads, debuts = np.concatenate([dyads, pack(receivers, senders)]), np.tile(debuts, 2)
+        order = np.lexsort((debuts, dyads))
+        first = order[np.diff(dyads[order], prepend=-1) != 0]
+        self.links, self.debuts = dyads[first], debuts[first]
+        self.by_age = np.argsort(self.debuts, kind="stable")
+        self.n_links = np.searchsorted(self.debuts[self.by_age], risk.timeline.point)
+
+    def draw(self, steps: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        senders, receivers = super().draw(steps, states)
+        place = (2 * uniform(mix(states, 0)) * self.n_links[steps]).astype(np.int64)
+        linked = np.flatnonzero(place < self.n_links[steps])
+        senders[linked], receivers[linked] = unpack(self.links[self.by_age[place[linked]]])
+        return senders, receivers
+
+    def chance(self, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+        if not self.risk.model.directed:
+            senders, receivers = np.minimum(senders, receivers), np.maximum(senders, receivers)
+        dyads, n_links = pack(senders, receivers), self.n_links[steps]
+        found = np.minimum(np.searchsorted(self.links, dyads), len(self.links) - 1)
+        linked = (self.links[found] == dyads) & (
+            self.debuts[found] < self.risk.timeline.point[steps]
+        )
+        even = super().chance(steps, senders, receivers)
+        return np.where(n_links > 0, (even + linked / np.maximum(n_links, 1)) / 2, even)
+
+
+def group_positions(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For groups of these sizes laid end to end: each item's group, and its place in it."""
+    groups = np.repeat(np.arange(len(counts)), counts)
+    return groups, np.arange(len(groups)) - (np.cumsum(counts) - counts)[groups]

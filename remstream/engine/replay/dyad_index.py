@@ -1,0 +1,85 @@
+"""Chooses the dyads to track: those that can have a history by the end of a batch."""
+
+import numpy as np
+
+from remstream.engine.replay.riskset import Eligible
+from remstream.errors import TooLargeError
+from remstream.history import pack, unpack
+from remstream.kernels.network import AT_RISK, EXCLUDED, DyadIndex, walk_on
+from remstream.kernels.paths import LEGS, TARGET
+from remstream.terms.state_layout import StateLayout
+
+MAX_PATH_DYADS = 12_000_000
+INDEXED_ACTORS = 1_200  # up to here, slots are looked up in a dense plane
+
+
+def reverse(dyads: np.ndarray) -> np.ndarray:
+    senders, receivers = unpack(dyads)
+    return pack(receivers, senders)
+
+
+def distinct(*parts: np.ndarray) -> np.ndarray:
+    """Sorted and without repeats; sorting beats the hashing of np.unique on these."""
+    merged = np.sort(np.concatenate(parts))
+    return merged[np.diff(merged, prepend=-1) != 0]
+
+
+def build_index(
+    met: np.ndarray, with_attributes: np.ndarray, risk: Eligible, layout: StateLayout
+) -> tuple[DyadIndex, np.ndarray]:
+    """The index and each slot's packed dyad, given the dyads with events and with attributes."""
+    n_actors = risk.n_actors
+    linked = distinct(met, reverse(met))
+    named = risk.banned if risk.listed is None else risk.listed
+    named = pack(named[:, 0], named[:, 1])
+    if not risk.model.directed:
+        named = np.concatenate([named, reverse(named)])
+    actors = np.arange(n_actors)
+    others = np.concatenate([named, with_attributes])
+    parts = [linked, others, reverse(others), pack(actors, actors)]
+    tracked = layout.rules[layout.rules[:, TARGET] >= 0]
+    if len(tracked) and risk.listed is None and len(linked) < n_actors * (n_actors - 1):
+        parts.append(_path_ends(linked, n_actors, int(tracked[:, LEGS].max())))
+    dyads = distinct(*parts)
+
+    senders, receivers = unpack(dyads)
+    allowed = np.append(senders != receivers, True) & (risk.listed is None)
+    allowed[np.searchsorted(dyads, named)] = risk.listed is not None
+    plane = np.full(n_actors**2 if n_actors <= INDEXED_ACTORS else 0, len(dyads), np.uint32)
+    if len(plane):
+        plane[senders * n_actors + receivers] = np.arange(len(dyads))
+    index = DyadIndex(
+        start=_starts(dyads, n_actors),
+        partner=receivers.astype(np.uint32),
+        reverse=np.append(np.argsort(pack(receivers, senders)), len(dyads)).astype(np.uint32),
+        status=np.where(allowed, AT_RISK, EXCLUDED).astype(np.uint8),
+        plane=plane,
+        link_start=_starts(linked, n_actors),
+        links=np.searchsorted(dyads, linked).astype(np.uint32),
+    )
+    return index, dyads
+
+
+def _starts(dyads: np.ndarray, n_actors: int) -> np.ndarray:
+    return np.searchsorted(dyads, np.arange(n_actors + 1) << 32)
+
+
+def _path_ends(linked: np.ndarray, n_actors: int, legs: int) -> np.ndarray:
+    """The dyads joined by a walk of so many links."""
+    link_start, neighbours = _starts(linked, n_actors), unpack(linked)[1]
+    reached = linked
+    for _ in range(legs - 1):
+        ends = unpack(reached)[1]
+        most = min(int(np.diff(link_start)[ends].sum()), n_actors**2)
+        out = np.empty(min(most, MAX_PATH_DYADS), np.int64)
+        visitor = np.full(n_actors, -1)
+        count = walk_on(_starts(reached, n_actors), ends, link_start, neighbours, visitor, out)
+        if count < 0:
+            raise TooLargeError(
+                f"This model is too large to fit exactly: its triad terms give up to {most:,} "
+                f"dyads a history, about {most * 100 / 1e9:.1f} GB, and the limit is "
+                f"{MAX_PATH_DYADS:,}. Sample controls instead (--sample 50, or sample=50), with "
+                "scaling='log1p' in place of 'std'."
+            )
+        reached = out[:count]
+    return reached

@@ -1,0 +1,54 @@
+"""Names the terms that a likelihood cannot estimate, and says why."""
+
+import numpy as np
+
+from remstream.engine.likelihood.total import Likelihood
+from remstream.errors import EstimationError, chosen
+from remstream.estimation.newton import SINGULAR_BELOW, Optimum
+
+_ADVICE = "Remove or rescale these terms, use more events, or give a prior."
+
+
+def _error(findings: dict[str, list[str]], names: list[str]) -> EstimationError:
+    sentences = [text.format(", ".join(terms)) for text, terms in findings.items() if terms]
+    terms = [name for name in names if any(name in found for found in findings.values())]
+    return EstimationError(" ".join([*sentences, _ADVICE]), terms)
+
+
+def evident_failure(likelihood: Likelihood) -> EstimationError | None:
+    """What rules out a maximum before any pass is made."""
+    design, summary = likelihood.design, likelihood.summary
+    if summary.n_modelled < likelihood.count:
+        return EstimationError(
+            f"Too few events to estimate {', '.join(design.names)}: {summary.n_modelled} modelled, "
+            f"for {likelihood.count} coefficients. (Without an origin, the first time point only "
+            "starts the clock.)",
+            design.names,
+        )
+    unsigned = [all(s.never_negative for s in factors) for factors in design.coefficients]
+    if never := chosen(design.names, (summary.observed == 0) & unsigned):
+        return _error({"No finite estimate for {}: 0 at every event.": never}, design.names)
+    return None
+
+
+def explain_failure(likelihood: Likelihood, optimum: Optimum) -> EstimationError:
+    """Why a search did not converge."""
+    names, point = likelihood.design.names, optimum.point
+    if point is None:
+        return _error({"The rates overflow with {}.": names}, names)
+    constant = point.flat & (np.diag(point.curvature) <= SINGULAR_BELOW * point.sums.size)
+    findings = {
+        "No estimate for {}: no variation over the risk set.": chosen(names, constant),
+        "Collinear terms: {}.": chosen(names, point.flat & ~constant),
+    }
+    # Weigh each part of a direction by its statistic's usual size, which β = 0 shows.
+    moves = optimum.unbounded if optimum.settled else point.step[:, None]
+    if moves is not None:
+        usual = np.sqrt(likelihood.evaluate(np.zeros(likelihood.count)).size)
+        parts = np.abs(moves) * usual[:, None]
+        moving = chosen(names, (parts > 0.02 * parts.max(axis=0)).any(axis=1))
+        if optimum.settled:
+            findings["No finite estimate for {}: the likelihood rises without end."] = moving
+        else:
+            findings["The fit did not converge in {}."] = moving or names
+    return _error(findings, names)

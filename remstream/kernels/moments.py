@@ -1,0 +1,103 @@
+"""The one kernel over weighted dyads: adds exp(slope · x) x x' for a block of them.
+
+Row 0 of a block is the constant 1, so the same matrix holds the total rate and its gradient.
+"""
+
+import numpy as np
+
+from remstream.kernels.jit import inner, summing
+from remstream.kernels.network import AT_RISK, LEFT_OUT
+from remstream.kernels.vector_math import exponentiate
+
+PREDICTOR, RATE, EXCESS, WEIGHTED = range(4)  # rows of scratch; WEIGHTED is three
+SCRATCH_ROWS = 6
+# How much of the matrix a pass needs. SPREAD is its first column and diagonal, at a slope of 0.
+RATE_ONLY, SPREAD, FULL = range(3)
+
+
+@inner
+def _predict(block: np.ndarray, slope: np.ndarray, begin: int, end: int, out: np.ndarray) -> None:
+    for row in range(begin, end - 1, 2):
+        first, second, a, b = block[row], block[row + 1], slope[row], slope[row + 1]
+        for i in range(len(out)):
+            out[i] = out[i] + a * first[i] + b * second[i]
+    if (end - begin) % 2:
+        last, a = block[end - 1], slope[end - 1]
+        for i in range(len(out)):
+            out[i] += a * last[i]
+
+
+@summing
+def _multiply(
+    left: np.ndarray, right: np.ndarray, count: int, sign: float, out: np.ndarray
+) -> None:
+    """Three rows by three: nine sums stay in registers while six rows stream past."""
+    l0, l1, l2, r0, r1, r2 = left[0], left[1], left[2], right[0], right[1], right[2]
+    s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
+    for i in range(count):
+        s00 += l0[i] * r0[i]
+        s01 += l0[i] * r1[i]
+        s02 += l0[i] * r2[i]
+        s10 += l1[i] * r0[i]
+        s11 += l1[i] * r1[i]
+        s12 += l1[i] * r2[i]
+        s20 += l2[i] * r0[i]
+        s21 += l2[i] * r1[i]
+        s22 += l2[i] * r2[i]
+    for k, total in enumerate((s00, s01, s02, s10, s11, s12, s20, s21, s22)):
+        out[k // 3, k % 3] += sign * total
+
+
+@summing
+def _spread(weights: np.ndarray, values: np.ndarray, count: int) -> tuple[float, float]:
+    total = squares = 0.0
+    for i in range(count):
+        total += weights[i] * values[i]
+        squares += weights[i] * values[i] * values[i]
+    return total, squares
+
+
+@inner
+def add_moments(
+    block: np.ndarray,
+    slope: np.ndarray,
+    status: np.ndarray,
+    shape: tuple[int, int, int],
+    sign: float,
+    scratch: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Adds to the lower triangle of `out`. `shape` is (shared, width, order).
+
+    With `shared` > 0, a background has counted these dyads as if only their first `shared`
+    columns were not 0; that is taken back here.
+    """
+    shared, width, order = shape
+    count = len(status)
+    predictor, rate, excess = scratch[PREDICTOR][:count], scratch[RATE], scratch[EXCESS]
+    for i in range(count):
+        predictor[i] = slope[0]
+    for part in range(0 if shared else 1, 2):
+        rates = rate if part else excess
+        if order == SPREAD:
+            for i in range(count):
+                rates[i] = 1.0
+        else:
+            _predict(block, slope, max(part * shared, 1), width if part else shared, predictor)
+            exponentiate(predictor, rates, scratch[WEIGHTED])
+    for i in range(count):
+        rate[i] = rate[i] if status[i] == AT_RISK else 0.0
+        excess[i] = rate[i] - excess[i] if status[i] != LEFT_OUT else 0.0
+
+    for row in range(width if order == SPREAD else 0):
+        total, squares = _spread(excess if row < shared else rate, block[row], count)
+        out[row, 0] += sign * total
+        out[row, row] += sign * squares * (row > 0)
+    for top in range(0, width if order == FULL else order == RATE_ONLY, 3):
+        for k in range(3):
+            weights, values = excess if top + k < shared else rate, block[top + k]
+            weighted = scratch[WEIGHTED + k]
+            for i in range(count):
+                weighted[i] = weights[i] * values[i]
+        for left in range(0, top + 1, 3):
+            _multiply(scratch[WEIGHTED:], block[left:], count, sign, out[top:, left:])

@@ -1,0 +1,1 @@
+"""What a user asks for: formulas and options, and the checks of events against them."""

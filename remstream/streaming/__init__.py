@@ -1,0 +1,1 @@
+"""Streams: their pooling rules, their state, and how it is saved."""

@@ -1,0 +1,1 @@
+"""The terms of a formula, one file for each family."""
