@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from remstream.model.model import Model
 
 UNKNOWN = -1
+MAX_HINTS = 100
 
 
 def find_problems(model: "Model", events: Events) -> list[Problem]:
@@ -75,6 +76,7 @@ def _row_problems(model: "Model", events: Events) -> Iterator[Problem]:
         for i, row in where(events.before(model.origin)):
             message = f"time {events.moment(i).plain()} is before the origin {model.origin.plain()}"
             yield Problem(row, "time", message, "Move the origin back, or remove the row.")
+    yield from _type_problems(model, events)
     ends = [_positions(covariates, events, mode) for mode in MODES]
     for mode, actors in zip(MODES, ends, strict=True):
         for i, row in where((actors == UNKNOWN) & covariates.closed):
@@ -89,6 +91,23 @@ def _row_problems(model: "Model", events: Events) -> Iterator[Problem]:
     for i, row in where(excluded):
         message = f"the dyad from {name('sender', i)!r} to {name('receiver', i)!r} is not at risk"
         yield Problem(row, "receiver", message, "Check the allowed and banned dyads.")
+
+
+def _type_problems(model: "Model", events: Events) -> Iterator[Problem]:
+    if not getattr(model, "uses_types", False):
+        return
+    if events.type is None:
+        remedy = "Give a column 'type', and pass typed=True if you call read_events yourself."
+        for row in events.row.tolist():
+            yield Problem(row, "type", "the model uses event types, but there is none", remedy)
+        return
+    declared = getattr(model, "types", None)
+    for code, name in enumerate(events.types):
+        if declared is not None and name not in declared:
+            hint = suggest(name, declared) if code < MAX_HINTS else ""
+            remedy = f"{hint}The model's types are {', '.join(map(repr, declared))}."
+            for row in events.row[events.type == code].tolist():
+                yield Problem(row, "type", f"unknown type {name!r}", remedy)
 
 
 def _positions(covariates: Covariates, events: Events, mode: str) -> np.ndarray:

@@ -133,10 +133,14 @@ def _chosen(options: ReadOptions, *roles: str) -> dict[str, str]:
     return {role: name for role in roles if (name := getattr(options, f"{role}_column"))}
 
 
-def event_layout(options: ReadOptions, by: str | None = None) -> Layout:
+def event_layout(options: ReadOptions, by: str | None = None, typed: bool = False) -> Layout:
     roles = {"sender": SENDER, "receiver": RECEIVER, "time": TIME, "weight": ("weight", "weights")}
+    required: tuple[str, ...] = ("sender", "receiver")
+    if typed:
+        roles["type"] = ("type", "eventtype")
+        required += ("type",)
     chosen = _chosen(options, *roles) | ({} if by is None else {"network": by})
-    return Layout("events", roles | {"date": ("date",)}, ("sender", "receiver"), chosen)
+    return Layout("events", roles | {"date": ("date",)}, required, chosen)
 
 
 def actor_layout(options: ReadOptions) -> Layout:

@@ -22,6 +22,7 @@ class ReadOptions:
     sender_column: str | None = _option("The column of senders.")
     receiver_column: str | None = _option("The column of receivers.")
     weight_column: str | None = _option("The column of weights.")
+    type_column: str | None = _option("The column of event types, for a model that uses them.")
     name_column: str | None = _option("The column of names in a table of actors.")
     header: str | None = _option("Names for a file with no header row: time,sender,receiver.")
     format: Literal["csv", "json", "jsonl", "xlsx", "parquet"] | None = _option(

@@ -16,7 +16,9 @@ from remstream.reading.table import BadValue, Column, Table, cells, is_missing, 
 from remstream.reading.times import Times, read_times, with_dates
 
 
-def read_events(source: Any, *, self_loops: bool = False, **options: Any) -> Events:
+def read_events(
+    source: Any, *, self_loops: bool = False, typed: bool = False, **options: Any
+) -> Events:
     """Events in time order. Any bad row raises an InputError, whose `problems` name the rows.
 
     `source` is a path, "-" for standard input, a file's bytes, an open file, a pandas or polars
@@ -25,25 +27,25 @@ def read_events(source: Any, *, self_loops: bool = False, **options: Any) -> Eve
     """
     if isinstance(source, Events):
         return source.sorted()
-    return _read(source, Table(), None, self_loops, **options)
+    return _read(source, Table(), None, self_loops, typed, **options)
 
 
 def screen_events(
-    source: Any, *, self_loops: bool = False, **options: Any
+    source: Any, *, self_loops: bool = False, typed: bool = False, **options: Any
 ) -> tuple[Events, list[Problem]]:
     """As read_events, but sets bad rows aside: the good events, and one Problem per bad row."""
     table = Table(screening=True)
-    return _read(source, table, None, self_loops, **options), table.sorted_problems()
+    return _read(source, table, None, self_loops, typed, **options), table.sorted_problems()
 
 
 def read_networks(
-    source: Any, by: str, *, self_loops: bool = False, **options: Any
+    source: Any, by: str, *, self_loops: bool = False, typed: bool = False, **options: Any
 ) -> dict[str, Events]:
     """The events of each value in the column `by`, in order of appearance, each with its actors."""
     if not isinstance(by, str):
         raise InputError(f"by is {shown(by)}; expected the column that tells the networks apart.")
     table, networks = Table(), Names()
-    events = _read(source, table, (by, networks), self_loops, **options)
+    events = _read(source, table, (by, networks), self_loops, typed, **options)
     codes = np.asarray(table.columns["network"])[np.searchsorted(table.rows, events.row)]
     order = np.argsort(codes, kind="stable")
     cuts = np.searchsorted(codes[order], np.arange(1, len(networks.positions)))
@@ -60,6 +62,7 @@ def _read(
     table: Table,
     grouping: tuple[str, Names] | None,
     self_loops: bool,
+    typed: bool,
     /,
     limits: Limits | None = None,
     content_type: str | None = None,
@@ -68,7 +71,7 @@ def _read(
     options, limits = ReadOptions.of(given), limits or Limits()
     table.droppable = options.drop_incomplete
     with sources.naming(source):
-        layout = event_layout(options, grouping[0] if grouping else None)
+        layout = event_layout(options, grouping[0] if grouping else None, typed)
         sources.load(source, table, layout, options, limits, content_type)
         if grouping:
             codes = grouping[1].encode(table.columns["network"], table, grouping[0])
@@ -99,6 +102,10 @@ def _events(table: Table, options: ReadOptions, limits: Limits, self_loops: bool
         times.dated,
         timed or not len(owner),
     )
+    if "type" in table.columns:
+        types = Names()
+        codes = types.encode(table.columns["type"], table, "type")
+        events = replace(events, type=codes[owner], types=list(types.positions))
     loops = (sender == receiver) & (sender >= 0) & (not self_loops)
     if loops.any():
         _handle_self_loops(events[loops], table, options)
@@ -107,10 +114,21 @@ def _events(table: Table, options: ReadOptions, limits: Limits, self_loops: bool
     kept = table.usable()[owner] & ~loops
     if not kept.all():
         events = events[kept].compact()
+    events = _with_sorted_types(events)
     warnings = table.warnings + doubts.lookalikes(events.names) + doubts.rounded(events.names)
     if options.receiver_separator is None:
         warnings += doubts.lists(events.names)
     return replace(events, warnings=tuple(warnings)).sorted()
+
+
+def _with_sorted_types(events: Events) -> Events:
+    """The same events with only the types they use, sorted as text."""
+    if events.type is None:
+        return events
+    used = sorted(np.unique(events.type).tolist(), key=events.types.__getitem__)
+    codes = np.zeros(len(events.types), np.int32)
+    codes[used] = np.arange(len(used))
+    return replace(events, type=codes[events.type], types=[events.types[code] for code in used])
 
 
 def _times(table: Table, options: ReadOptions) -> Times | None:

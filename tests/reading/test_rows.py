@@ -162,3 +162,24 @@ def test_doubtful_actors_draw_a_warning(text, warning):
 def test_bad_actors_are_refused_by_row(source, message):
     with pytest.raises(InputError, match=message):
         read_actors(source)
+
+
+TYPED = "time,from,to,Type,kind\n2,a,b,y,1\n1,b,a;c,x,2\n3,a,c,,1\n"
+
+
+def test_types_are_read_only_when_asked_for():
+    assert read(TYPED).type is None
+    events = read(TYPED, typed=True, drop_incomplete=True, receiver_separator=";")
+    assert (events.types, events.type.tolist()) == (["x", "y"], [0, 0, 1])
+    assert read(TYPED, typed=True, type_column="kind").types == ["1", "2"]
+
+
+def test_a_missing_type_is_refused():
+    with pytest.raises(InputError, match="row 4: type is missing"):
+        read(TYPED, typed=True)
+    with pytest.raises(InputError, match=r"no type column.*--type-column"):
+        read("time,from,to\n1,a,b", typed=True)
+    events, problems = screen_events(
+        [{"from": 1, "to": 2}, {"from": 1, "to": 2, "type": "x"}], typed=True
+    )
+    assert (events.types, [problem.field for problem in problems]) == (["x"], ["type"])
