@@ -16,12 +16,19 @@ TIE = "tie"
 
 
 def coefficient_rows(
-    names: list[str], estimate: np.ndarray, se: np.ndarray, level: float = 0.95
+    names: list[str],
+    estimate: np.ndarray,
+    se: np.ndarray,
+    level: float = 0.95,
+    df: int | None = None,
 ) -> list[Document]:
-    """The tidy table behind every view of a result: Wald intervals and two-sided tests."""
+    """The tidy table behind every view of a result: Wald intervals and two-sided tests.
+
+    They use Student's t with `df` degrees of freedom, or the normal distribution without.
+    """
     if not 0 < level < 1:
         raise InputError(f"level is {level}; expected a number between 0 and 1, such as 0.95.")
-    quantile = -NormalDist().inv_cdf((1 - level) / 2)
+    quantile = _upper_quantile((1 - level) / 2, df)
     return [
         {
             "name": name,
@@ -30,10 +37,46 @@ def coefficient_rows(
             "lower": value - quantile * error,
             "upper": value + quantile * error,
             "z": value / error,
-            "p": math.erfc(abs(value / error) / math.sqrt(2)),
+            "p": _two_sided_p(value / error, df),
         }
         for name, value, error in zip(names, estimate.tolist(), se.tolist(), strict=True)
     ]
+
+
+def _upper_quantile(tail: float, df: int | None) -> float:
+    if df is None:
+        return -NormalDist().inv_cdf(tail)
+    from scipy.special import stdtrit  # slow to import, and most results never need it
+
+    return -float(stdtrit(df, tail))
+
+
+def _two_sided_p(z: float, df: int | None) -> float:
+    if df is None:
+        return math.erfc(abs(z) / math.sqrt(2))
+    from scipy.special import stdtr
+
+    return 2 * float(stdtr(df, -abs(z)))
+
+
+def restated(document: Document, level: float = 0.95, se_type: str | None = None) -> Document:
+    """One side's estimates at another level, or with another of their types of standard error.
+
+    With another type, the covariance is left out, since only its diagonal is known.
+    """
+    rows, df = document["coefficients"], document.get("df")
+    se = [row["se"] for row in rows]
+    if rows and se_type not in (None, document.get("se_type", "model")):
+        known = document.get("standard_errors", {})
+        if se_type not in known:
+            types = ", ".join(known) or document.get("se_type", "model")
+            raise InputError(f"These estimates have no {se_type!r} standard errors. Use {types}.")
+        se, df = known[se_type]["se"], known[se_type]["df"]
+        document = {key: value for key, value in document.items() if key != "covariance"}
+        document |= {"se_type": se_type, "df": df}
+    names, estimate = [row["name"] for row in rows], np.array([row["estimate"] for row in rows])
+    rows = coefficient_rows(names, estimate, np.array(se), level, df)
+    return document | {"level": level, "coefficients": rows}
 
 
 def by_side(documents: Mapping[str, Any]) -> Any:

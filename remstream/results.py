@@ -12,6 +12,29 @@ if TYPE_CHECKING:
     import plotly.graph_objects as go
     import polars as pl
 
+_OPTIONAL_FIELDS = (
+    "reason",
+    "loglik",
+    "aic",
+    "bic",
+    "way",
+    "drift",
+    "data",
+    "sample",
+    "random_effects",
+    "df",
+    "standard_errors",
+    "distance",
+    "tolerance",
+    "n_provisional",
+    "prior",
+    "discounting",
+)
+
+
+def _fields_given(result: object, names: tuple[str, ...]) -> Document:
+    return {name: getattr(result, name) for name in names if getattr(result, name) is not None}
+
 
 class Presentable:
     """Tables and charts for a result that has `to_dict`, and `sides` if it is actor-oriented.
@@ -62,6 +85,20 @@ class Estimates(Presentable):
     """{"q", "df", "p", "i2", "n_batches", "coefficients": [{"name", "q", "df", "p", "i2"}]}"""
     meanings: list[str] = field(default_factory=list)  # a plain sentence on each coefficient
     history: list["BatchEstimates"] = field(default_factory=list)
+    kind: str = "exact"
+    """Is "exact" or "sampled" for one fit of all events, "pooled" for a stream's batches."""
+    data: Document | None = None  # {"n_actors", "n_dyads", "start", "end"}
+    sample: int | None = None
+    random_effects: Document | None = None
+    se_type: str = "model"
+    df: int | None = None  # of Student's t for intervals and tests; None for the normal
+    standard_errors: Document | None = None
+    """{type: {"se": [...], "df"}} for every type that is known, if there are several."""
+    distance: float | None = None  # exact pooling: from the exact fit, in standard errors
+    tolerance: float | None = None
+    n_provisional: int | None = None
+    prior: Document | None = None
+    discounting: Document | None = None  # one of "discount", "half_life" and "half_life_events"
 
     @property
     def se(self) -> np.ndarray:
@@ -72,19 +109,20 @@ class Estimates(Presentable):
         return {TIE: self}
 
     def coefficients(self, level: float = 0.95) -> list[Document]:
-        return coefficient_rows(self.names, self.estimate, self.se, level)
+        return coefficient_rows(self.names, self.estimate, self.se, level, self.df)
 
     def to_dict(self, level: float = 0.95) -> Document:
-        optional = ("reason", "loglik", "aic", "bic", "way", "drift")
         return {
             "n_events": self.n_events,
             "n_batches": self.n_batches,
+            "kind": self.kind,
             "pooling": self.pooling,
+            "se_type": self.se_type,
             "level": level,
             "coefficients": self.coefficients(level),
             "covariance": self.covariance.tolist(),
             "warnings": list(self.warnings),
-        } | {key: getattr(self, key) for key in optional if getattr(self, key) is not None}
+        } | _fields_given(self, _OPTIONAL_FIELDS)
 
 
 Side = TypeVar("Side")
@@ -137,6 +175,8 @@ class BatchEstimates:
     note: str | None = None  # why the batch has no estimate of its own
     quality: Document | None = None
     """{"gain": log-likelihood per event over baseline only, "top_share": events in the top 5%}"""
+    changes: Document | None = None  # the jump in effects that this batch shows, if any
+    surprises: list[Document] | None = None  # its least likely events, scored before pooling
 
     def to_dict(self, level: float = 0.95) -> Document:
         def table(values: np.ndarray | None) -> list[Document]:
@@ -154,4 +194,4 @@ class BatchEstimates:
             "pooled": {"coefficients": table(self.pooled)},
             "note": self.note,
             "quality": self.quality,
-        }
+        } | _fields_given(self, ("changes", "surprises"))

@@ -70,7 +70,7 @@ def _batches(
         yield Batch(model, design, history, previous)
 
 
-def _estimates(likelihood: Likelihood, point: Point, n_events: int) -> Estimates:
+def _estimates(model: Model, likelihood: Likelihood, point: Point, n_events: int) -> Estimates:
     loglik = point.value + point.distance**2 / 2
     return Estimates(
         names=likelihood.design.names,
@@ -82,6 +82,8 @@ def _estimates(likelihood: Likelihood, point: Point, n_events: int) -> Estimates
         bic=likelihood.count * math.log(likelihood.summary.n_modelled) - 2 * loglik,
         way=likelihood.summary.way,
         meanings=likelihood.design.meanings,
+        kind="sampled" if model.sample else "exact",
+        sample=model.sample,
     )
 
 
@@ -94,7 +96,7 @@ def fit_events(
         progress("Replaying the events", 0, None)
         likelihood = likelihood_of(model, design, events, end=end, executor=executor)
         point = maximum(likelihood, on_pass=lambda _: progress("Fitting", next(passes), None))
-        sides[side] = _estimates(likelihood, point, len(events))
+        sides[side] = _estimates(model, likelihood, point, len(events))
     return result_of(sides)
 
 
@@ -129,7 +131,7 @@ def fit_chunks(
         each = remade(lambda: _batches(model, design, counted(), History()))
         likelihood = Likelihood(design, model.sample is not None, each)
         guess = np.array(state[design.side]) if design.side in state else None
-        return _estimates(likelihood, maximum(likelihood, guess, note), n_events)
+        return _estimates(model, likelihood, maximum(likelihood, guess, note), n_events)
 
     return result_of({side: fit_side(design) for side, design in model.designs.items()})
 

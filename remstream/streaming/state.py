@@ -56,7 +56,8 @@ class PooledState(NamedTuple):
     def estimates(self, design: Design, rule: Rule, n_events: int, n_batches: int) -> Estimates:
         if not self.started:
             reason = self.waiting.reason if self.waiting else "No events have been fitted yet."
-            return Estimates([], np.zeros(0), np.zeros((0, 0)), 0, 0, rule.pooling, reason=reason)
+            nothing = np.zeros(0), np.zeros((0, 0))
+            return Estimates([], *nothing, 0, 0, rule.pooling, reason=reason, kind="pooled")
         estimates = Estimates(
             design.names,
             *self.moments(rule),
@@ -66,6 +67,7 @@ class PooledState(NamedTuple):
             way=self.way,
             drift=self.drift.to_dict(design.names),
             meanings=design.meanings,
+            kind="pooled",
         )
         estimates.warnings = _warnings(estimates, rule)
         return estimates

@@ -114,6 +114,7 @@ class Stream:
         for side, design in self.model.designs.items():
             posterior, rule = state.posteriors[side], self._rules[side]
             sides[side] = posterior.estimates(design, rule, self.n_events, state.n_batches)
+            sides[side].sample = self.model.sample
             sides[side].history = list(state.records[side])
         return result_of(sides)
 
