@@ -8,6 +8,13 @@ from datetime import datetime
 MISSING = "–"
 MOST_DECIMALS = 6
 
+SPREADSHEET_FORMULA = r"(?s)^(\s*(=|[+@-].*[^\w. @-]))"
+"""Text that a spreadsheet could run. In every CSV that remstream writes, it gains a leading quote.
+
+Handles such as @ann and numbers such as +3120555 call nothing, and stay as they are, so that the
+file reads back with the same actors. Both `re` and polars read this pattern.
+"""
+
 
 def decimals_for(errors: Iterable[float]) -> int:
     """Enough decimals to show the smallest standard error, so that a column lines up."""

@@ -2,12 +2,15 @@
 
 import csv
 import io
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from remstream.charts import formats
 from remstream.charts.sides import DRIFT_ALPHA, Side, by_name
 from remstream.documents import Document
+
+_FORMULA = re.compile(formats.SPREADSHEET_FORMULA)
 
 NOTABLE_GAP = 2.0  # standard errors
 METHODS = {"reml": "REML", "ml": "Maximum likelihood", "bayes": "Bayesian"}
@@ -190,5 +193,6 @@ def as_csv(rows: Sequence[Document]) -> str:
 
 
 def _inert(value: object) -> object:
-    runs = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if runs else value
+    if isinstance(value, str) and _FORMULA.match(value):
+        return f"'{value}"
+    return value

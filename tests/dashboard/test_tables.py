@@ -5,10 +5,11 @@ import subprocess
 import sys
 
 import numpy as np
+import polars as pl
 import pytest
 
 from remstream import charts
-from remstream.charts import tables
+from remstream.charts import formats, tables
 from remstream.results import ActorEstimates, Estimates
 from tests.dashboard.examples import exact, multilevel, streamed
 
@@ -91,10 +92,17 @@ def test_names_cannot_steer_a_terminal_or_a_notebook():
     assert result._repr_html_().count("&lt;script&gt;") == 2
 
 
-@pytest.mark.parametrize("name", ["=1+1", "+1", "-1", "@SUM(A1)", "\t=1"])
-def test_csv_defuses_formulas_and_leaves_numbers(name):
-    rows = list(csv.reader(io.StringIO(tables.as_csv([{"name": name, "estimate": -0.1}]))))
-    assert rows == [["name", "estimate"], [f"'{name}", "-0.1"]]
+FORMULAS = ["=1+1", "=A1", "+1+1", "-2+3", "@SUM(A1)", "\t=1", "-a\n+cmd|' /C calc'!A0", "+A1&A2"]
+PLAIN_NAMES = ["@ann", "@ann-lee@example.org", "+31 20 555", "-1", "a=b"]
+
+
+def test_the_service_and_the_command_defuse_the_same_formulas():
+    rows = [{"name": name, "estimate": -0.1} for name in FORMULAS + PLAIN_NAMES]
+    expected = [f"'{name}" for name in FORMULAS] + PLAIN_NAMES
+    written = list(csv.reader(io.StringIO(tables.as_csv(rows))))
+    assert written == [["name", "estimate"], *([name, "-0.1"] for name in expected)]
+    names = pl.DataFrame(rows)["name"]
+    assert names.str.replace(formats.SPREADSHEET_FORMULA, "'${1}").to_list() == expected
 
 
 def test_results_import_no_chart_library():
