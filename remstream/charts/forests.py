@@ -1,6 +1,7 @@
 """Forest plots of coefficients and of networks, and shrinkage against network size."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from remstream.charts import panels
 from remstream.charts.panels import AXIS, BELOW, BLUE, GREY, ORANGE, Panel, column, literal
@@ -11,31 +12,102 @@ ROW_HEIGHT = 26
 NETWORK_HEIGHT = 19
 MOST_NAMED_NETWORKS = 30
 OFFSET = 0.17  # of a row, between two estimates that share it
+AXIS_GAP = 62  # pixels between two groups of terms, for the upper one's ticks and title
+STANDARDISED = "per standard deviation"  # in the meaning of a term with scaling='std'
+WIDEST_RATIO = 25  # between the longest and the shortest row of one axis
+
+
+class Term(NamedTuple):
+    """A row of the forest plot."""
+
+    label: str
+    row: Document
+    exact: Document | None
+    unit: str
+
+    @property
+    def reach(self) -> float:
+        return max(abs(self.row["lower"]), abs(self.row["upper"]))
 
 
 def forest(sides: Sequence[Side]) -> Document | None:
-    """The current estimates. Baselines are on another scale, and drawn only if they are all."""
+    """The current estimates, with an axis for each group of terms that share a scale."""
+    groups = _by_scale(_terms(sides))
+    if not groups:
+        return None
+    first = next(side for side in sides if side.coefficients)
+    name = "Mean" if first.networks else "Pooled" if first.history else "Estimate"
+    compared = any(term.exact for group in groups for term in group)
+    heights = [ROW_HEIGHT * max(len(group), 2) for group in groups]
+    inner = sum(heights) + AXIS_GAP * (len(groups) - 1)
+    above = 34 if compared else 8
+    traces: list[Document] = []
+    layout: Document = {
+        "height": above + inner + BELOW,
+        "margin": {"l": 8, "r": 12, "t": above, "b": BELOW},
+        "showlegend": compared,
+    }
+    top = inner
+    for number, (group, height) in enumerate(zip(groups, heights, strict=True), 1):
+        suffix = "" if number == 1 else str(number)
+        axes = {"xaxis": f"x{suffix}", "yaxis": f"y{suffix}"}
+        traces += [trace | axes for trace in _group_traces(name, group, compared)]
+        title = f"Estimate and {first.percent} interval"
+        if len(groups) > 1:
+            title += f", {group[0].unit}"
+        layout[f"xaxis{suffix}"] = AXIS | {
+            "anchor": f"y{suffix}",
+            "rangemode": "tozero",
+            "exponentformat": "e",
+            "title": {"text": title, "font": {"size": 12}, "standoff": 8},
+        }
+        layout[f"yaxis{suffix}"] = AXIS | _rows([term.label for term in group], 32)
+        layout[f"yaxis{suffix}"] |= {
+            "anchor": f"x{suffix}",
+            "domain": [(top - height) / inner, top / inner],
+            "automargin": True,
+            "tickfont": {"size": 12},
+        }
+        top -= height + AXIS_GAP
+    return panels.figure(traces, layout)
+
+
+def _terms(sides: Sequence[Side]) -> list[Term]:
+    """Baselines are on another scale, and are drawn only if there is nothing else."""
     every = [(side, row) for side in sides for row in side.coefficients]
     shown = [(side, row) for side, row in every if row["name"] != "baseline"] or every
-    if not shown:
-        return None
-    first = shown[0][0]
-    labels = [side.label(row["name"]) for side, row in shown]
-    exact = [by_name(side.exact).get(row["name"]) for side, row in shown]
-    name = "Mean" if first.networks else "Pooled" if first.history else "Estimate"
-    traces = [_dots(name, [row for _, row in shown], labels, BLUE, -OFFSET * any(exact))]
-    if any(exact):
-        traces.append(_dots("Exact fit", exact, labels, ORANGE, OFFSET, symbol="diamond"))
-    above = 34 if any(exact) else 8
-    title = {"text": f"Estimate and {first.percent} interval", "font": {"size": 12}, "standoff": 8}
-    layout = {
-        "height": above + BELOW + ROW_HEIGHT * max(len(shown), 2),
-        "margin": {"l": 8, "r": 12, "t": above, "b": BELOW},
-        "showlegend": any(exact),
-        "xaxis": AXIS | {"title": title, "rangemode": "tozero"},
-        "yaxis": AXIS | _rows(labels, 32) | {"automargin": True, "tickfont": {"size": 12}},
-    }
-    return panels.figure(traces, layout)
+    return [
+        Term(
+            side.label(row["name"]),
+            row,
+            by_name(side.exact).get(row["name"]),
+            STANDARDISED if STANDARDISED in side.meanings.get(row["name"], "") else "per unit",
+        )
+        for side, row in shown
+    ]
+
+
+def _by_scale(terms: Sequence[Term]) -> list[list[Term]]:
+    """Terms share an axis if they have the same unit, and none would be flattened by another."""
+    groups = []
+    for unit in dict.fromkeys(term.unit for term in terms):
+        left = [term for term in terms if term.unit == unit]
+        while left:
+            least = max(term.reach for term in left) / WIDEST_RATIO
+            groups.append([term for term in left if not term.reach < least])
+            left = [term for term in left if term.reach < least]
+    return groups
+
+
+def _group_traces(name: str, group: Sequence[Term], compared: bool) -> list[Document]:
+    labels = [term.label for term in group]
+    rows, exact = [term.row for term in group], [term.exact for term in group]
+    if not compared:
+        return [_dots(name, rows, labels, BLUE, 0)]
+    return [
+        _dots(name, rows, labels, BLUE, -OFFSET),
+        _dots("Exact fit", exact, labels, ORANGE, OFFSET, symbol="diamond"),
+    ]
 
 
 def networks(sides: Sequence[Side]) -> Document | None:

@@ -81,9 +81,8 @@ def _coefficient_panels(side: Side, x: str, own: bool) -> list[tuple[Panel, list
         extents = owns if len(owns) <= MOST_ERROR_BARS else [point(row["estimate"]) for row in owns]
         wide = panels.robust_range(extents, [point(end) for end in plain])
         latest = formats.fixed(pooled[-1]["estimate"], decimals)
-        panel = Panel(
-            panels.title(side, name), traces, yaxis={"range": wide if own else plain}, value=latest
-        )
+        title = panels.title(side, name, beside=latest)
+        panel = Panel(title, traces, yaxis={"range": wide if own else plain}, value=latest)
         drawn.append((panel, wide))
     return drawn
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import jinja2
@@ -56,19 +57,19 @@ def notebook_table(sides: Sequence[Side]) -> str:
 
 
 def report(sides: Sequence[Side], title: str) -> str:
+    return standalone("report.html", sides=sides, title=title)
+
+
+def standalone(template: str, **context: Any) -> str:
+    """Renders a template that extends standalone.html, with its style and scripts inside it."""
     scripts = [path.read_text("utf-8") for path in (plotly_js(), STATIC / "figures.js")]
     digests = [base64.b64encode(hashlib.sha256(s.encode()).digest()).decode() for s in scripts]
-    return (
-        templates()
-        .get_template("report.html")
-        .render(
-            sides=sides,
-            title=title,
-            policy=content_policy(" ".join(f"'sha256-{digest}'" for digest in digests)),
-            style=Markup((STATIC / "page.css").read_text("utf-8")),
-            scripts=map(Markup, scripts),
-        )
-    )
+    context |= {
+        "policy": content_policy(" ".join(f"'sha256-{digest}'" for digest in digests)),
+        "style": Markup((STATIC / "page.css").read_text("utf-8")),
+        "scripts": map(Markup, scripts),
+    }
+    return templates().get_template(template).render(context)
 
 
 def _csv_link(sides: Sequence[Side]) -> str:

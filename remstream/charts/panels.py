@@ -18,6 +18,7 @@ FONT = "Inter, system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
 WIDTH = 1100  # of a figure that no page lays out
 BELOW = 54  # pixels for the last row's ticks and the axis title
 ROW_GAP = 70
+TITLE_CHARACTERS = 30  # that fit above the narrowest panel
 
 AXIS = {
     "ticklabelstandoff": 4,
@@ -43,8 +44,16 @@ def literal(text: str, most: int = 60) -> str:
     return re.sub(r"[&<>%$]", lambda found: f"&#{ord(found[0])};", shown)
 
 
-def title(side: Side, name: str) -> str:
-    return literal(side.label(name), 31)
+def title(side: Side, name: str, beside: str = "") -> str:
+    """A coefficient's name above its panel, on two lines if it would run into the text `beside`."""
+    room = TITLE_CHARACTERS - len(beside)
+    text = formats.shortened(formats.printable(side.label(name)), 2 * room)
+    if len(text) <= room:
+        return literal(text)
+    fitting = range(room, len(text) - room - 1, -1)  # cuts that leave both lines short enough
+    natural = (cut for mark in ":· _." for cut in fitting if text[cut - 1] == mark)
+    cut = next(natural, room)
+    return f"{literal(text[:cut])}<br>{literal(text[cut:])}"
 
 
 def column(rows: Iterable[Document], key: str) -> list[float]:
@@ -152,7 +161,8 @@ def grid(
 def _headings(panel: Panel, suffix: str, gutter: int) -> list[Document]:
     above = {"xref": f"x{suffix} domain", "yref": f"y{suffix} domain", "y": 1, "yshift": 6}
     above |= {"yanchor": "bottom", "showarrow": False}
-    left = {"x": 0, "xanchor": "left", "xshift": 10 - gutter, "font": {"size": 13, "weight": 600}}
+    left = {"x": 0, "xanchor": "left", "align": "left", "xshift": 10 - gutter}
+    left |= {"font": {"size": 13, "weight": 600}}
     right = {"x": 1, "xanchor": "right", "font": {"color": BLUE, "weight": 600}}
     texts = [(panel.title, left), (panel.value, right)]
     return [above | corner | {"text": text} for text, corner in texts if text]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from remstream import charts
+from remstream import Model, charts
 from remstream.errors import InputError
 from remstream.results import ActorEstimates
 from tests.dashboard.examples import exact, multilevel, streamed
@@ -84,6 +84,19 @@ def test_an_exact_fit_plots_as_a_forest_without_its_baseline():
     assert figure.data[0].x == (0.5, -0.25)
     assert_allclose(figure.data[0].error_x.array, [Z * 0.02, Z * 0.25], atol=1e-6)
     assert exact(["baseline"], [-9.0], [0.1]).plot().data[0].x == (-9.0,)
+
+
+def test_standardised_and_tiny_terms_get_axes_of_their_own():
+    model = Model("~ inertia(scaling='std') + psABBA() + otp() + reciprocity(scaling='std')")
+    fit = exact(model.names["tie"], [-9, 0.2, 4, 0.002, 0.05], [0.1, 0.01, 0.1, 0.0001, 0.01])
+    fit.meanings = model.meanings["tie"]
+    figure = fit.plot()
+    assert [(trace.xaxis, trace.text, trace.x) for trace in figure.data] == [
+        ("x", ("inertia", "reciprocity"), (0.2, 0.05)),
+        ("x2", ("psABBA",), (4,)),
+        ("x3", ("otp",), (0.002,)),
+    ]
+    assert figure.layout.xaxis.title.text.endswith("per standard deviation")
 
 
 def test_both_sides_share_a_figure():

@@ -63,6 +63,18 @@ def test_a_multilevel_report_shows_networks_by_their_names(report):
     expect(page.locator("#shrinkage .hovertext")).to_contain_text("<b>b</b>")
 
 
+def test_long_names_stay_clear_of_their_values(report):
+    names = ["same_seniority:same_department", "outdegreeReceiver", "totaldegreeReceiver" * 4, "a"]
+    page = report(streamed(names=names), viewport={"width": 1200, "height": 700})
+    boxes = page.locator("#history .annotation-text").evaluate_all(
+        "notes => notes.map(note => note.getBoundingClientRect().toJSON())"
+    )
+    titles, values = boxes[0:8:2], boxes[1:8:2]
+    assert len({round(value["top"]) for value in values}) == 1  # four narrow panels in a row
+    assert all(title["right"] < value["left"] for title, value in zip(titles, values, strict=True))
+    assert names[0] in looking.labels(page, "history")
+
+
 def test_a_dark_phone_gets_one_column_and_light_text(report):
     result = ActorEstimates(streamed(), streamed(names=["a_very_long_name" * 8]))
     page = report(result, viewport={"width": 360, "height": 700}, color_scheme="dark")
