@@ -6,11 +6,14 @@ import sys
 from datetime import UTC, datetime
 from typing import Any
 
+from remstream_workers import log_context
+
 _BUILT_IN = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
 
 
 def _fields(record: logging.LogRecord) -> dict[str, Any]:
-    return {key: value for key, value in vars(record).items() if key not in _BUILT_IN}
+    own = {key: value for key, value in vars(record).items() if key not in _BUILT_IN}
+    return {**log_context.current(), **own}
 
 
 class JsonLines(logging.Formatter):
