@@ -2,16 +2,17 @@
 
 A NumPy .npz file of three arrays, and never a pickle: `header` is UTF-8 JSON, and `reals` (float64)
 and `wholes` (int64) hold all arrays end to end. In the header an array stands as
-{"$array": [name, offset, shape]}, and a record as {"$record": its kind, "fields": {...}}. The kinds
-and their fields' names are part of the format: changing one needs a new VERSION and a migration.
+{"$array": [name, offset, shape]}, and a record as {"$record": its kind, "fields": {...}}.
+
+RECORDS lists the kinds and their fields, which are part of the format. To change them, raise
+VERSION and add a step to upgrades.py. To rename only an attribute, note it under `attributes`.
 """
 
 import io
 import json
 import math
 import zipfile
-from collections.abc import Callable
-from operator import attrgetter
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,147 +24,67 @@ from remstream.events import Events, Moment
 from remstream.history import DyadTotals, History, Log
 from remstream.results import BatchEstimates
 from remstream.streaming.drift import Drift
-from remstream.streaming.state import PooledState, Waiting
+from remstream.streaming.state import PooledState, StreamState, Waiting
+from remstream.streaming.upgrades import upgraded
 
-VERSION = 1
-
-
-class StreamState(NamedTuple):
-    history: History
-    posteriors: dict[str, PooledState]
-    records: dict[str, list[BatchEstimates]]
-    n_batches: int
-
-
-class Contents(NamedTuple):
-    model: Document | None
-    options: Document
-    state: StreamState
+VERSION = 2
 
 
 class Record(NamedTuple):
-    """How one class is saved. Renaming an attribute changes this map, and not the format."""
+    """How one class is saved."""
 
-    make: Callable[..., Any]  # takes the fields' values in the order of `fields`
-    fields: dict[str, str]  # each saved name, and the attribute that holds its value
+    cls: type
+    fields: str  # the saved names, separated by spaces
+    attributes: Mapping[str, str] = {}  # for a saved name, the attribute if that has another
 
+    def fields_of(self, value: Any) -> dict[str, Any]:
+        return {name: getattr(value, self._attribute(name)) for name in self.fields.split()}
 
-def _record(cls: Any, saved: str, **renamed: str) -> Record:
-    """`saved` lists the saved names; `renamed` gives the attribute where its name is another."""
-    fields = {name: renamed.get(name, name) for name in saved.split()}
-    return Record(lambda *values: cls(**dict(zip(fields.values(), values, strict=True))), fields)
+    def build(self, fields: dict[str, Any]) -> Any:
+        return self.cls(**{self._attribute(name): fields[name] for name in self.fields.split()})
 
-
-def _pooled_state(information: np.ndarray, shift: np.ndarray, *rest: Any) -> PooledState:
-    return PooledState(Quadratic(information, shift), *rest)
-
-
-def _network_likelihood(
-    names: list[str], information: np.ndarray, shift: np.ndarray, *rest: Any
-) -> NetworkLikelihood:
-    return NetworkLikelihood(names, Quadratic(information, shift), *rest)
+    def _attribute(self, name: str) -> str:
+        return self.attributes.get(name, name)
 
 
-_RECORDS: dict[type, tuple[str, Record]] = {
-    StreamState: ("state", _record(StreamState, "history posteriors records n_batches")),
-    History: (
-        "history",
-        _record(History, "roster debut folded recent n_events start", folded="totals"),
+RECORDS = {
+    "state": Record(StreamState, "history posteriors records n_batches"),
+    "history": Record(History, "roster debut totals recent n_events start"),
+    "dyad totals": Record(DyadTotals, "dyad weights time remainder point debut"),
+    "log": Record(Log, "time remainder sender receiver weight point"),
+    "moment": Record(Moment, "time remainder dated"),
+    "events": Record(
+        Events, "time remainder sender receiver weight row names dated timed warnings type types"
     ),
-    DyadTotals: ("folded", _record(DyadTotals, "dyad weights time remainder point debut")),
-    Log: ("log", _record(Log, "time remainder sender receiver weight point")),
-    Moment: ("moment", _record(Moment, "time remainder dated")),
-    PooledState: (
-        "posterior",
-        Record(
-            _pooled_state,
-            {
-                "information": "likelihood.information",
-                "shift": "likelihood.shift",
-                "drift": "drift",
-                "n_modelled": "n_modelled",
-                "volume": "exposure",
-                "way": "way",
-                "waiting": "waiting",
-            },
-        ),
-    ),
-    Drift: ("drift", _record(Drift, "n_batches information mean q weights means qs latest")),
-    Waiting: ("waiting", _record(Waiting, "history events reason known")),
-    NetworkLikelihood: (
-        "quadratic",
-        Record(
-            _network_likelihood,
-            {
-                "names": "names",
-                "information": "quadratic.information",
-                "shift": "quadratic.shift",
-                "n_events": "n_events",
-                "inestimable": "inestimable",
-            },
-        ),
-    ),
-    Events: (
-        "events",
-        _record(Events, "time remainder sender receiver weight row names dated timed warnings"),
-    ),
-    BatchEstimates: (
-        "batch",
-        _record(BatchEstimates, "batch n_events start end status names own pooled note quality"),
+    "posterior": Record(PooledState, "likelihood drift n_modelled exposure way waiting"),
+    "quadratic": Record(Quadratic, "information shift"),
+    "drift": Record(Drift, "n_batches information mean q weights means qs latest"),
+    "waiting": Record(Waiting, "history events reason known"),
+    "network likelihood": Record(NetworkLikelihood, "names quadratic n_events inestimable"),
+    "batch": Record(
+        BatchEstimates,
+        "batch n_events start end status names own pooled note quality changes surprises",
     ),
 }
-_BY_KIND = dict(_RECORDS.values())
+_KINDS = {record.cls: kind for kind, record in RECORDS.items()}
 
 
-def write(contents: Contents) -> bytes:
-    arrays: dict[str, list[Any]] = {"reals": [np.zeros(0)], "wholes": [np.zeros(0, np.int64)]}
-    offsets = dict.fromkeys(arrays, 0)
-
-    def encode(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            name = "reals" if value.dtype.kind == "f" else "wholes"
-            arrays[name].append(value.ravel())
-            offsets[name] += value.size
-            return {"$array": [name, offsets[name] - value.size, value.shape]}
-        if type(value) in _RECORDS:
-            kind, record = _RECORDS[type(value)]
-            given = {name: attrgetter(path)(value) for name, path in record.fields.items()}
-            # The roster's keys are users' text: in a list, none can pass for a tag.
-            fields = {k: list(v) if k == "roster" else encode(v) for k, v in given.items()}
-            return {"$record": kind, "fields": fields}
-        if isinstance(value, dict):
-            return {key: encode(each) for key, each in value.items()}
-        return [encode(each) for each in value] if isinstance(value, list) else value
-
-    header = contents._asdict() | {"version": VERSION, "state": encode(contents.state)}
+def write(state: Any, **plain: Any) -> bytes:
+    """Saves a record, and beside it values that are JSON already. Equal input gives equal bytes."""
+    encoder = _Encoder()
+    header = plain | {"version": VERSION, "state": encoder.encode(state)}
     file = io.BytesIO()
     np.savez(
         file,
         header=np.frombuffer(json.dumps(header).encode(), np.uint8),
-        reals=np.concatenate(arrays["reals"]),
-        wholes=np.concatenate(arrays["wholes"]),
+        reals=np.concatenate(encoder.arrays["reals"]),
+        wholes=np.concatenate(encoder.arrays["wholes"]),
     )
     return file.getvalue()
 
 
-def read(data: bytes) -> Contents:
-    def decode(value: Any) -> Any:
-        if isinstance(value, list):
-            return [decode(each) for each in value]
-        if not isinstance(value, dict):
-            return value
-        if "$array" in value:
-            name, offset, shape = value["$array"]
-            return arrays[name][offset : offset + math.prod(shape)].reshape(shape)
-        if "$record" not in value:
-            return {key: decode(each) for key, each in value.items()}
-        fields = {
-            key: {name: i for i, name in enumerate(each)} if key == "roster" else decode(each)
-            for key, each in value["fields"].items()
-        }
-        record = _BY_KIND[value["$record"]]
-        return record.make(*(fields[name] for name in record.fields))
-
+def read(data: bytes) -> Document:
+    """What `write` was given, with the record under "state", in today's form."""
     try:
         arrays = dict(np.lib.npyio.NpzFile(io.BytesIO(data), allow_pickle=False))
         header = json.loads(arrays["header"].tobytes())
@@ -172,8 +93,58 @@ def read(data: bytes) -> Contents:
                 f"This stream was saved in format {header['version']} by a newer remstream; this "
                 f"one reads up to format {VERSION}. Upgrade remstream."
             )
-        return Contents(header["model"], header["options"], decode(header["state"]))
+        return header | {"state": _Decoder(arrays, header["version"]).decode(header["state"])}
     except (zipfile.BadZipFile, ValueError, KeyError, TypeError, OSError, EOFError) as error:
         raise FormatError(
             f"This is not a saved stream, or it is damaged ({error}). Restore it from a backup."
         ) from error
+
+
+class _Encoder:
+    """Turns records into JSON, and collects their arrays."""
+
+    def __init__(self) -> None:
+        self.arrays = {"reals": [np.zeros(0)], "wholes": [np.zeros(0, np.int64)]}
+        self.sizes = {"reals": 0, "wholes": 0}
+
+    def encode(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            name = "reals" if value.dtype.kind == "f" else "wholes"
+            offset = self.sizes[name]
+            self.arrays[name].append(value.ravel())
+            self.sizes[name] += value.size
+            return {"$array": [name, offset, value.shape]}
+        if type(value) in _KINDS:
+            kind = _KINDS[type(value)]
+            fields = RECORDS[kind].fields_of(value)
+            if kind == "history":
+                # The roster's keys are users' text: in a list, none can pass for a tag.
+                fields["roster"] = list(fields["roster"])
+            return {"$record": kind, "fields": self.encode(fields)}
+        if isinstance(value, dict):
+            return {key: self.encode(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return [self.encode(each) for each in value]
+        return value
+
+
+class _Decoder(NamedTuple):
+    """Builds records from the JSON of any version, the innermost first."""
+
+    arrays: dict[str, np.ndarray]
+    version: int
+
+    def decode(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self.decode(each) for each in value]
+        if not isinstance(value, dict):
+            return value
+        if "$array" in value:
+            name, offset, shape = value["$array"]
+            return self.arrays[name][offset : offset + math.prod(shape)].reshape(shape)
+        if "$record" in value:
+            kind, fields = upgraded(value["$record"], self.decode(value["fields"]), self.version)
+            if kind == "history":
+                fields["roster"] = {key: position for position, key in enumerate(fields["roster"])}
+            return RECORDS[kind].build(fields)
+        return {key: self.decode(each) for key, each in value.items()}

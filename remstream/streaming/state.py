@@ -9,7 +9,7 @@ from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.events import Events
 from remstream.history import History
 from remstream.model.design import Design
-from remstream.results import Estimates
+from remstream.results import BatchEstimates, Estimates
 from remstream.streaming.drift import Drift
 
 
@@ -71,6 +71,13 @@ class PooledState(NamedTuple):
         )
         estimates.warnings = _warnings(estimates, rule)
         return estimates
+
+
+class StreamState(NamedTuple):
+    history: History
+    posteriors: dict[str, PooledState]
+    records: dict[str, list[BatchEstimates]]
+    n_batches: int
 
 
 def _warnings(estimates: Estimates, rule: Rule) -> list[str]:

@@ -15,7 +15,7 @@ from remstream.model.model import Model
 from remstream.progress import Progress, silent
 from remstream.results import BatchEstimates, Result, result_of
 from remstream.streaming import serialization
-from remstream.streaming.state import PooledState, Rule
+from remstream.streaming.state import PooledState, Rule, StreamState
 
 POOLINGS = ("fixed", "bayes", "sequential")
 
@@ -53,7 +53,7 @@ class Stream:
             "quality": bool(quality),
             "keep_history": bool(keep_history),
         }
-        self._state = serialization.StreamState(
+        self._state = StreamState(
             History(),
             {side: PooledState.none(len(names)) for side, names in model.names.items()},
             {side: [] for side in model.names},
@@ -105,7 +105,7 @@ class Stream:
         if self._options["keep_history"]:
             for side, outcome in outcomes.items():
                 records[side].append(outcome)
-        self._state = serialization.StreamState(history, posteriors, records, n_batches + 1)
+        self._state = StreamState(history, posteriors, records, n_batches + 1)
         return outcomes
 
     def estimates(self) -> Result:
@@ -148,16 +148,16 @@ class Stream:
 
     def to_bytes(self, with_model: bool = True) -> bytes:
         model = self.model.to_dict() if with_model else None
-        return serialization.write(serialization.Contents(model, self._options, self._state))
+        return serialization.write(self._state, model=model, options=self._options)
 
     @classmethod
     def from_bytes(cls, data: bytes, model: Model | None = None) -> "Stream":
         """`model` stands in for the saved one, which it must equal but for amendments."""
         contents = serialization.read(data)
-        if model is None and contents.model is None:
+        if model is None and contents["model"] is None:
             raise InputError("This stream was saved without its model. Give the model too.")
-        stream = cls(model or Model.from_dict(contents.model or {}), **contents.options)
-        stream._state = contents.state
+        stream = cls(model or Model.from_dict(contents["model"] or {}), **contents["options"])
+        stream._state = contents["state"]
         return stream
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -122,12 +122,21 @@ def test_quality_scores_a_batch_with_the_estimates_before_it(strata):
     logliks = [
         twin.likelihood(strata[1], True, beta)[0] for beta in (first.pooled[0], baseline_only)
     ]
-    ranks = [
-        (x @ first.pooled[0] > n @ x @ first.pooled[0]).mean() for x, n, _ in strata[1] if n.any()
-    ]
     assert first.quality is None
     assert second.quality["gain"] == pytest.approx((logliks[0] - logliks[1]) / 100)
-    assert second.quality["top_share"] == pytest.approx(np.mean(np.array(ranks) < 0.045), abs=0.1)
+
+
+def test_top_share_counts_the_events_whose_dyad_was_among_the_likeliest():
+    model = Model("~ psABBA()", actors=[f"a{i}" for i in range(20)])
+    events = simulate(model, [-5, 6], 1200, seed=2)
+    senders, receivers = events["sender"].to_numpy(), events["receiver"].to_numpy()
+    answers = ((senders[1:] == receivers[:-1]) & (receivers[1:] == senders[:-1]))[599:].mean()
+
+    second = fed(events, 600, model, quality=True).estimates().history[1]
+
+    # An answer ranks first of 380 dyads. The other 379 tie, and share 18 of the 19 top places.
+    assert 0.3 < answers < 0.7
+    assert second.quality["top_share"] == pytest.approx(answers + (1 - answers) * 18 / 379, abs=0.1)
 
 
 def test_sequential_pooling_of_single_events_stays_near_the_exact_fit():

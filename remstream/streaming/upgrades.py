@@ -1,0 +1,37 @@
+"""Brings the records of older saved streams to today's format, one version at a time."""
+
+from typing import Any
+
+from remstream.estimation.quadratic import Quadratic
+
+Fields = dict[str, Any]
+
+
+def _from_1(kind: str, fields: Fields) -> tuple[str, Fields]:
+    match kind:
+        case "history":
+            fields["totals"] = fields.pop("folded")
+        case "folded":
+            kind = "dyad totals"
+        case "events":
+            fields |= {"type": None, "types": ()}
+        case "posterior":
+            fields["likelihood"] = Quadratic(fields.pop("information"), fields.pop("shift"))
+            fields["exposure"] = fields.pop("volume")
+        case "quadratic":
+            kind = "network likelihood"
+            fields["quadratic"] = Quadratic(fields.pop("information"), fields.pop("shift"))
+        case "batch":
+            fields |= {"changes": None, "surprises": None}
+    return kind, fields
+
+
+STEPS = [_from_1]
+"""The first step leads from format 1 to 2, the next from 2 to 3, and so on."""
+
+
+def upgraded(kind: str, fields: Fields, version: int) -> tuple[str, Fields]:
+    """Today's kind and fields of a record saved in `version`. Records inside it are built."""
+    for step in STEPS[version - 1 :]:
+        kind, fields = step(kind, fields)
+    return kind, fields
