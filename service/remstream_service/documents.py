@@ -32,11 +32,11 @@ class Documents:
 
     def streams(self) -> Document:
         with self._database.read() as tx:
-            return {"streams": [_status(stream) for stream in streams.statuses(tx)]}
+            return {"streams": [status_document(stream) for stream in streams.statuses(tx)]}
 
     def status(self, name: str) -> Document:
         with self._database.read() as tx:
-            return _status(streams.status(tx, name))
+            return status_document(streams.status(tx, name))
 
     def stream(self, name: str, tables: bool = False) -> Document:
         """Its status, and its model with its settings; with `tables`, its actors and dyads too."""
@@ -47,7 +47,7 @@ class Documents:
             side: dict(zip(names, model.meanings[side], strict=True))
             for side, names in model.names.items()
         }
-        return _status(stream) | {
+        return status_document(stream) | {
             "model": model.to_dict(tables) | vars(stream.settings),
             "meanings": meanings,
         }
@@ -180,7 +180,7 @@ def _state(stream: streams.Status) -> tuple[str, str | None]:
     return "current", None
 
 
-def _status(stream: streams.Status) -> Document:
+def status_document(stream: streams.Status) -> Document:
     state, reason = _state(stream)
     return {
         "name": stream.name,
@@ -192,6 +192,7 @@ def _status(stream: streams.Status) -> Document:
         "backlog": stream.n_events - stream.n_fitted,
         "n_rejected": stream.n_rejected,
         "n_marked": stream.n_marked,
+        "newest": stream.newest and stream.newest.plain(),
         "updated_at": _iso(max(stream.arrived_at, stream.fitted_at)),
     }
 

@@ -68,12 +68,12 @@ def close(tx: Transaction, stream: Record, new: Sequence[Events]) -> None:
     """Appends batches to the log, out of the events that `stream` counts as buffered."""
     if not new:
         return
-    rows = []
+    rows, owner = [], {"stream_id": stream.id, "closed_by": "sent"}
     for events in new:
         stream.n_closed += 1
         stream.n_buffered -= len(events)
         total = stream.n_events - stream.n_buffered
-        rows.append(Batch(stream.n_closed, total, events)._asdict() | {"stream_id": stream.id})
+        rows.append(Batch(stream.n_closed, total, events)._asdict() | owner)
     stream.closed = new[-1].moment(-1)
     tx.execute(_CLOSE, rows)
     jobs.want(tx, jobs.of(stream.id, jobs.FIT), len(new))

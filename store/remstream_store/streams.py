@@ -30,6 +30,7 @@ class Settings:
     batch_size: int = 1000
     max_wait: float | None = 60.0
     max_lateness: float = 0.0
+    fields: dict[str, str] | None = None  # what Kafka messages call time, sender and so on
 
 
 @dataclass
@@ -51,6 +52,11 @@ class Record:
     newest: Moment | None
     arrived_at: float
     due_at: float | None
+    n_provisional: int
+    n_corrections: int
+    source_id: int | None
+    n_copied: int
+    doubted: Document | None
     now: float  # when the row was read
 
 
@@ -74,7 +80,7 @@ class Status(Record):
 
 
 _RECORDS = select(streams, Now().label("now")).order_by(streams.c.name)
-_STATUSES = (
+STATUSES = (
     _RECORDS.add_columns(
         *states.c["n_batches", "n_marked", "fit_seconds", "reason"],
         states.c.n_events.label("n_fitted"),
@@ -88,8 +94,8 @@ _STATUSES = (
 # The statements on every event's path are built once: that takes longer than running them.
 # FOR NO KEY UPDATE lets workers go on inserting rows that refer to the stream.
 _LOCK = _RECORDS.where(streams.c.name == bindparam("key")).with_for_update(key_share=True)
-_BY_NAME = _STATUSES.where(streams.c.name == bindparam("key"))
-_BY_ID = _STATUSES.where(streams.c.id == bindparam("key"))
+_BY_NAME = STATUSES.where(streams.c.name == bindparam("key"))
+_BY_ID = STATUSES.where(streams.c.id == bindparam("key"))
 _SAVE = update(streams).where(streams.c.id == bindparam("key"))
 _FIXED = ("id", "name", "fingerprint", "now")
 _CHANGING = [field.name for field in fields(Record) if field.name not in _FIXED]
@@ -121,6 +127,11 @@ def _values(row: Row[Any]) -> dict[str, Any]:
     values = row._asdict()
     moments = {key: values[key] and Moment(*values[key]) for key in ("closed", "newest")}
     return values | moments | {"settings": Settings(**values["settings"])}
+
+
+def status_of(row: Row[Any]) -> Status:
+    """From a row of `STATUSES`."""
+    return Status(**_values(row))
 
 
 def create(
@@ -198,12 +209,12 @@ def save(tx: Transaction, record: Record) -> None:
 def statuses(
     tx: Transaction, *, names: Collection[str] | None = None, group: str | None = None
 ) -> list[Status]:
-    query = _STATUSES
+    query = STATUSES
     if names is not None:
         query = query.where(streams.c.name.in_(names))
     if group is not None:
         query = query.where(streams.c.group_name == group)
-    return [Status(**_values(row)) for row in tx.execute(query)]
+    return [status_of(row) for row in tx.execute(query)]
 
 
 def status(tx: Transaction, which: str | int) -> Status:
@@ -211,7 +222,7 @@ def status(tx: Transaction, which: str | int) -> Status:
     row = tx.execute(_BY_NAME if isinstance(which, str) else _BY_ID, {"key": which}).first()
     if row is None:
         raise missing(which) if isinstance(which, str) else NotFoundError("The stream was deleted.")
-    return Status(**_values(row))
+    return status_of(row)
 
 
 def model(tx: Transaction, stream_id: int) -> Document:

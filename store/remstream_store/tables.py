@@ -68,6 +68,11 @@ streams = Table(
     Column("newest", Json),  # the latest Moment accepted
     _required("arrived_at", Double),
     Column("due_at", Double),  # when max_wait ends for the buffer
+    _count("n_provisional"),  # the events of the batches that the clock has closed in a row
+    _count("n_corrections"),
+    Column("source_id", BigInteger, index=True),  # of the stream that this one is derived from
+    _count("n_copied"),  # how many of the source's events it has been given
+    Column("doubted", Json),  # the last jump in time that was taken for a wrong date
     sqlite_autoincrement=True,
 )
 
@@ -92,6 +97,22 @@ batches = Table(
     Column("batch", BigInteger, primary_key=True),
     _count("total_events"),
     _required("events", Block),
+    _required("closed_by", Text),
+    Index(None, "stream_id", "total_events"),
+)
+
+corrections = Table(
+    "corrections",
+    metadata,
+    _stream(),
+    Column("number", BigInteger, primary_key=True),
+    _required("made_at", Double),
+    _required("kind", Text),
+    _required("summary", Json),
+    _count("n_removed"),
+    _count("n_added"),
+    _count("first_batch"),
+    _required("done", Boolean),  # whether the estimates from before it are gone
 )
 
 receipts = Table(
@@ -142,6 +163,8 @@ jobs = Table(
     Column("worker", Text),
     _count("failures"),
     Column("error", Json),
+    Column("started_at", Double),  # of the latest turn
+    Column("turn_seconds", Double),  # how long the last finished turn took
     UniqueConstraint("stream_id", "kind"),
     sqlite_autoincrement=True,
 )
@@ -181,6 +204,8 @@ offsets = Table(
     Column("partition", Integer, primary_key=True),
     Column("next_offset", BigInteger),
     Column("end_offset", BigInteger),
+    Column("marks", Json),  # checksums of stored messages, to tell truncation from a new topic
+    Column("seen_at", Double),  # when a consumer last saw the partition
 )
 
 rejected = Table(
@@ -194,6 +219,7 @@ rejected = Table(
     _required("rejected_at", Double),
     _required("reason", Json),
     _required("payload", LargeBinary),
+    Column("events", Block),  # in place of a message, an event that the service itself set aside
     Index(None, "stream", "id"),
     sqlite_autoincrement=True,
 )

@@ -134,6 +134,21 @@ def test_a_bad_row_is_named_nothing_is_stored_and_the_stream_goes_on(client):
     assert_same_estimates(pool(client, [second]), library_estimates(DEFINITION, [first, second]))
 
 
+def test_an_unknown_query_parameter_draws_a_warning(client):
+    put(client)
+    found = client.get("/v1/streams/s/estimates?levle=0.5")
+    assert (
+        "'levle' is unknown, and was ignored. Did you mean 'level'?" in found.json()["warnings"][0]
+    )
+    assert "levle" in found.headers["warning"]
+    assert "'\\\\xe9\\\\n'" in client.get("/v1/streams/s/events?é%0A=1").headers["warning"]
+    for response in (
+        client.get("/v1/streams/s/estimates?level=0.5"),
+        client.post("/v1/streams/s/events?sender_column=sender&wait=false", json=rows(1)),
+    ):
+        assert "warning" not in response.headers and not response.json()["warnings"]
+
+
 def test_before_the_first_fit_the_reason_is_given(client):
     assert put(client).json()["state"] == "empty"
     for step in (

@@ -35,6 +35,8 @@ def _table(description: str) -> Any:
 
 Table = list[Any] | File | None
 Number = Annotated[float, Field(allow_inf_nan=False)]
+EventField = Literal["time", "sender", "receiver", "weight", "type"]
+FieldName = Annotated[str, Field(min_length=1, max_length=200)]
 
 
 class Definition(Options):
@@ -72,6 +74,9 @@ class Definition(Options):
     )
     max_lateness: Number = Field(
         Settings.max_lateness, ge=0, description="In the events' times; seconds if they are dates."
+    )
+    fields: dict[EventField, FieldName] | None = Field(
+        None, description='What Kafka messages call these, such as {"sender": "user.id"}.'
     )
     group: str | None = Field(None, description="Streams in one group are fitted multilevel.")
 

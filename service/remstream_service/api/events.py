@@ -17,6 +17,7 @@ from remstream_service.api import shapes
 from remstream_service.api.requests import (
     After,
     Body,
+    CheckedRoute,
     Name,
     Reader,
     Reading,
@@ -31,7 +32,7 @@ from remstream_service.documents import Documents
 from remstream_store.errors import NotFoundError, UnavailableError
 from remstream_store.log import Key
 
-router = APIRouter(prefix="/v1", tags=["Events"])
+router = APIRouter(prefix="/v1", tags=["Events"], route_class=CheckedRoute)
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
 

@@ -1,16 +1,21 @@
 """What routes take from a request: the service, names, options, and bodies within limits."""
 
-from collections.abc import Callable
+import json
+import logging
+from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import fields
 from typing import Annotated, Any, TypeVar
 
 import anyio
-from fastapi import Depends, Path, Query, Request
+from fastapi import Depends, Path, Query, Request, Response
+from fastapi.dependencies.models import Dependant
+from fastapi.routing import APIRoute
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, create_model
 from starlette.requests import ClientDisconnect
 
-from remstream.errors import InputError, TooLargeError
+from remstream.errors import InputError, TooLargeError, suggest
 from remstream.reading import REQUEST_LIMITS, ReadOptions
+from remstream_service.api.responses import Json
 from remstream_service.documents import Documents
 from remstream_store.streams import MAX_NAME_LENGTH, require_name
 from remstream_workers.intake import Intake
@@ -19,6 +24,8 @@ MAX_BODY = REQUEST_LIMITS.max_bytes
 PARSERS = 4  # bodies unpacked at once, which bounds the memory that they take together
 
 Result = TypeVar("Result")
+
+logger = logging.getLogger(__name__)
 
 
 async def _intake(request: Request) -> Intake:
@@ -44,6 +51,41 @@ class Options(BaseModel):
     """A misspelled option is an error, never a silent default."""
 
     model_config = ConfigDict(extra="forbid")
+
+
+def _query_names(dependant: Dependant) -> Iterator[str]:
+    for parameter in dependant.query_params:
+        yield from getattr(parameter.field_info.annotation, "model_fields", [parameter.alias])
+    for inner in dependant.dependencies:
+        yield from _query_names(inner)
+
+
+class CheckedRoute(APIRoute):
+    """Warns of unknown query parameters: in a header, the log, and a JSON answer's `warnings`.
+
+    Routes that take `Options` refuse them before it comes to that.
+    """
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle, known = super().get_route_handler(), list(_query_names(self.dependant))
+
+        async def checked(request: Request) -> Response:
+            response = await handle(request)
+            unknown = [name[:100] for name in request.query_params if name not in known][:5]
+            if not unknown:
+                return response
+            logger.warning("unknown query parameters", extra={"parameters": unknown})
+            warnings = [
+                f"The query parameter {name!a} is unknown, and was ignored. {suggest(name, known)}"
+                for name in unknown
+            ]
+            warnings = [warning.strip() for warning in warnings]
+            if isinstance(response, Json):
+                response.add_warnings(warnings)
+            response.headers["Warning"] = f"299 - {json.dumps(' '.join(warnings))}"
+            return response
+
+        return checked
 
 
 _READING: dict[str, Any] = {

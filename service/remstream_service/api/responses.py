@@ -37,7 +37,16 @@ class Json(JSONResponse):
     """Several times quicker than the default, and writes null for what is not finite."""
 
     def render(self, content: Any) -> bytes:
+        self._content = content
         return to_json(content, inf_nan_mode="null")
+
+    def add_warnings(self, warnings: list[str]) -> None:
+        """Where there are estimates for two sides, each side gets them."""
+        by_side = self._content.keys() <= {"sender", "receiver"}
+        for document in self._content.values() if by_side else [self._content]:
+            document["warnings"] = [*document.get("warnings", []), *warnings]
+        self.body = self.render(self._content)
+        self.headers["Content-Length"] = str(len(self.body))
 
 
 def download(parts: Iterable[str | bytes], media_type: str, filename: str) -> StreamingResponse:

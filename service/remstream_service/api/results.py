@@ -10,13 +10,21 @@ from fastapi import APIRouter, Query, Request, Response
 from remstream.documents import Document
 from remstream_service import exports
 from remstream_service.api import shapes
-from remstream_service.api.requests import After, Level, Name, Reader, Writer, wait_for
+from remstream_service.api.requests import (
+    After,
+    CheckedRoute,
+    Level,
+    Name,
+    Reader,
+    Writer,
+    wait_for,
+)
 from remstream_service.api.responses import RETRY_AFTER, Json, download
 from remstream_service.documents import PAGE
 
 MAX_PAGE = 10_000
 
-router = APIRouter(prefix="/v1", tags=["Estimates"])
+router = APIRouter(prefix="/v1", tags=["Estimates"], route_class=CheckedRoute)
 
 
 @router.get("/streams/{name}/estimates", response_model=shapes.AnyEstimates)

@@ -60,6 +60,7 @@ class Status(BaseModel):
     backlog: int = Field(description="Events not yet fitted.")
     n_rejected: int
     n_marked: int = Field(description="Batches without an estimate of their own.")
+    newest: float | str | None = Field(description="The time of the newest event.")
     updated_at: str
 
 

@@ -10,6 +10,7 @@ from remstream_service.api import shapes
 from remstream_service.api.definitions import Definition
 from remstream_service.api.requests import (
     Body,
+    CheckedRoute,
     Name,
     Reader,
     Reading,
@@ -19,7 +20,7 @@ from remstream_service.api.requests import (
 )
 from remstream_service.api.responses import Json
 
-router = APIRouter(prefix="/v1/streams", tags=["Streams"])
+router = APIRouter(prefix="/v1/streams", tags=["Streams"], route_class=CheckedRoute)
 
 
 @router.get("", response_model=shapes.Streams)
