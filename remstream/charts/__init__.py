@@ -16,6 +16,7 @@ NEEDS = {
     "history": "a stream's batches: fit with batch_size, or use a Stream that keeps its history",
     "quality": "scored batches: fit with batch_size and quality=True",
     "forest": "estimates, and the stream has none yet",
+    "random_effects": "a fit with a term such as (1 | sender)",
     "networks": "a multilevel result",
     "shrinkage": "a multilevel result that knows its networks' sizes",
 }
@@ -30,12 +31,41 @@ def plot(
     exact: Any = None,
     level: float = 0.95,
 ) -> "go.Figure":
-    """A plotly figure of any result.
+    """Draw a result as a plotly figure.
 
-    `kind` is "history", "quality", "forest", "networks" or "shrinkage"; by default "history" for
-    a stream, "networks" for a multilevel result and "forest" otherwise. Along a stream, `x` is
-    "batch", "events" or "time", and `own` adds each batch's own estimate. `exact` is an exact fit
-    to draw beside a pooled one.
+    Parameters
+    ----------
+    result : Estimates, ActorEstimates or MultilevelEstimates
+        What `remstream.fit`, `Stream.estimates` or a multilevel fit returned.
+    kind : str, optional
+        "history", "quality", "forest", "random_effects", "networks" or "shrinkage". By default
+        "history" for a stream, "networks" for a multilevel result and "forest" otherwise.
+    x : {"batch", "events", "time"}, default "batch"
+        The horizontal axis of a chart along a stream.
+    own : bool, default False
+        Add each batch's own estimate to the history.
+    exact : Estimates or ActorEstimates, optional
+        An exact fit, to show beside a pooled one.
+    level : float, default 0.95
+        The level of the intervals.
+
+    Returns
+    -------
+    plotly.graph_objects.Figure
+
+    Raises
+    ------
+    InputError
+        If the result lacks what this kind of chart needs.
+
+    Examples
+    --------
+    >>> import remstream.charts
+    >>> model = remstream.Model("~ psABBA()", actors=["ann", "bob", "cat"])
+    >>> events = remstream.simulate(model, [-2, 1], 300, seed=1)
+    >>> figure = remstream.charts.plot(remstream.fit(events, model, batch_size=100), x="events")
+    >>> [trace.x for trace in figure.data if trace.name == "Pooled"]
+    [(100, 200, 300), (100, 200, 300)]
     """
     import plotly.graph_objects as go
 
@@ -52,6 +82,7 @@ def plot(
         "history": lambda: histories.history(sides, x, own),
         "quality": lambda: histories.quality(sides, x),
         "forest": lambda: forests.forest(sides),
+        "random_effects": lambda: forests.random_effects(sides),
         "networks": lambda: forests.networks(sides),
         "shrinkage": lambda: forests.shrinkage(sides),
     }[kind]()
@@ -63,12 +94,59 @@ def plot(
 def report_html(
     result: Any, *, title: str = "remstream", exact: Any = None, level: float = 0.95
 ) -> str:
-    """A page with every chart and table of a result, which needs no other file and no network."""
+    """Write every chart and table of a result as a page that needs no other file and no network.
+
+    Parameters
+    ----------
+    result : Estimates, ActorEstimates or MultilevelEstimates
+        What `remstream.fit`, `Stream.estimates` or a multilevel fit returned.
+    title : str, default "remstream"
+        The page's heading, and the start of its downloads' names.
+    exact : Estimates or ActorEstimates, optional
+        An exact fit, to show beside a pooled one.
+    level : float, default 0.95
+        The level of the intervals.
+
+    Returns
+    -------
+    str
+        The page, about 5 MB of HTML.
+
+    Examples
+    --------
+    >>> import remstream.charts
+    >>> model = remstream.Model("~ psABBA()", actors=["ann", "bob", "cat"])
+    >>> events = remstream.simulate(model, [-2, 1], 300, seed=1)
+    >>> page = remstream.charts.report_html(remstream.fit(events, model), title="Mail")
+    >>> "<h1>Mail</h1>" in page
+    True
+    """
     return pages.report(sides_of(result, level, exact), title)
 
 
 def table_html(result: Any, level: float = 0.95) -> str:
-    """The table of estimates, as notebooks show it."""
+    """Write the table of estimates as HTML without styles, as notebooks show it.
+
+    Parameters
+    ----------
+    result : Estimates, ActorEstimates or MultilevelEstimates
+        What `remstream.fit`, `Stream.estimates` or a multilevel fit returned.
+    level : float, default 0.95
+        The level of the intervals.
+
+    Returns
+    -------
+    str
+        The table with its caption, footnotes and warnings.
+
+    Examples
+    --------
+    >>> import remstream.charts
+    >>> model = remstream.Model("~ psABBA()", actors=["ann", "bob", "cat"])
+    >>> events = remstream.simulate(model, [-2, 1], 300, seed=1)
+    >>> "90% interval" in remstream.charts.table_html(remstream.fit(events, model), level=0.9)
+    True
+    """
     return pages.notebook_table(sides_of(result, level))
 
 

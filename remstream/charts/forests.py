@@ -1,6 +1,7 @@
-"""Forest plots of coefficients and of networks, and shrinkage against network size."""
+"""Estimates side by side: those of terms, of networks and of actors."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 from remstream.charts import panels
@@ -152,6 +153,28 @@ def shrinkage(sides: Sequence[Side]) -> Document | None:
             xaxis = _size_axis([network["n_events"] for network in sized])
             drawn.append(Panel(panels.title(side, name), [trace], xaxis, {"rangemode": "tozero"}))
     return panels.grid(drawn, "Events in the network") if drawn else None
+
+
+def random_effects(sides: Sequence[Side]) -> Document | None:
+    """A panel for each random effect: every actor's, from the lowest to the highest."""
+    drawn = []
+    for side in sides:
+        for role, random in side.random_effects.items():
+            ranked = sorted(random["effects"].items(), key=itemgetter(1))
+            trace = {
+                "name": "Effect",
+                "x": list(range(1, len(ranked) + 1)),
+                "y": [round(effect, 5) for _, effect in ranked],
+                "text": [literal(name) for name, _ in ranked],
+                "mode": "markers",
+                "marker": {"color": BLUE, "size": 7 if len(ranked) < 50 else 4},
+                "hovertemplate": "%{text}<br>%{y:+.3~f}<extra></extra>",
+                "showlegend": False,
+            }
+            drawn.append(Panel(panels.title(side, role), [trace], value=f"SD {random['sd']:.3f}"))
+    if not drawn:
+        return None
+    return panels.grid(drawn, "Actors, by rank", height=200, width=400, above=32)
 
 
 def _size_axis(sizes: Sequence[int]) -> Document:

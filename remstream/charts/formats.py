@@ -48,6 +48,13 @@ def rate_ratio(estimate: float) -> str:
     return f"{ratio:.3f}" if 0.01 <= ratio < 1e4 else f"{ratio:.2e}"
 
 
+def distance(standard_errors: float) -> str:
+    """An estimated distance, with no more digits than it deserves."""
+    if standard_errors < 0.01:
+        return "less than 0.01"
+    return f"about {standard_errors:,.{2 if standard_errors < 1 else 1}f}"
+
+
 def count(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 

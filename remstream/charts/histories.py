@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from remstream.charts import formats, panels
 from remstream.charts.panels import BAND, BLUE, GREEN, GREY, ORANGE, PINK, Panel, column, point
-from remstream.charts.sides import Side, by_name
+from remstream.charts.sides import MARKED, Side, by_name
 from remstream.documents import Document
 
 X_TITLES = {"batch": "Batch", "events": "Events so far", "time": "Event time"}
@@ -59,7 +59,7 @@ def _coefficient_panels(side: Side, x: str, own: bool) -> list[tuple[Panel, list
     if not fitted:
         return []
     alone = [batch for batch in fitted if batch["own"]]
-    marked = [i for i, batch in enumerate(fitted) if batch["status"] != "pooled"]
+    marked = [i for i, batch in enumerate(fitted) if batch["status"] in MARKED]
     exact = by_name(side.exact)
     decimals = formats.decimals_for(row["se"] for row in side.coefficients)
     drawn = []

@@ -12,7 +12,7 @@ from urllib.parse import quote
 import jinja2
 from markupsafe import Markup
 
-from remstream.charts import forests, formats, histories, tables
+from remstream.charts import captions, forests, formats, histories, tables
 from remstream.charts.panels import literal
 from remstream.charts.sides import Side
 
@@ -29,6 +29,7 @@ def templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(
+        captions=captions,
         formats=formats,
         tables=tables,
         histories=histories,

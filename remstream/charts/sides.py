@@ -11,6 +11,7 @@ DRAWN_BATCHES = 200
 """About one for each pixel of a small chart."""
 
 DRIFT_ALPHA = 0.05
+MARKED = ("sequential", "waiting")  # the statuses of a batch that had no estimate of its own
 ACTOR_SIDES = {"sender": "Senders: who acts next", "receiver": "Receivers: whom they choose"}
 
 
@@ -39,12 +40,29 @@ class Side:
         return self.estimates.get("warnings", [])
 
     @property
+    def is_pooled(self) -> bool:
+        """Whether these are a stream's estimates, rather than one fit of all events."""
+        if "kind" in self.estimates:
+            return self.estimates["kind"] == "pooled"
+        return self.estimates.get("pooling", "exact") != "exact"  # as older databases hold them
+
+    @property
+    def catching_up(self) -> bool:
+        """Whether exact pooling is further from the exact fit than its tolerance."""
+        distance = self.estimates.get("distance")
+        return distance is not None and distance > self.estimates["tolerance"]
+
+    @property
+    def random_effects(self) -> Document:
+        return self.estimates.get("random_effects") or {}
+
+    @property
     def thinned(self) -> bool:
         return bool(self.history) and len(self.history) < self.history[-1]["batch"]
 
     @property
     def marked(self) -> list[Document]:
-        return [batch for batch in self.history if batch["status"] != "pooled"]
+        return [batch for batch in self.history if batch["status"] in MARKED]
 
     @property
     def drift(self) -> Document | None:
@@ -90,7 +108,7 @@ def sides_of(result: Any, level: float = 0.95, exact: Any = None) -> list[Side]:
 def _thinned(batches: Sequence[Any], level: float) -> list[Document]:
     """Evenly spaced batches, and marked ones, which are rare enough to fall between them."""
     totals = list(accumulate(batch.n_events for batch in batches))
-    marked = [i for i, batch in enumerate(batches) if batch.status != "pooled"]
+    marked = [i for i, batch in enumerate(batches) if batch.status in MARKED]
     kept = _spaced(range(len(batches)), DRAWN_BATCHES) | _spaced(marked, DRAWN_BATCHES // 4)
     return [batches[i].to_dict(level) | {"total_events": totals[i]} for i in sorted(kept)]
 

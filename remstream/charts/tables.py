@@ -6,20 +6,13 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from remstream.charts import formats
+from remstream.charts import captions, formats
 from remstream.charts.sides import DRIFT_ALPHA, Side, by_name
 from remstream.documents import Document
 
 _FORMULA = re.compile(formats.SPREADSHEET_FORMULA)
 
 NOTABLE_GAP = 2.0  # standard errors
-METHODS = {"reml": "REML", "ml": "Maximum likelihood", "bayes": "Bayesian"}
-POOLINGS = {
-    "exact": "Exact fit",
-    "fixed": "Fixed-effect pooling",
-    "bayes": "Bayesian pooling",
-    "sequential": "Sequential pooling",
-}
 
 
 class Column(NamedTuple):
@@ -106,42 +99,6 @@ def columns(side: Side) -> list[Column]:
     return [column for column in every if set(column.cells) - {formats.MISSING}]
 
 
-def caption(side: Side) -> str:
-    """How the estimates were made, and from how much."""
-    document = side.estimates
-    events = formats.count(document["n_events"], "event") if document.get("n_events") else None
-    if side.networks:
-        method = METHODS[document["method"]]
-        networks = formats.count(len(side.networks), "network")
-        return f"{method} multilevel fit of {networks}" + (f", {events}" if events else "")
-    if not side.coefficients:
-        return f"No estimates yet: {document['reason']}"
-    text = f"{POOLINGS[document['pooling']]} of {events}"
-    if document["pooling"] != "exact":
-        text += f" in {formats.count(document['n_batches'], 'batch', 'batches')}"
-    return text
-
-
-def footnotes(side: Side) -> list[str]:
-    document, notes = side.estimates, []
-    if "aic" in document:
-        notes.append(
-            "Log-likelihood {loglik:,.2f}, AIC {aic:,.2f}, BIC {bic:,.2f}".format(**document)
-        )
-    if sampler := document.get("sampler"):
-        notes.append(
-            "{chains} chains of {draws:,} draws, seed {seed}: largest R-hat {rhat:.3f}, "
-            "smallest effective sample size {ess:,.0f}".format(**sampler)
-        )
-    if drift := side.drift:
-        p = "< 0.001" if drift["p"] < 0.001 else f"= {drift['p']:.3f}"
-        notes.append(
-            f"Drift: Q = {drift['q']:,.1f} on {drift['df']:,} degrees of freedom, "
-            f"p {p}, I² = {formats.percent(drift['i2'])}"
-        )
-    return notes
-
-
 def comparison(side: Side) -> tuple[str, bool] | None:
     """How far the pooled estimates lie from the exact ones, and whether that is notable."""
     compared = [row for row in records(side) if "gap" in row]
@@ -163,10 +120,10 @@ def as_text(sides: Sequence[Side]) -> str:
     blocks = []
     for side in sides:
         lines = [side.heading] if side.heading else []
-        lines.append(caption(side))
+        lines.append(captions.caption(side))
         if side.coefficients:
             lines += ["", *_aligned(side), ""]
-        lines += footnotes(side)
+        lines += captions.footnotes(side)
         lines += [f"Warning: {warning}" for warning in side.warnings]
         blocks.append("\n".join(map(formats.printable, lines)).rstrip())
     return "\n\n".join(blocks)

@@ -45,8 +45,9 @@ def streamed(n_batches=20, names=NAMES, *, marked=(), wild=0.0, seed=0):
         for i in range(n_batches)
     ]
     covariance = np.diag(1 / precision[-1])
+    counts = 100 * n_batches, n_batches
     return Estimates(
-        names, pooled[-1], covariance, 100 * n_batches, n_batches, "fixed", history=history
+        names, pooled[-1], covariance, *counts, "fixed", history=history, kind="pooled"
     )
 
 
@@ -69,6 +70,8 @@ def multilevel(networks=("north", "south", "east"), names=NAMES):
         shrunken = np.stack([mean + trust * (own[0] - mean), se * np.sqrt(trust)])
         if k == 0:
             own[:, -1] = np.nan
-        members.append(NetworkEstimates(name, n_events, names[-1:] * (k == 0), own, shrunken))
+        members.append(
+            NetworkEstimates(name, n_events, names[-1:] if k == 0 else [], own, shrunken)
+        )
     sigma = sd**2 * np.eye(len(names))
     return MultilevelEstimates(names, names, "reml", mean, sigma / len(networks), sigma, members)

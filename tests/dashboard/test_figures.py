@@ -99,6 +99,13 @@ def test_standardised_and_tiny_terms_get_axes_of_their_own():
     assert figure.layout.xaxis.title.text.endswith("per standard deviation")
 
 
+def test_random_effects_are_drawn_by_rank():
+    fit = exact()
+    fit.random_effects = {"sender": {"sd": 0.8, "effects": {"a": 0.0, "<b>": 1.0, "c": -0.5}}}
+    (points,) = fit.plot("random_effects").data
+    assert (points.y, points.text) == ((-0.5, 0, 1), ("c", "a", "&#60;b&#62;"))
+
+
 def test_both_sides_share_a_figure():
     sender, receiver = streamed(names=["baseline"]), streamed(names=["inertia"], seed=1)
     figure = ActorEstimates(sender, receiver).plot()

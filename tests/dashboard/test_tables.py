@@ -1,4 +1,6 @@
 import csv
+import dataclasses
+import html
 import io
 import math
 import subprocess
@@ -9,7 +11,8 @@ import polars as pl
 import pytest
 
 from remstream import charts
-from remstream.charts import formats, tables
+from remstream.charts import captions, formats, tables
+from remstream.charts.sides import Side
 from remstream.results import ActorEstimates, Estimates
 from tests.dashboard.examples import exact, multilevel, streamed
 
@@ -21,6 +24,7 @@ baseline       -9.000  0.100  [-9.196, -8.804]  <0.001           –
 inertia         0.500  0.020    [0.461, 0.539]  <0.001       1.649
 reciprocity    -0.250  0.250   [-0.740, 0.240]   0.317       0.779
 
+Standard errors: the model's
 Log-likelihood -1,234.50, AIC 2,475.00, BIC 2,491.80"""
 
 
@@ -46,6 +50,70 @@ def test_drift_and_warnings_are_printed():
         "Drift: Q = 80.0 on 57 degrees of freedom, p = 0.024, I² = 29%",
         "Warning: The batches are small.",
     ]
+
+
+EXACT_STREAM = {"kind": "pooled", "pooling": "exact", "n_batches": 4, "tolerance": 0.25}
+PRIOR = {"mean": 0, "sd": 1}
+
+
+@pytest.mark.parametrize(
+    ("fields", "line"),
+    [
+        (
+            {"kind": "sampled", "sample": 50},
+            "Sampled fit of 2,000 events, with 50 controls for each",
+        ),
+        ({"prior": PRIOR}, "Exact fit of 2,000 events: the posterior mode"),
+        (
+            EXACT_STREAM | {"distance": 0.123},
+            "Exact pooling of 2,000 events in 4 batches, about 0.12 standard errors from the "
+            "exact fit",
+        ),
+        (
+            EXACT_STREAM | {"distance": 3.21, "prior": PRIOR},
+            "Exact pooling of 2,000 events in 4 batches, catching up: about 3.2 standard errors "
+            "from the posterior mode",
+        ),
+        (
+            {"kind": "pooled", "pooling": "dynamic"},
+            "Dynamic pooling of 2,000 events in 1 batch: the effects as they are now",
+        ),
+        (EXACT_STREAM | {"sample": 5}, "Sampled, with 5 controls for each event"),
+        ({"se_type": "robust"}, "Standard errors: robust, over time points"),
+        (
+            {"se_type": "blocks", "df": 29},
+            "Standard errors: robust, over 30 blocks of time, with Student's t",
+        ),
+        ({"n_provisional": 7}, "Provisional until a full batch has gathered: the latest 7 events"),
+        (
+            {"discounting": {"half_life_events": 5000.0}},
+            "Earlier events fade, with a half-life of 5,000 events",
+        ),
+        (
+            {"data": {"n_actors": 50, "n_dyads": 2450, "start": 0.5, "end": 910930020}},
+            "Read 2,000 events, 50 actors, 2,450 dyads at risk, from 0.5 to 910930020",
+        ),
+        (
+            {"data": {"n_actors": 2, "n_dyads": 1, "start": None, "end": None}},
+            "Read 2,000 events, 2 actors, 1 dyad at risk",
+        ),
+        (
+            {"random_effects": {"sender": {"sd": 0.8, "effects": {"a": 0, "b": 1, "c": -0.5}}}},
+            "Random sender effects: SD 0.800 over 3 actors, from -0.50 (c) to +1.00 (b)",
+        ),
+    ],
+)
+def test_every_view_says_what_the_result_is(fields, line):
+    result = dataclasses.replace(exact(), **fields)
+    assert line in str(result).splitlines()
+    assert line in html.unescape(result._repr_html_())
+
+
+def test_estimates_stored_without_a_kind_keep_their_caption():
+    fit, stream = exact().to_dict(), streamed().to_dict()
+    del fit["kind"], stream["kind"]
+    assert captions.caption(Side("tie", fit)) == "Exact fit of 2,000 events"
+    assert captions.caption(Side("tie", stream)).startswith("Fixed-effect pooling")
 
 
 def test_a_stream_without_estimates_says_why():
