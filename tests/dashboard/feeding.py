@@ -6,8 +6,10 @@ from urllib.parse import quote
 import numpy as np
 from sqlalchemy import insert, update
 
-from remstream_store import fits, messages, streams, tables
+from remstream import Model
+from remstream_store import fits, jobs, messages, streams, tables
 from remstream_store.database import Database
+from remstream_workers.intake import Intake
 
 ACTORS = [{"name": name, "team": i % 2} for i, name in enumerate("abcdef")]
 FORMULA = "~ psABBA() + same('team')"
@@ -39,9 +41,13 @@ class Feed:
         return self.server.client.get(f"{self.api}/{route}", params=query).raise_for_status().json()
 
 
+def database_of(server):
+    return closing(Database(str(server.folder / "remstream.db")))
+
+
 @contextmanager
 def writing(server):
-    with closing(Database(str(server.folder / "remstream.db"))) as database, database.write() as tx:
+    with database_of(server) as database, database.write() as tx:
         yield tx
 
 
@@ -66,3 +72,17 @@ def backdate(feed, result):
             .where(tables.states.c.stream_id == stream_id)
             .values(n_batches=len(rows), estimates={"tie": result.to_dict()}, reason=None)
         )
+
+
+def crowd(database, names, groups=None):
+    """Creates many empty streams, without a server."""
+    intake, model = Intake(database, max_backlog=10**6), Model("~ psABBA()")
+    for name in names:
+        intake.create(name, model, streams.Settings(), (groups or {}).get(name))
+
+
+def park(database, name):
+    """Leaves a stream as workers do after they have failed on it too often."""
+    with database.write() as tx:
+        job = jobs.of(streams.status(tx, name).id, jobs.FIT)
+        tx.execute(update(tables.jobs).where(job).values(failures=jobs.MAX_FAILURES))

@@ -1,20 +1,61 @@
 """What each page shows, gathered from the documents that the JSON routes serve."""
 
+import math
+import unicodedata
+
 from remstream.charts.sides import DRAWN_BATCHES, Side, split
-from remstream.documents import Document
-from remstream_service.documents import Documents
+from remstream.documents import Document, restated
+from remstream_service.documents import Documents, status_document
+from remstream_store import listing
+from remstream_store.database import Database
 from remstream_store.errors import ConflictError, NotFoundError
+from remstream_store.streams import MAX_NAME_LENGTH
 
 SHOWN_REJECTED = 20
+SHOWN_GROUPS = 50
+STREAMS_PER_PAGE = 50
 
 
-def stream(documents: Documents, name: str, level: float) -> Document:
+def streams(database: Database, search: str, page: int) -> Document:
+    # Names have no control characters, and PostgreSQL refuses some of them.
+    search = "".join(c for c in search.strip()[:MAX_NAME_LENGTH] if unicodedata.category(c) != "Cc")
+    with database.read() as tx:
+        groups = list(listing.group_sizes(tx, search, limit=SHOWN_GROUPS + 1).items())
+    return {
+        "search": search,
+        "listed": listed(database, search, page),
+        "groups": groups[:SHOWN_GROUPS],
+        "more_groups": len(groups) > SHOWN_GROUPS,
+    }
+
+
+def listed(
+    database: Database, search: str = "", page: int = 1, group: str | None = None
+) -> Document:
+    """One page of streams. A page past the end is the last one, since streams get deleted."""
+    with database.read() as tx:
+        counts = listing.count(tx, search, group)
+        n_pages = max(math.ceil(counts.streams / STREAMS_PER_PAGE), 1)
+        page = min(page, n_pages)
+        offset = (page - 1) * STREAMS_PER_PAGE
+        found = listing.page(tx, search, group, offset=offset, limit=STREAMS_PER_PAGE)
+    return {
+        "streams": [status_document(stream) for stream in found],
+        "n_streams": counts.streams,
+        "n_parked": counts.parked,
+        "page": page,
+        "n_pages": n_pages,
+        "offset": offset,
+    }
+
+
+def stream(documents: Documents, name: str, level: float, se: str | None) -> Document:
     status = documents.stream(name)
     try:
         refit = documents.latest_refit(name, level)
     except NotFoundError:
         refit = None
-    return {"stream": status, "refit": refit, "level": level}
+    return {"stream": status, "refit": refit, "level": level, "se": se}
 
 
 def stream_details(documents: Documents, known: Document) -> Document:
@@ -24,6 +65,8 @@ def stream_details(documents: Documents, known: Document) -> Document:
     sides = []
     for side, estimates in split(documents.estimates(name, level)).items():
         history = documents.history(name, level=level, side=side, thin=DRAWN_BATCHES)
+        if known["se"] in estimates.get("standard_errors", {}):
+            estimates = restated(estimates, level, known["se"])
         meanings = status["meanings"][side]
         sides.append(Side(side, estimates, history["batches"], meanings, exact.get(side)))
     rejected = documents.rejected(name, limit=SHOWN_REJECTED, newest=True)
@@ -31,17 +74,23 @@ def stream_details(documents: Documents, known: Document) -> Document:
 
 
 def group(
-    documents: Documents, name: str, method: str, random: str | None, level: float
+    documents: Documents,
+    name: str,
+    members: Document,
+    method: str,
+    random: str | None,
+    level: float,
 ) -> Document:
-    members = [status for status in documents.streams()["streams"] if status["group"] == name]
     fit, reason = None, None
     try:
         fit = documents.group_estimates(name, method, random, level)
     except ConflictError as error:
         reason = str(error)
-    meanings = documents.stream(members[0]["name"])["meanings"] if members else {}
-    asked = {"name": name, "method": method, "level": level}
-    return asked | {"streams": members, "fit": fit, "reason": reason, "meanings": meanings}
+    meanings = {}
+    if members["streams"]:
+        meanings = documents.stream(members["streams"][0]["name"])["meanings"]
+    asked = {"name": name, "method": method, "random": random, "level": level}
+    return asked | {"listed": members, "fit": fit, "reason": reason, "meanings": meanings}
 
 
 def group_details(known: Document) -> Document:

@@ -8,7 +8,11 @@ const relative = new Intl.RelativeTimeFormat("en", { style: "narrow" });
 
 let shown = null; // the ETag of what is on the page
 let clockLead = 0; // of the server over this device, in milliseconds
+let token = null; // the write token, from when it is entered until the page is left
 let wake = () => {};
+
+// Without the credentials that the page's own address may hold, which fetch refuses.
+const address = (path) => new URL(path, location.origin + location.pathname).href;
 
 // Patching, unlike replacing, keeps focus, scroll positions and charts.
 function patch(old, fresh) {
@@ -41,8 +45,7 @@ const matters = (node) => node.nodeType === Node.ELEMENT_NODE || node.nodeValue.
 const kind = (node) => `${node.nodeName}#${node.id ?? ""}`;
 
 async function refresh() {
-  const address = location.origin + location.pathname + location.search; // without credentials
-  const response = await fetch(address, { signal: AbortSignal.timeout(PATIENCE) });
+  const response = await fetch(address(location.search), { signal: AbortSignal.timeout(PATIENCE) });
   if (!response.headers.get("Content-Type")?.startsWith("text/html") || response.status >= 500) {
     throw new Error(`the service answered ${response.status}`);
   }
@@ -55,6 +58,7 @@ async function refresh() {
   document.title = page.title;
   shown = tag;
   showAges();
+  showAddresses();
   restoreControls();
   await drawFigures();
 }
@@ -86,6 +90,13 @@ function showAges() {
   }
 }
 
+// Behind a proxy, only the browser knows the address at which the service is reached.
+function showAddresses() {
+  for (const element of document.querySelectorAll("[data-address]")) {
+    element.textContent = address(element.dataset.address).replace(/\/$/, "");
+  }
+}
+
 // The address holds the state of the controls, so that a view can be bookmarked.
 function restoreControls() {
   const query = new URLSearchParams(location.search);
@@ -95,10 +106,12 @@ function restoreControls() {
 }
 
 function rememberControl({ target }) {
-  if (!target.name) return;
+  if (!target.name || target.form) return; // a form's fields are sent, not bookmarked
   const query = new URLSearchParams(location.search);
-  if (target.checked === false) query.delete(target.name);
+  const isOff = target.type === "checkbox" ? !target.checked : !target.value;
+  if (isOff) query.delete(target.name);
   else query.set(target.name, target.value);
+  if (target.type === "search") query.delete("page");
   history.replaceState(null, "", `?${query}`);
   wake();
 }
@@ -113,34 +126,54 @@ function askForToken() {
   });
 }
 
-async function startRefit(path) {
-  const post = (headers) => fetch(location.origin + path, { method: "POST", headers });
-  let response = await post({});
-  // A browser's own sign-in only ever reads.
-  if ([401, 403].includes(response.status)) {
-    const token = await askForToken();
-    if (!token) return;
-    response = await post({ Authorization: `Bearer ${token}` });
+// A browser's own sign-in only ever reads, so writing may need the token.
+// Gives null if the visitor cancels, and throws the service's words if it refuses.
+async function post(path, body) {
+  const send = () => {
+    const headers = token ? { Authorization: `Bearer ${token}` } : {};
+    return fetch(address(path), { method: "POST", headers, body });
+  };
+  const lacksToken = (response) => [401, 403].includes(response.status);
+  let response = await send();
+  if (lacksToken(response)) {
+    token = await askForToken();
+    if (!token) return null;
+    response = await send();
   }
-  if (!response.ok) throw new Error((await response.json()).detail);
-  wake();
+  if (lacksToken(response)) token = null;
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({})); // a proxy answers in HTML
+  throw new Error(problem.detail ?? `The service answered ${response.status}.`);
+}
+
+async function press(button) {
+  const refused = document.getElementById("refused");
+  refused.hidden = true;
+  try {
+    await post(button.dataset.post);
+    wake();
+  } catch (error) {
+    refused.textContent = `${button.dataset.failure}: ${error.message}`;
+    refused.hidden = false;
+  }
 }
 
 document.addEventListener("click", ({ target }) => {
-  if (target.id !== "refit" || target.getAttribute("aria-disabled") === "true") return;
-  const refused = document.getElementById("refit-refused");
-  refused.hidden = true;
-  startRefit(target.dataset.post).catch((error) => {
-    refused.textContent = `The refit did not start: ${error.message}`;
-    refused.hidden = false;
-  });
+  if (target.dataset?.post && target.getAttribute("aria-disabled") !== "true") press(target);
+});
+document.addEventListener("input", (event) => {
+  if (event.target.type === "search") rememberControl(event);
 });
 document.addEventListener("change", rememberControl);
 document.addEventListener("visibilitychange", () => wake());
 restoreControls();
 // A choice may have been made while the scripts were still loading.
-for (const target of document.querySelectorAll("select")) {
+for (const target of document.querySelectorAll("select[name]")) {
   if (!target.selectedOptions[0].defaultSelected) rememberControl({ target });
 }
 showAges();
-setTimeout(stayCurrent, PAUSE);
+showAddresses();
+new Promise((resolve) => {
+  wake = resolve;
+  setTimeout(resolve, PAUSE);
+}).then(stayCurrent);

@@ -1,0 +1,139 @@
+"""From a file to a stream without a terminal: one request shows how it reads, another fits it.
+
+Both are POSTs, so the guard asks for the write token and refuses other sites. Each carries the
+files, so the service holds nothing between them.
+"""
+
+from typing import Annotated, Any, Literal, NamedTuple
+
+from anyio.to_thread import run_sync
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import Field
+
+from remstream.documents import Document
+from remstream.errors import InputError
+from remstream.events import Events
+from remstream.model.model import Model
+from remstream.reading import REQUEST_LIMITS, read_actors, read_events
+from remstream_service import exports
+from remstream_service.api.requests import Body, Reading, Writer, parsing, reading_arguments
+from remstream_service.api.responses import Json
+from remstream_service.dashboard import rendering, suggestions
+from remstream_store import streams
+from remstream_store.errors import ConflictError
+from remstream_workers.intake import Intake
+
+SHOWN_EVENTS = 5
+
+router = APIRouter(prefix="/dashboard/streams")
+
+
+class Files(Reading):
+    """How to read a body that holds a file of actors, if any, and then a file of events."""
+
+    actors_bytes: int = Field(0, ge=0)
+    network: Literal["directed", "undirected", "two_mode"] | None = None
+
+
+class Fit(Files):
+    name: str
+    formula: str
+    pooling: str = "exact"
+    ordinal: bool = False
+
+
+class Read(NamedTuple):
+    events: Events
+    actors: list[Document] | None
+    network: str
+    guess: str | None  # why the network is taken as it is
+    warnings: list[str]
+
+
+@router.get("/new")
+def upload_page(request: Request) -> Response:
+    return rendering.page(request, "new.html", {})
+
+
+@router.post("/preview")
+async def preview_file(request: Request, body: Body, files: Annotated[Files, Query()]) -> Response:
+    context = await parsing(request, lambda: _preview(_read(body, files), files))
+    return rendering.html(request, "preview.html", context)
+
+
+@router.post("/new")
+async def fit_file(
+    request: Request, body: Body, fit: Annotated[Fit, Query()], intake: Writer
+) -> Json:
+    def prepare() -> tuple[Model, Events]:
+        read = _read(body, fit)
+        return _model(read, fit.formula, ordinal=fit.ordinal, timezone=fit.timezone), read.events
+
+    name = streams.require_name(fit.name.strip())
+    model, events = await parsing(request, prepare)
+    await run_sync(_start, intake, name, model, fit.pooling, events)
+    return Json({"name": name}, 201)
+
+
+def _read(body: bytes, files: Files) -> Read:
+    warnings: list[str] = []
+    actors = None
+    if files.actors_bytes:
+        options = {"timezone": files.timezone, "name_column": files.name_column}
+        try:
+            actors = read_actors(
+                body[: files.actors_bytes], warn=warnings.append, limits=REQUEST_LIMITS, **options
+            )
+        except InputError as error:
+            raise InputError(f"In the file of actors: {error}") from None
+    events = read_events(
+        body[files.actors_bytes :],
+        self_loops=files.network == "two_mode",
+        **reading_arguments(files, None),
+    )
+    if not len(events):
+        raise InputError("The file has no events. Expected rows of time, sender and receiver.")
+    network, guess = (files.network, None) if files.network else suggestions.network_of(events)
+    return Read(events, actors, network, guess, [*events.warnings, *warnings])
+
+
+def _model(read: Read, formula: str, **options: Any) -> Model:
+    """The model that `remstream fit` would make: without a file of actors, all in the events."""
+    options |= suggestions.model_options(read.network)
+    model = Model(formula, actors=read.actors, **options)
+    if problems := model.problems(read.events):
+        raise InputError.of(problems)
+    return model.resolved(read.events)
+
+
+def _preview(read: Read, files: Files) -> Document:
+    events = read.events
+    # Any term will do: this checks the events against the actors.
+    model = _model(read, "~ inertia()", ordinal=not events.timed, timezone=files.timezone)
+    return {
+        "n_events": len(events),
+        "n_actors": len(model.covariates.keys),
+        "timed": events.timed,
+        "start": events.moment(0).plain(),
+        "end": events.moment(-1).plain(),
+        "network": read.network,
+        "guess": read.guess,
+        "warnings": read.warnings,
+        "rows": exports.event_rows(events[:SHOWN_EVENTS]),
+        "menu": suggestions.menu(events, read.network, read.actors),
+    }
+
+
+def _start(intake: Intake, name: str, model: Model, pooling: str, events: Events) -> None:
+    """Makes a new stream with these events. If they cannot be stored, it leaves no stream."""
+    settings = streams.Settings(pooling=pooling, batch_size=suggestions.batch_size(len(events)))
+    with intake.database.read() as tx:
+        is_taken = bool(streams.statuses(tx, names=[name]))
+    if is_taken or not intake.create(name, model, settings):
+        raise ConflictError(f"There is a stream {name!r} already. Choose another name.")
+    try:
+        intake.add(name, events, as_batch=False)
+        intake.flush(name)
+    except Exception:
+        intake.delete(name)
+        raise
