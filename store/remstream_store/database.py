@@ -1,18 +1,21 @@
 """Connections and transactions."""
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 
 from sqlalchemy import Connection, Engine, exc
 
 from remstream.errors import InputError
-from remstream_store import dialects, schema, wakeups
+from remstream_store import dialects, schema, urls, wakeups
 from remstream_store.errors import UnavailableError
 
 Transaction = Connection
 
 STALL_SECONDS = 15.0
+PROBE_SECONDS = 1.0
 
 
 class Database:
@@ -22,19 +25,25 @@ class Database:
     """
 
     def __init__(self, url: str, stall_seconds: float = STALL_SECONDS) -> None:
-        parsed = dialects.parse_url(url)
-        self.name = parsed.set(drivername=parsed.get_backend_name(), query={}).render_as_string()
+        parsed = urls.parse(url)
+        self.name = urls.shown(parsed)
         self.stall_seconds = stall_seconds
         self._writer, self._reader = dialects.engines(parsed, stall_seconds)
         self.is_file = not dialects.is_postgresql(self._writer)
+        self.path = Path(str(parsed.database)) if self.is_file else None
         self.wakeups = wakeups.Wakeups(self._writer)
         # SQLite's own wait for its one write lock is a sleep that grows, and is not fair.
         self._write_lock = threading.Lock() if self.is_file else nullcontext()
         self._checked = False
+        self._room_until = 0.0
 
     def read(self) -> AbstractContextManager[Transaction]:
         """A transaction that sees one snapshot."""
         self._check_once()
+        return self._transaction(self._reader)
+
+    def read_any_schema(self) -> AbstractContextManager[Transaction]:
+        """As `read`, but the tables may be an earlier release's, or missing."""
         return self._transaction(self._reader)
 
     @contextmanager
@@ -55,6 +64,21 @@ class Database:
         else:
             schema.require_current(revision)
         self._checked = True
+
+    def check_room(self) -> None:
+        """Raises unless the database can take more. A good answer holds for a second."""
+        if time.monotonic() < self._room_until:
+            return
+        if self.path is None:
+            with self.write() as transaction:
+                dialects.probe_server(transaction)
+        else:
+            try:
+                dialects.probe_file(self.path)
+            except (OSError, ValueError) as error:
+                cause = getattr(error, "strerror", "it is gone")
+                raise UnavailableError(f"Cannot write to {self.name}: {cause}.") from error
+        self._room_until = time.monotonic() + PROBE_SECONDS
 
     def migrate(self) -> tuple[str | None, str]:
         """Brings the tables up to date. Returns the revisions before and after."""

@@ -1,18 +1,24 @@
 """Everything in which PostgreSQL and SQLite differ."""
 
+import os
 import sqlite3
+import tempfile
 import time
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-from sqlalchemy import URL, Connection, Double, Engine, Table, create_engine, event, make_url
+from sqlalchemy import URL, Connection, Double, Engine, Table, create_engine, event
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlalchemy.exc import ArgumentError
+from sqlalchemy.exc import ProgrammingError
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
 from remstream.errors import InputError
 
 LOCK_SECONDS = 30
+OLDEST_SQLITE = (3, 35)  # the first with RETURNING
+PROBE_BYTES = 2**20
 POOL = {"pool_size": 8, "max_overflow": 12, "pool_timeout": 10}
 
 # Without these, libpq waits for minutes on a server that has vanished. The URL can set others.
@@ -43,25 +49,6 @@ def _sqlite_now(element: Now, compiler: Any, **options: Any) -> str:
     return "((julianday('now') - 2440587.5) * 86400.0)"
 
 
-def parse_url(text: str) -> URL:
-    """A database URL, or the path of a SQLite file. Never echoed: it may hold a password."""
-    try:
-        if "://" in text or "password=" in text:
-            url = make_url(text)
-        else:
-            url = URL.create("sqlite", database=text)
-    except (ArgumentError, ValueError):
-        url = URL.create("unreadable")
-    if url.get_backend_name() in ("postgresql", "postgres") and "@" not in (url.host or ""):
-        return url.set(drivername="postgresql+psycopg")
-    if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
-        return url.set(drivername="sqlite")
-    raise InputError(
-        "The database must be postgresql://USER:PASSWORD@HOST:PORT/NAME (with @ in a password "
-        "written as %40), sqlite:///FILE or the path of a SQLite file."
-    )
-
-
 def engines(url: URL, stall_seconds: float) -> tuple[Engine, Engine]:
     """One engine that writes and one that reads a snapshot, sharing their connections."""
     if url.get_backend_name() == "sqlite":
@@ -71,7 +58,22 @@ def engines(url: URL, stall_seconds: float) -> tuple[Engine, Engine]:
     return engine, engine.execution_options(isolation_level="REPEATABLE READ")
 
 
+def has_wal_reset_bug() -> bool:
+    """Whether this SQLite can corrupt a file that two processes write at once.
+
+    One process is safe, since its writers take turns. See "The WAL-Reset Bug" in SQLite's wal.html.
+    """
+    version = sqlite3.sqlite_version_info
+    mended = {(3, 44): 6, (3, 50): 7}
+    return version < (3, 51, 3) and version[2] < mended.get(version[:2], 1000)
+
+
 def _sqlite_engine(url: URL) -> Engine:
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        raise InputError(
+            f"This Python has SQLite {'.'.join(map(str, sqlite3.sqlite_version_info))}, and the "
+            "service needs 3.35 or later. Use a newer Python or system, or PostgreSQL."
+        )
     arguments = {"timeout": LOCK_SECONDS, "isolation_level": None}
     engine = create_engine(url, connect_args=arguments, hide_parameters=True, **POOL)
 
@@ -80,6 +82,7 @@ def _sqlite_engine(url: URL) -> Engine:
         _use_wal(connection)
         connection.execute("PRAGMA synchronous = FULL")  # with less, a power cut loses commits
         connection.execute("PRAGMA foreign_keys = ON")
+        connection.execute("PRAGMA secure_delete = ON")  # so that an erased actor is gone
 
     @event.listens_for(engine, "begin")
     def begin(connection: Connection) -> None:
@@ -120,6 +123,25 @@ def _postgresql_engine(url: URL, stall_seconds: float) -> Engine:
         connection.commit()
 
     return engine
+
+
+def probe_server(connection: Connection) -> None:
+    """Fails if PostgreSQL is read-only or out of disk. A table of ours might have room to spare."""
+    # A role that may not make temporary tables cannot be probed.
+    with suppress(ProgrammingError), connection.begin_nested():
+        connection.exec_driver_sql(
+            "CREATE TEMPORARY TABLE remstream_probe ON COMMIT DROP "
+            f"AS SELECT generate_series(1, {PROBE_BYTES // 36})"  # a row takes 36 bytes
+        )
+
+
+def probe_file(path: Path) -> None:
+    """Raises OSError unless the SQLite file could grow: by disk, quota and limit on file size."""
+    size = max(each.stat().st_size for each in (path, Path(f"{path}-wal")) if each.exists())
+    with tempfile.TemporaryFile(dir=path.resolve().parent) as scratch:
+        if os.name == "posix":  # where skipping ahead in a file takes no room
+            scratch.seek(size)
+        scratch.write(os.urandom(PROBE_BYTES))
 
 
 def is_postgresql(connection: Connection | Engine) -> bool:
