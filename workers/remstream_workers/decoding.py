@@ -1,16 +1,13 @@
 """From Kafka messages to each stream's events. Whatever cannot be read is set aside, with why."""
 
-import json
-import re
-from codecs import BOM_UTF8
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from decimal import Decimal
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic_core import from_json, to_json
+from pydantic_core import to_json
 
 from remstream.errors import InputError, Problem
 from remstream.events import Events
@@ -18,9 +15,13 @@ from remstream.model.model import Model
 from remstream.reading import REQUEST_LIMITS, screen_events
 from remstream_store.messages import Partition, Rejection
 from remstream_store.streams import is_name, require_name
+from remstream_workers import wrappers
 
-SHAPE = 'Send one JSON event, or {"events": [...]}.'
-LONG_NUMBER = re.compile(rb"[0-9.]{19}")  # more digits than a float holds: nanoseconds, say
+ROLES = ("time", "sender", "receiver", "weight", "type")
+
+Screen = Callable[[list[Any]], tuple[Events, list[Problem]]]
+
+_ABSENT = object()
 
 
 class Message(NamedTuple):
@@ -28,6 +29,8 @@ class Message(NamedTuple):
     offset: int
     key: bytes | None
     value: bytes | None
+    timestamp: int = -1  # Kafka's, in milliseconds
+    rewinds: int | None = None  # the position's, when the consumer was given the partition
 
     def rejected(self, stream: str | None, reason: str, payload: bytes | None = None) -> Rejection:
         _, topic, partition = self.partition
@@ -62,15 +65,20 @@ def reason_of(problem: Problem) -> str:
     return text[:1].upper() + text[1:]
 
 
-def sort_by_stream(messages: Sequence[Message]) -> tuple[dict[str, Delivery], list[Rejection]]:
-    """Each stream's delivery, and the messages in which no event could be found."""
+def sort_by_stream(
+    messages: Sequence[Message], stream: str | None = None
+) -> tuple[dict[str, Delivery], list[Rejection]]:
+    """Each stream's delivery, and the messages in which no event could be found.
+
+    With `stream`, every message is for that stream, whatever its key.
+    """
     deliveries: dict[str, Delivery] = {}
     unreadable = []
     for message in messages:
         name = None
         try:
-            name = _name_in_key(message.key)
-            name, records = _open(name, message.value)
+            name = stream or wrappers.name_in_key(message.key)
+            name, records = _open(name, message.value or b"")
             if name not in deliveries:
                 deliveries[name] = Delivery(require_name(name))
         except InputError as error:
@@ -83,35 +91,73 @@ def sort_by_stream(messages: Sequence[Message]) -> tuple[dict[str, Delivery], li
     return deliveries, unreadable
 
 
-def _name_in_key(key: bytes | None) -> str | None:
-    try:
-        return key.decode() if key else None
-    except UnicodeDecodeError:
-        raise InputError("The key is not UTF-8 text. Use the stream's name as the key.") from None
-
-
-def _open(name: str | None, value: bytes | None) -> tuple[str, list[Any]]:
-    text = (value or b"").removeprefix(BOM_UTF8)
-    try:
-        content = from_json(text)
-        if LONG_NUMBER.search(text):
-            content = json.loads(text, parse_float=Decimal)
-    except (ValueError, ArithmeticError) as error:
-        raise InputError(f"The value is not JSON: {error}. {SHAPE}") from None
+def _open(name: str | None, value: bytes) -> tuple[str, list[Any]]:
+    content = wrappers.content_of(value)
     if isinstance(content, dict):
         inner = content.get("stream")
         name = name or (str(inner) if isinstance(inner, str | int) else None)
         content = content.get("events", [content])
     if not isinstance(content, list):
-        raise InputError(f"The value holds no events. {SHAPE}")
+        raise InputError(f"The value holds no events. {wrappers.SHAPE}")
     if name is None:
-        raise InputError('The message names no stream. Give it a key, or a "stream" field.')
+        raise InputError(
+            'The message names no stream. Give it a key or a "stream" field, or give the whole '
+            "topic to one stream with `consume --stream`."
+        )
     return name, content
 
 
-def read(delivery: Delivery, model: Model) -> list[Events]:
-    """The events that can be read, in one sequence for each kind of time among them."""
-    parts = _read(delivery, list(range(len(delivery.records))), model)
+def _look_up(record: dict[str, Any], path: str) -> Any:
+    """The field of that name. Failing one, dots lead into nested objects."""
+    if path in record:
+        return record[path]
+    found: Any = record
+    for name in path.split("."):
+        found = found.get(name, _ABSENT) if isinstance(found, dict) else _ABSENT
+    return found
+
+
+def _renamed(record: Any, fields: Mapping[str, str]) -> Any:
+    """The record under the usual names. One that has only those, as from `send`, is left alone."""
+    if not isinstance(record, dict) or _is_usual(record, fields):
+        return record
+    event = {}
+    for role in ROLES:
+        value = _look_up(record, fields.get(role, role))
+        if value is not _ABSENT:
+            event[role] = value
+        elif role in fields and role != "weight":
+            raise InputError(
+                f"There is no field {fields[role]!r}, which the stream's `fields` give for {role}."
+            )
+    return event
+
+
+def _is_usual(record: dict[str, Any], fields: Mapping[str, str]) -> bool:
+    is_swapped = any(fields.get(role, role) in {*record} - {role} for role in ROLES)
+    return {"sender", "receiver"} <= record.keys() <= {*ROLES} and not is_swapped
+
+
+def read(delivery: Delivery, model: Model, fields: Mapping[str, str] | None = None) -> list[Events]:
+    """The events that can be read, in one sequence for each kind of time among them.
+
+    `fields` say what the messages call each role, and under `unix_time` the unit of their times.
+    """
+    records = {}
+    for position, record in enumerate(delivery.records):
+        try:
+            records[position] = _renamed(record, fields) if fields else record
+        except InputError as error:
+            delivery.reject(position, str(error))
+    screen = partial(
+        screen_events,
+        self_loops=True,
+        typed=getattr(model, "uses_types", False),
+        timezone=model.timezone,
+        unix_time=(fields or {}).get("unix_time"),
+        limits=REQUEST_LIMITS,
+    )
+    parts = _read(delivery, records, list(records), screen) if records else ()
     kinds = defaultdict(list)
     # The kind that came first goes first, since it sets the clock of a new stream.
     for part in sorted(parts, key=lambda part: part.row.min()):
@@ -124,28 +170,27 @@ def _in_order(parts: list[Events]) -> Events:
     return events[np.lexsort((events.row, events.remainder, events.time * events.timed))]
 
 
-def _read(delivery: Delivery, positions: list[int], model: Model) -> Iterator[Events]:
+def _read(
+    delivery: Delivery, records: dict[int, Any], positions: list[int], screen: Screen
+) -> Iterator[Events]:
     """Reads records together, which is far quicker, yet rejects none for its neighbours' sake."""
-    records = [delivery.records[position] for position in positions]
     try:
-        events, problems = screen_events(
-            records, self_loops=True, timezone=model.timezone, limits=REQUEST_LIMITS
-        )
+        events, problems = screen([records[position] for position in positions])
     except InputError as error:
         if len(positions) == 1:
             delivery.reject(positions[0], str(error))
         else:
-            yield from _read(delivery, positions[: len(positions) // 2], model)
-            yield from _read(delivery, positions[len(positions) // 2 :], model)
+            yield from _read(delivery, records, positions[: len(positions) // 2], screen)
+            yield from _read(delivery, records, positions[len(positions) // 2 :], screen)
         return
     refused = {positions[(problem.row or 1) - 1]: problem for problem in problems}
     if len(events):
         yield replace(events, row=np.array(positions)[events.row - 1])
         if refused:  # perhaps only for writing their times unlike the majority
-            yield from _read(delivery, sorted(refused), model)
+            yield from _read(delivery, records, sorted(refused), screen)
     elif len(positions) > 1 and any(problem.field == "time" for problem in problems):
         for position in positions:
-            yield from _read(delivery, [position], model)
+            yield from _read(delivery, records, [position], screen)
     else:
         for position, problem in refused.items():
             delivery.reject(position, reason_of(problem))

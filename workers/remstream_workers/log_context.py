@@ -12,6 +12,11 @@ def current() -> Mapping[str, Any]:
     return _fields.get() or {}
 
 
+def start_task(fields: Mapping[str, Any]) -> None:
+    """Sets the fields for the rest of an asyncio task, and so for an error that ends it."""
+    _fields.set(fields)
+
+
 @contextmanager
 def about(**fields: Any) -> Iterator[None]:
     """Adds the fields to all that this thread or task logs inside the block."""

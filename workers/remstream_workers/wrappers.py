@@ -1,0 +1,96 @@
+"""Opens Kafka keys and values as plain producers, Connect and Schema Registry write them."""
+
+import json
+import re
+from codecs import BOM_UTF8
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+from pydantic_core import from_json
+
+from remstream.errors import InputError
+
+SHAPE = 'Send one JSON event, or {"events": [...]}.'
+LONG_NUMBER = re.compile(rb"[0-9.]{19}")  # more digits than a float holds: nanoseconds, say
+BINARY = re.compile(rb"[\x00-\x08\x0e-\x1f]")
+REGISTRY_PREFIX = 5  # a zero byte, then the schema's id in four
+AVRO_STARTS = (b"Obj\x01", b"\xc3\x01")  # of a container file, and of a single object
+
+
+def name_in_key(key: bytes | None) -> str | None:
+    """The key's text. If that is JSON for a string, or for {"stream": ...}, the string."""
+    if not key:
+        return None
+    text = _without_prefix(key)
+    if text.startswith((b'"', b"{")):
+        with suppress(ValueError):
+            content = _payload(from_json(text))
+            name = content.get("stream") if isinstance(content, dict) else content
+            if content is None:
+                return None
+            if isinstance(name, str | int):
+                return str(name)
+    try:
+        return key.decode()
+    except UnicodeDecodeError:
+        raise InputError(
+            "The key is not UTF-8 text; Avro and Protobuf keys are not read. Use the stream's "
+            "name as the key, or give the whole topic to one stream with `consume --stream`."
+        ) from None
+
+
+def key_for(name: str) -> bytes:
+    """The key that `name_in_key` reads as this name."""
+    plain = name.encode()
+    return plain if name_in_key(plain) == name else json.dumps(name).encode()
+
+
+def content_of(value: bytes) -> Any:
+    """The JSON in a value, without its wrapping."""
+    try:
+        content = _parse(_without_prefix(value))
+    except (ValueError, ArithmeticError) as error:
+        raise InputError(_why_unreadable(value, error)) from None
+    payload = _payload(content)
+    if isinstance(payload, str) and payload is not content:  # Connect passing on a line of text
+        with suppress(ValueError, ArithmeticError):
+            return _parse(payload.encode())
+    return payload
+
+
+def is_tombstone(value: bytes | None) -> bool:
+    """Whether the value only tells a compacted topic to forget its key."""
+    return value is None or value in (b"null", b'{"schema":null,"payload":null}')
+
+
+def _parse(text: bytes) -> Any:
+    text = text.removeprefix(BOM_UTF8)
+    content = from_json(text)
+    return json.loads(text, parse_float=Decimal) if LONG_NUMBER.search(text) else content
+
+
+def _has_prefix(data: bytes) -> bool:
+    return len(data) > REGISTRY_PREFIX and data[0] == 0
+
+
+def _without_prefix(data: bytes) -> bytes:
+    return data[REGISTRY_PREFIX:] if _has_prefix(data) else data
+
+
+def _payload(content: Any) -> Any:
+    is_connect = isinstance(content, dict) and content.keys() == {"schema", "payload"}
+    return content["payload"] if is_connect else content
+
+
+def _why_unreadable(value: bytes, error: Exception) -> str:
+    if _has_prefix(value) and not _without_prefix(value).startswith((b'{"', b"[{")):
+        schema = int.from_bytes(value[1:REGISTRY_PREFIX], "big")
+        found = f"it looks like Avro or Protobuf, under Schema Registry's schema {schema}"
+    elif value.startswith(AVRO_STARTS):
+        found = "it looks like Avro"
+    elif BINARY.search(_without_prefix(value)):
+        found = "it is binary, perhaps Avro or Protobuf"
+    else:
+        return f"The value is not JSON: {error}. {SHAPE}"
+    return f"The value is not JSON: {found}. Have its producer or converter write JSON. {SHAPE}"
