@@ -39,7 +39,7 @@ def test_bad_messages_are_kept_with_reason_and_offset_and_the_rest_go_in(intake)
     inbox.store(polled(event(10), event(11)))
     bad = {
         "not JSON": b"\xff\x00{",
-        "EOF while parsing": None,
+        "EOF while parsing": b"",
         "holds no events": 5,
         "recursion limit": b"[" * 100_000,
         "older than the last batch": event(9),

@@ -12,7 +12,7 @@ from remstream.model.model import Model
 from remstream_store import messages, streams
 from remstream_store.database import Database, Transaction
 from remstream_store.messages import Partition, Rejection
-from remstream_workers import batcher, decoding
+from remstream_workers import batcher, decoding, positions
 from remstream_workers.caches import Models
 from remstream_workers.decoding import Delivery, Message, reason_of
 
@@ -30,8 +30,10 @@ class Parcel(NamedTuple):
 
 
 class Inbox:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, stream: str | None = None) -> None:
+        """With `stream`, every message is for that stream, whatever its key."""
         self._database = database
+        self._stream = stream
         self._models = Models()
 
     def offsets(self, partitions: Sequence[Partition]) -> dict[Partition, int | None]:
@@ -46,15 +48,14 @@ class Inbox:
             # rare case that the offsets or the streams turn out to have changed.
             parcel = self._unpack(polled)
             with self._database.write() as tx:
-                stored = messages.lock_offsets(tx, {message.partition for message in polled})
+                stored = positions.lock(tx, polled)
                 locked = streams.lock_all(tx, parcel.names)
                 new = _after(polled, stored)
                 if len(new) < len(polled) or _ids(locked.values()) != parcel.ids:
                     polled = new
                     continue
                 rejections = self._deliver(tx, parcel, locked)
-                for partition, offset in {m.partition: m.offset for m in polled}.items():
-                    messages.set_offsets(tx, partition, next_offset=offset + 1)
+                positions.advance(tx, polled)
             _log(rejections)
             return {name: {m.partition for m in d.sources} for name, d in parcel.deliveries.items()}
         return {}
@@ -68,15 +69,16 @@ class Inbox:
                 messages.set_offsets(tx, partition, next_offset=earliest)
 
     def _unpack(self, polled: Sequence[Message]) -> Parcel:
-        deliveries, unreadable = decoding.sort_by_stream(polled)
+        deliveries, unreadable = decoding.sort_by_stream(polled, self._stream)
         names = {*deliveries, *(each.stream for each in unreadable if each.stream is not None)}
         with self._database.read() as tx:
             found = streams.statuses(tx, names=names)
             models = {stream.name: self._models.of(tx, stream) for stream in found}
+        fields = {stream.name: stream.settings.fields for stream in found}
         events = {}
         for name, delivery in deliveries.items():
             if name in models:
-                events[name] = decoding.read(delivery, models[name])
+                events[name] = decoding.read(delivery, models[name], fields[name])
             else:
                 delivery.reject_all(str(streams.missing(name)))
         return Parcel(names, _ids(found), deliveries, events, unreadable)

@@ -35,7 +35,7 @@ def _table(description: str) -> Any:
 
 Table = list[Any] | File | None
 Number = Annotated[float, Field(allow_inf_nan=False)]
-EventField = Literal["time", "sender", "receiver", "weight", "type"]
+EventField = Literal["time", "sender", "receiver", "weight", "type", "unix_time"]
 FieldName = Annotated[str, Field(min_length=1, max_length=200)]
 
 
@@ -88,6 +88,13 @@ class Definition(Options):
                 'expected a list of rows, or a file as {"text": ...} or {"base64": ...}'
             )
         return File(**value) if isinstance(value, dict) else value
+
+    @field_validator("fields")
+    @classmethod
+    def _has_known_unit(cls, value: dict[str, str] | None) -> dict[str, str] | None:
+        if (value or {}).get("unix_time", "s") not in ("s", "ms", "us", "ns"):
+            raise ValueError("expected unix_time to be s, ms, us or ns")
+        return value
 
     @classmethod
     def of(cls, body: bytes) -> "Definition":
