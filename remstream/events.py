@@ -1,7 +1,7 @@
 """Events in memory: columns of equal length."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -44,6 +44,10 @@ class Events:
     warnings: tuple[str, ...] = ()
     type: np.ndarray | None = None  # int32 positions in `types`; None unless types were read
     types: Sequence[str] = ()
+    # What the source showed besides. None of it is stored with a stream.
+    headings: Mapping[str, str] = field(default_factory=dict)  # of the columns taken, by role
+    unused: tuple[str, ...] = ()  # the other headings
+    network_kind: str | None = None  # "undirected" or "two-mode", if the source says so
 
     def __len__(self) -> int:
         return len(self.time)
@@ -54,6 +58,11 @@ class Events:
 
     def moment(self, index: int) -> Moment:
         return Moment(float(self.time[index]), float(self.remainder[index]), self.dated)
+
+    def names_in(self, column: str) -> set[str]:
+        """The names that occur as "sender" or as "receiver"."""
+        used = np.flatnonzero(np.bincount(getattr(self, column)))
+        return {self.names[code] for code in used.tolist()}
 
     def sorted(self) -> "Events":
         """In time order; simultaneous events keep their order."""

@@ -1,24 +1,49 @@
 """Checks events against a model, without needing any history."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import Protocol
 from unicodedata import normalize
 
 import numpy as np
 
-from remstream.covariates import MODES, Covariates, key_of, name_of
-from remstream.errors import SHOWN_PROBLEMS, Problem, suggest
-from remstream.events import Events
-
-if TYPE_CHECKING:
-    from remstream.model.model import Model
+from remstream.covariates import MODES, Changes, Covariates, key_of, name_of
+from remstream.covariates.keys import ABSENT, INCOMPLETE
+from remstream.errors import SHOWN_PROBLEMS, InputError, Problem, suggest
+from remstream.events import Events, Moment
+from remstream.reading import data_warnings
+from remstream.reading.options import option
+from remstream.reading.raw_table import counted_rows, listed
 
 UNKNOWN = -1
-MAX_HINTS = 100
 
 
-def find_problems(model: "Model", events: Events) -> list[Problem]:
+class Requirements(Protocol):
+    """What a model asks of its events."""
+
+    covariates: Covariates
+    ordinal: bool
+    origin: Moment | None
+
+    @property
+    def uses_calendar(self) -> bool: ...
+
+
+def admitted(model: Requirements, events: Events) -> Events:
+    """The events without those of dropped actors, and with warnings. Raises any problems."""
+    covariates = model.covariates
+    covariates.refuse_conflicts()
+    events = _without_dropped_actors(covariates, events)
+    if problems := find_problems(model, events):
+        raise InputError.of(problems)
+    warnings = [*events.warnings, *_kind_mismatch(covariates, events)]
+    if not covariates.closed:
+        warnings += data_warnings.missing_marks(events.names)
+    return replace(events, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def find_problems(model: Requirements, events: Events) -> list[Problem]:
     """At most one problem for each row, in row order."""
     if not len(events):
         return []
@@ -30,84 +55,168 @@ def find_problems(model: "Model", events: Events) -> list[Problem]:
     return sorted(by_row.values(), key=lambda problem: problem.row or 0)
 
 
-def _time_mismatch(model: "Model", events: Events) -> tuple[str, str] | None:
+def _without_dropped_actors(covariates: Covariates, events: Events) -> Events:
+    dropped = {key for key, reason in covariates.left_out.items() if reason == INCOMPLETE}
+    if not dropped:
+        return events
+    lost = np.zeros(len(events), bool)
+    for mode in MODES:
+        is_dropped = [key_of(name, mode, covariates.two_mode) in dropped for name in events.names]
+        lost |= np.array(is_dropped, bool)[getattr(events, mode)]
+    if not lost.any():
+        return events
+    rows = counted_rows("event", sorted(events.row[lost].tolist()))
+    warning = f"Dropped {rows} of actors who lack an attribute that the model uses."
+    return replace(events[~lost].compact(), warnings=(*events.warnings, warning))
+
+
+def _kind_mismatch(covariates: Covariates, events: Events) -> list[str]:
+    if events.network_kind == "undirected" and covariates.directed:
+        return [
+            "The file marks its events as undirected, but the model is directed. Set "
+            "directed=False (--undirected)."
+        ]
+    if events.network_kind == "two-mode" and not covariates.two_mode:
+        return [
+            "The file marks its senders and receivers as two sets, but the model has one. Set "
+            f"{option('two_mode')}."
+        ]
+    return []
+
+
+def _time_mismatch(model: Requirements, events: Events) -> tuple[str, str] | None:
     if not events.timed and not model.ordinal:
-        return "there is no time", "Add a column 'time', or make the model ordinal."
+        named = f" If one of {listed(events.unused)} holds times, set {option('time_column')}."
+        remedy = "Add a column 'time', or make the model ordinal (--ordinal)."
+        return "there is no time", remedy + named if events.unused else remedy
     if model.uses_calendar and not events.dated:
         return (
             "calendar terms need dates, but the time is a plain number",
             "Give date-times, or say that the numbers are Unix time (--unix-time s).",
         )
-    kinds = model.covariates.dated | ({model.origin.dated} if model.origin else set())
-    if kinds - {events.dated}:
-        this, that = ("a date", "numbers") if events.dated else ("a number", "dates")
-        return (
-            f"the time is {this}, but the origin or the tables of actors and ties use {that}",
-            "Use one kind of time throughout.",
-        )
+    this, that = ("a date", "numbers") if events.dated else ("a number", "dates")
+    in_tables = set(model.covariates.dated)
+    if model.covariates.starts_at_zero and events.time.min() < 0:  # 0 is then not "from the start"
+        in_tables.add(False)
+    burn_in = getattr(model, "burn_in", None)
+    for kinds, culprit in (
+        ({model.origin.dated} if model.origin else set(), "the origin"),
+        ({burn_in.dated} if burn_in else set(), "the burn-in"),
+        (in_tables, "the times in the tables of actors and dyads"),
+    ):
+        if kinds - {events.dated}:
+            return (
+                f"the time is {this}, but the origin or the tables of actors and ties use {that}",
+                f"Use one kind of time throughout: write {culprit} as the events' times are.",
+            )
     return None
 
 
-def _row_problems(model: "Model", events: Events) -> Iterator[Problem]:
-    covariates = model.covariates
-
-    def name(mode: str, index: int) -> str:
-        return events.names[getattr(events, mode)[index]]
-
-    def where(bad: np.ndarray) -> Iterator[tuple[int, int]]:
-        return zip(np.flatnonzero(bad).tolist(), events.row[bad].tolist(), strict=True)
-
-    @cache
-    def hint(unknown: str) -> str:
-        if hint.cache_info().currsize >= SHOWN_PROBLEMS:  # searching is slow, and few are shown
-            return ""
-        names = [name_of(key, covariates.two_mode) for key in covariates.keys]
-        if unknown not in names and normalize("NFC", unknown) in (
-            normalize("NFC", n) for n in names
-        ):
-            return "The actors have it with its accents in another Unicode form (NFC or NFD). "
-        return suggest(unknown, names)
-
-    if not model.two_mode:
-        for i, row in where(events.sender == events.receiver):
-            message = f"{name('sender', i)!r} is both sender and receiver"
+def _row_problems(model: Requirements, events: Events) -> Iterator[Problem]:
+    if not model.covariates.two_mode:
+        for i, row in _where(events, events.sender == events.receiver):
+            message = f"{_name(events, 'sender', i)!r} is both sender and receiver"
             yield Problem(row, "receiver", message, "Remove self-loops.")
     if model.origin is not None and events.timed:
-        for i, row in where(events.before(model.origin)):
+        for i, row in _where(events, events.before(model.origin)):
             message = f"time {events.moment(i).plain()} is before the origin {model.origin.plain()}"
             yield Problem(row, "time", message, "Move the origin back, or remove the row.")
-    yield from _type_problems(model, events)
-    ends = [_positions(covariates, events, mode) for mode in MODES]
-    for mode, actors in zip(MODES, ends, strict=True):
-        for i, row in where((actors == UNKNOWN) & covariates.closed):
-            remedy = f"{hint(name(mode, i))}Add it to the actors, or correct the row."
-            yield Problem(row, mode, f"unknown {mode} {name(mode, i)!r}", remedy)
-        for i, row in where(_absent(covariates, actors, events.time) & events.timed):
-            message = f"{name(mode, i)!r} is not present at time {events.moment(i).plain()}"
-            yield Problem(row, mode, message, "Check its entry and exit times.")
-    excluded = _among(covariates, ends, covariates.banned)
-    if covariates.listed is not None:
-        excluded |= ~_among(covariates, ends, covariates.listed)
-    for i, row in where(excluded):
-        message = f"the dyad from {name('sender', i)!r} to {name('receiver', i)!r} is not at risk"
+    if getattr(model, "uses_types", False):
+        yield from _type_problems(getattr(model, "types", None), events)
+    ends = [_positions(model.covariates, events, mode) for mode in MODES]
+    yield from _actor_problems(model.covariates, events, ends)
+    excluded = _not_at_risk(model.covariates, events, ends)
+    modelled = getattr(model, "modelled_types", None)
+    if modelled is not None and events.type is not None:  # other types only feed the history
+        excluded &= np.array([name in modelled for name in events.types], bool)[events.type]
+    for i, row in _where(events, excluded):
+        sender, receiver = (_name(events, mode, i) for mode in MODES)
+        message = f"the dyad from {sender!r} to {receiver!r} is not at risk"
+        if len(model.covariates.dyad_absence.times):
+            message += f" at time {events.moment(i).plain()}"
         yield Problem(row, "receiver", message, "Check the allowed and banned dyads.")
 
 
-def _type_problems(model: "Model", events: Events) -> Iterator[Problem]:
-    if not getattr(model, "uses_types", False):
-        return
+def _type_problems(declared: Sequence[str] | None, events: Events) -> Iterator[Problem]:
     if events.type is None:
         remedy = "Give a column 'type', and pass typed=True if you call read_events yourself."
         for row in events.row.tolist():
             yield Problem(row, "type", "the model uses event types, but there is none", remedy)
-        return
-    declared = getattr(model, "types", None)
-    for code, name in enumerate(events.types):
-        if declared is not None and name not in declared:
-            hint = suggest(name, declared) if code < MAX_HINTS else ""
-            remedy = f"{hint}The model's types are {', '.join(map(repr, declared))}."
-            for row in events.row[events.type == code].tolist():
-                yield Problem(row, "type", f"unknown type {name!r}", remedy)
+    elif declared is not None:
+        remedy = f"The model's types are {listed(declared, 20)}. Correct the row, or add its type."
+        is_unknown = np.array([name not in declared for name in events.types], bool)
+        for i, row in _where(events, is_unknown[events.type]):
+            yield Problem(row, "type", f"unknown type {events.types[events.type[i]]!r}", remedy)
+
+
+def _actor_problems(
+    covariates: Covariates, events: Events, ends: list[np.ndarray]
+) -> Iterator[Problem]:
+    @cache
+    def hint(unknown: str) -> str:
+        if hint.cache_info().currsize >= SHOWN_PROBLEMS:  # searching is slow, and few are shown
+            return ""
+        return _spelling_hint(unknown, [name_of(k, covariates.two_mode) for k in covariates.keys])
+
+    for mode, actors in zip(MODES, ends, strict=True):
+        for i, row in _where(events, (actors == UNKNOWN) & covariates.closed):
+            name = _name(events, mode, i)
+            reason = covariates.left_out.get(key_of(name, mode, covariates.two_mode))
+            if reason == ABSENT:
+                remedy = "Mark it as present among the actors, or give it an 'entry'."
+                yield Problem(row, mode, f"{name!r} is marked as not present", remedy)
+            elif reason == INCOMPLETE:
+                remedy = "Give the actor the attributes that the model uses."
+                yield Problem(row, mode, f"{name!r} was dropped as incomplete", remedy)
+            else:
+                remedy = f"{hint(name)}Add it to the actors, or correct the row."
+                yield Problem(row, mode, f"unknown {mode} {name!r}", remedy)
+        absence = covariates.absence
+        absent = _latest(absence, absence.owners, actors, events.time) > 0
+        for i, row in _where(events, absent & events.timed):
+            name, time = _name(events, mode, i), events.moment(i).plain()
+            message = f"{name!r} is not present at time {time}"
+            yield Problem(row, mode, message, "Check its entry and exit times.")
+
+
+def _spelling_hint(unknown: str, names: list[str]) -> str:
+    if unknown not in names and normalize("NFC", unknown) in (normalize("NFC", n) for n in names):
+        return "The actors have it with its accents in another Unicode form (NFC or NFD). "
+    if unknown in data_warnings.MISSING_MARKS:
+        return data_warnings.if_missing([unknown]) + " "
+    return data_warnings.spelled_otherwise(unknown, names) or suggest(unknown, names)
+
+
+def _not_at_risk(covariates: Covariates, events: Events, ends: list[np.ndarray]) -> np.ndarray:
+    excluded = np.zeros(len(events), bool)
+    absence = covariates.dyad_absence
+    if covariates.listed is None and not len(covariates.banned) and not len(absence.times):
+        return excluded
+
+    def codes(dyads: np.ndarray) -> np.ndarray:
+        return (dyads[:, 0] + 1) * (len(covariates.keys) + 1) + dyads[:, 1] + 1  # UNKNOWN is 0
+
+    pairs = np.column_stack(ends)
+    observed = codes(pairs if covariates.directed else np.sort(pairs, axis=1))
+    excluded |= np.isin(observed, codes(covariates.banned))
+    if covariates.listed is not None:
+        excluded |= ~np.isin(observed, codes(covariates.listed))
+    return excluded | (_latest(absence, codes(absence.owners), observed, events.time) > 0)
+
+
+def _latest(changes: Changes, owners: np.ndarray, asked: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The value of each asked owner's latest change by its time; 0 if it has had none."""
+    if not len(changes.times):
+        return np.zeros(len(asked))
+    distinct, ranks = np.unique(owners, return_inverse=True)
+    # One sorted number for each change: its owner first, then its place in time.
+    span, order = len(owners) + 1, np.argsort(ranks, kind="stable")
+    n_past = np.searchsorted(changes.times, at, "right")
+    following = np.searchsorted(
+        ranks[order] * span + order, np.searchsorted(distinct, asked) * span + n_past
+    )
+    latest = order[np.maximum(following - 1, 0)]
+    return np.where((following > 0) & (owners[latest] == asked), changes.values[latest], 0.0)
 
 
 def _positions(covariates: Covariates, events: Events, mode: str) -> np.ndarray:
@@ -116,21 +225,10 @@ def _positions(covariates: Covariates, events: Events, mode: str) -> np.ndarray:
     return np.array([covariates.keys.get(key, UNKNOWN) for key in keys], np.int64)[codes]
 
 
-def _absent(covariates: Covariates, actors: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Whether each actor's latest change of absence by its time was a departure."""
-    changes = covariates.absence
-    if not len(changes.times):
-        return np.zeros(len(actors), bool)
-    span = len(changes.times) + 1
-    order = np.argsort(changes.owners, kind="stable")
-    asked = actors * span + np.searchsorted(changes.times, times, "right")
-    latest = order[np.maximum(np.searchsorted(changes.owners[order] * span + order, asked) - 1, 0)]
-    return (changes.owners[latest] == actors) & (changes.values[latest] > 0)
+def _name(events: Events, mode: str, index: int) -> str:
+    return events.names[getattr(events, mode)[index]]
 
 
-def _among(covariates: Covariates, ends: list[np.ndarray], dyads: np.ndarray) -> np.ndarray:
-    if not len(dyads):
-        return np.zeros(len(ends[0]), bool)
-    first, second = ends if covariates.directed else np.sort(ends, axis=0)
-    span = len(covariates.keys) + 1
-    return np.isin((first + 1) * span + second + 1, (dyads[:, 0] + 1) * span + dyads[:, 1] + 1)
+def _where(events: Events, bad: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The position and the row of each bad event."""
+    return zip(np.flatnonzero(bad).tolist(), events.row[bad].tolist(), strict=True)

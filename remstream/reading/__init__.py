@@ -1,8 +1,8 @@
 """Reads events, actors and dyads from files, frames and lists, as people have them.
 
-A source becomes a table of cells (`sources`), its header is matched to roles (`layout`), and the
-cells become names, numbers and times. Cells are understood one by one in plain Python; `bulk`
-does the same to whole columns where it can, and only then is polars imported.
+A source becomes a table of cells (`formats`), its header is matched to roles (`roles`), and the
+cells become names, numbers and times (`values`). Cells are understood one by one in plain Python;
+`values.bulk` does the same to whole columns where it can, and only then is polars imported.
 """
 
 from importlib import import_module
@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 from remstream.reading.options import REQUEST_LIMITS, Limits, ReadOptions
 
 if TYPE_CHECKING:
-    from remstream.reading.attributes import read_actors, read_dyads
-    from remstream.reading.sequences import read_events, read_networks, screen_events
-    from remstream.reading.times import parse_time
+    from remstream.reading.covariate_tables import read_actors, read_dyads
+    from remstream.reading.event_tables import read_events, read_networks, screen_events
+    from remstream.reading.values.times import parse_time
 
 __all__ = [
     "REQUEST_LIMITS",
@@ -30,7 +30,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """The readers load on first use: the command line lists the options without numpy."""
-    for module in ("times", "attributes", "sequences") if name in __all__ else ():
+    for module in ("values.times", "covariate_tables", "event_tables") if name in __all__ else ():
         if reader := getattr(import_module(f"{__name__}.{module}"), name, None):
             globals()[name] = reader
             return reader

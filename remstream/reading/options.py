@@ -8,6 +8,12 @@ from zoneinfo import ZoneInfo
 from remstream.errors import InputError, TooLargeError, suggest
 
 MAX_COLUMNS = 2_000
+NO_CHARSETS = ("punycode", "idna", "unicode-escape", "raw-unicode-escape")
+# These say how values are written, and hold for the tables of actors and dyads too.
+FOR_TABLES = (
+    *("encoding", "decimal", "date_order", "unix_time", "timezone", "na_values", "numeric_names"),
+    *("name_column", "entry_column", "exit_column", "drop_incomplete"),
+)
 
 
 def _option(text: str, default: Any = None) -> Any:
@@ -16,22 +22,56 @@ def _option(text: str, default: Any = None) -> Any:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The keyword options of every reader. What is left out is detected, or refused as unclear."""
+    """The keyword options of every reader. What is left out is detected, or refused as unclear.
+
+    Parameters
+    ----------
+    time_column, sender_column, receiver_column, weight_column, type_column : str, optional
+        The events' columns. "none" ignores a column of times or weights, and "actor.login" is a
+        field inside a nested column.
+    name_column, entry_column, exit_column : str, optional
+        The actors' columns.
+    header : str, optional
+        Headings for a file without them, such as "time,sender,receiver".
+    format, encoding, separator, sheet : str, optional
+        How the file is laid out.
+    decimal, date_order, date_format, unix_time, timezone : str, optional
+        How numbers and times are written.
+    receiver_separator : str, optional
+        What stands between several receivers in one cell.
+    na_values : str, optional
+        What stands for a missing value in any column, such as "NA" or "-99,NULL".
+    numeric_names : bool
+        Whether 2, 2.0 and 02 are one actor.
+    drop_self_loops, drop_incomplete : bool
+        Whether such events are dropped and counted, or refused.
+
+    Examples
+    --------
+    >>> from remstream.reading import ReadOptions
+    >>> ReadOptions.of({"separator": "tab"}).delimiter
+    '\\t'
+    """
 
     time_column: str | None = _option("The column of times.")
     sender_column: str | None = _option("The column of senders.")
     receiver_column: str | None = _option("The column of receivers.")
-    weight_column: str | None = _option("The column of weights.")
+    weight_column: str | None = _option("The column of weights, or none to ignore it.")
     type_column: str | None = _option("The column of event types, for a model that uses them.")
     name_column: str | None = _option("The column of names in a table of actors.")
+    entry_column: str | None = _option("The actors' column of times at which they enter.")
+    exit_column: str | None = _option("The actors' column of times at which they leave.")
     header: str | None = _option("Names for a file with no header row: time,sender,receiver.")
-    format: Literal["csv", "json", "jsonl", "xlsx", "parquet"] | None = _option(
-        "The kind of file; csv stands for any separated text."
-    )
+    format: (
+        Literal[
+            "csv", "json", "jsonl", "xlsx", "parquet", "arrow", "xls", "ods", "rds", "dta", "sav"
+        ]
+        | None
+    ) = _option("The kind of file; csv stands for any separated text.")
     encoding: str | None = _option("The encoding of a text file, such as cp1251 or shift_jis.")
     separator: str | None = _option("The character between cells, or 'tab' or 'space'.")
     decimal: Literal[".", ","] | None = _option("The decimal mark.")
-    sheet: str | None = _option("The worksheet of an Excel file.")
+    sheet: str | None = _option("The sheet of a workbook, or the object in an R file.")
     date_order: Literal["dmy", "mdy", "ymd"] | None = _option("How to read 01/02/2024.")
     date_format: str | None = _option("A strptime pattern for unusual dates, such as %Y%m%d.")
     unix_time: Literal["s", "ms", "us", "ns"] | None = _option(
@@ -41,12 +81,30 @@ class ReadOptions:
         "The zone of date-times that name none, such as Europe/Amsterdam. Default: UTC."
     )
     receiver_separator: str | None = _option("The character between several receivers in a cell.")
+    na_values: str | None = _option("What stands for a missing value, such as NA or -99,NULL.")
+    numeric_names: bool = _option("Names are numbers: 2, 2.0 and 02 are one actor.", False)
     drop_self_loops: bool = _option("Drop and count events from an actor to itself.", False)
     drop_incomplete: bool = _option("Drop and count events with a missing value.", False)
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "ReadOptions":
-        """The options, checked."""
+        """Checks options, and leaves those that are None at their defaults.
+
+        Parameters
+        ----------
+        options : dict
+            Values by the options' names.
+
+        Returns
+        -------
+        ReadOptions
+
+        Examples
+        --------
+        >>> from remstream.reading import ReadOptions
+        >>> ReadOptions.of({"date_order": "dmy", "sheet": None}).date_order
+        'dmy'
+        """
         types = {option.name: option.type for option in fields(cls)}
         given = {name: value for name, value in options.items() if value is not None}
         for name, value in given.items():
@@ -57,12 +115,31 @@ class ReadOptions:
         checked._check_values()
         return checked
 
+    def for_tables(self) -> dict[str, Any]:
+        """The keywords with which to read the tables that go with events read in this way.
+
+        Returns
+        -------
+        dict
+            For `read_actors` and `read_dyads`.
+
+        Examples
+        --------
+        >>> from remstream.reading import ReadOptions, read_dyads
+        >>> events = ReadOptions(sender_column="caller", receiver_column="callee")
+        >>> read_dyads([{"caller": "ann", "callee": "bob"}], **events.for_tables())
+        [{'sender': 'ann', 'receiver': 'bob'}]
+        """
+        return {name: getattr(self, name) for name in FOR_TABLES} | {"events": self}
+
     @property
     def zone(self) -> ZoneInfo | None:
+        """The zone that `timezone` names."""
         return None if self.timezone is None else ZoneInfo(self.timezone)
 
     @property
     def delimiter(self) -> str | None:
+        """The character that `separator` names."""
         return {"tab": "\t", "\\t": "\t", "space": " "}.get(self.separator or "", self.separator)
 
     def _check_values(self) -> None:
@@ -70,28 +147,27 @@ class ReadOptions:
             raise InputError(
                 f"separator is {self.separator!r}; expected one character, 'tab' or 'space'."
             )
-        try:
-            _ = self.zone
-        except (KeyError, ValueError, OSError):
-            raise InputError(
-                f"timezone is {self.timezone!r}; expected a name such as 'Europe/Amsterdam'."
-            ) from None
+        checked_timezone(self.timezone)
         if self.encoding is not None and not is_charset(self.encoding):
             raise InputError(
                 f"encoding is {self.encoding!r}; expected a name such as 'utf-8' or 'cp1252'."
             )
 
 
+def checked_timezone(name: str | None) -> str | None:
+    try:
+        return name and ZoneInfo(name).key
+    except (KeyError, ValueError, OSError, TypeError):
+        raise InputError(
+            f"Unknown timezone {name!r}. Use a name such as 'Europe/Amsterdam' or 'UTC'."
+        ) from None
+
+
 def is_charset(name: str) -> bool:
     """Python's codecs include some that are no character sets, and take quadratic time."""
     try:
         "".encode(name)
-        return codecs.lookup(name).name not in (
-            "punycode",
-            "idna",
-            "unicode-escape",
-            "raw-unicode-escape",
-        )
+        return codecs.lookup(name).name not in NO_CHARSETS
     except (LookupError, ValueError):
         return False
 
@@ -115,14 +191,44 @@ def option(name: str, value: str = "") -> str:
 
 @dataclass(frozen=True)
 class Limits:
-    """The largest source that is read."""
+    """The largest source that is read. A larger one raises TooLargeError.
 
-    max_bytes: int = 4 * 2**30  # after decompression
-    max_rows: int = 200_000_000  # and events, once each receiver has its own
+    Parameters
+    ----------
+    max_bytes : int
+        After decompression.
+    max_rows : int
+        And events, once each receiver has its own.
+    max_cells : int
+        Values in all.
+    untrusted : bool
+        Whether binary formats are unpacked in a process with capped memory and time.
+
+    Examples
+    --------
+    >>> from remstream.reading import Limits, read_events
+    >>> len(read_events([{"sender": "ann", "receiver": "bob"}], limits=Limits(max_rows=1)))
+    1
+    """
+
+    max_bytes: int = 4 * 2**30
+    max_rows: int = 200_000_000
     max_cells: int = 2_000_000_000
-    untrusted: bool = False  # Parquet is then unpacked in a process with capped memory
+    untrusted: bool = False
 
     def check(self, *, size: int = 0, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
+        """Raises TooLargeError if a count is past its limit.
+
+        Parameters
+        ----------
+        size, rows, columns, cells : int
+            The bytes, rows, columns and values found so far.
+
+        Examples
+        --------
+        >>> from remstream.reading import Limits
+        >>> Limits(max_rows=10).check(rows=10)
+        """
         for found, most, what in (
             (size, self.max_bytes, "bytes once unpacked"),
             (rows, self.max_rows, "rows"),

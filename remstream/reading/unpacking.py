@@ -12,7 +12,7 @@ from typing import Any
 
 from remstream.errors import InputError, TooLargeError
 from remstream.reading.options import Limits, is_charset, option
-from remstream.reading.table import listed, shown
+from remstream.reading.raw_table import listed, shown
 
 CHUNK = 2**22
 MAX_LAYERS = 2  # a compressed file may be compressed again on its way
@@ -25,13 +25,24 @@ MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+SIGNATURES = {
+    "parquet": rb"PAR1",
+    "arrow": rb"ARROW1",
+    "xls": rb"\xd0\xcf\x11\xe0",
+    "rds": rb"RD[XAB][23]\n|X\n\0\0\0|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n",
+    "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
+    "sav": rb"\$FL[23]",
+}
 UNREAD = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel file",
-    b"RDX": "an R data file",
-    b"X\n\0\0": "an R data file",
-    b"ARROW1": "an Arrow file",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd",
-    b"%PDF": "a PDF document",
+    rb"\x28\xb5\x2f\xfd": "compressed with zstd",
+    rb"%PDF": "a PDF document",
+    rb"SQLite format": "an SQLite database",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"\x89HDF": "an HDF5 file",
+    rb"MATLAB \d": "a MATLAB file",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file",
+    rb"(\xef\xbb\xbf)?\s{0,9}<(\?xml|graphml|gexf)": "XML, such as GraphML or GEXF",
+    rb"\*(?i:vertices|network) ": "a Pajek file",
 }
 DAMAGED = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
 
@@ -75,7 +86,7 @@ def _unpacked_once(data: bytes, limits: Limits) -> bytes | None:
 
 
 def _only_member(data: bytes, limits: Limits) -> bytes | None:
-    """The file in a zip archive; None if the archive is a workbook."""
+    """The file in a zip archive; None if the archive is itself a workbook."""
     if data.count(b"PK\1\2") > MAX_MEMBERS:  # counted first: listing them costs memory
         raise TooLargeError(f"The archive holds more than {MAX_MEMBERS:,} files, the limit.")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -84,20 +95,28 @@ def _only_member(data: bytes, limits: Limits) -> bytes | None:
         if any(member.compress_type not in plain for member in archive.infolist()):
             raise InputError("The archive uses an unusual compression. Unpack it first.")
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-        if "[Content_Types].xml" in names:
+        if "[Content_Types].xml" in names or "content.xml" in names:
             return None
-        if "content.xml" in names:
-            raise InputError("This is an OpenDocument file. Save it as .xlsx or CSV.")
         if len(names) != 1:
             raise InputError(f"The archive holds {listed(names)}; expected one file. Unpack it.")
         return read_bounded(archive.open(names[0]), limits)
 
 
 def binary_format(data: bytes) -> str | None:
-    for mark, kind in UNREAD.items():
-        if data.startswith(mark):
-            raise InputError(f"This is {kind}. Save it as CSV, .xlsx or Parquet.")
-    return {b"PAR1": "parquet", b"PK\3\4": "xlsx"}.get(data[:4])
+    """The format that a file's first bytes show; None for text."""
+    for signature, what in UNREAD.items():
+        if re.match(signature, data):
+            raise InputError(f"This is {what}. Save it as CSV, .xlsx or Parquet.")
+    for file_format, signature in SIGNATURES.items():
+        if re.match(signature, data):
+            return file_format
+    if not data.startswith(b"PK\3\4"):
+        return None
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = archive.namelist()
+    if "xl/workbook.bin" in members:  # .xlsb, which is read as .xls is
+        return "xls"
+    return "xlsx" if "[Content_Types].xml" in members else "ods"
 
 
 def decoded(data: bytes, encoding: str | None, content_type: str, warnings: list[str]) -> str:

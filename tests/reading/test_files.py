@@ -172,7 +172,7 @@ def test_a_sheet_can_be_chosen():
         (b"[1]", {}, "row 1: it is not an object"),
         (SOURCES["gzip"][:-9], {}, "cut short"),
         (SOURCES["parquet"][:-9], {}, "Parquet file is damaged"),
-        (b"\xd0\xcf\x11\xe0\0", {}, r"\.xls.*Save it as"),
+        (b"\xd0\xcf\x11\xe0\0", {}, "Excel file cannot be read.*Save it as"),
         (zipped(a="", b=""), {}, "expected one file"),
         (workbook(A=[HEADER], B=[HEADER]), {}, "'A', 'B'.*--sheet"),
         ("no-such-file.csv", {}, "no-such-file.csv: .*No such file"),

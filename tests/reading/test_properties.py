@@ -12,18 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from remstream.errors import InputError
-from remstream.reading import (
-    bulk,
-    delimited,
-    names,
-    numbers,
-    parse_time,
-    read_actors,
-    read_dyads,
-    read_events,
-    screen_events,
-    times,
-)
+from remstream.reading import parse_time, read_actors, read_dyads, read_events, screen_events
+from remstream.reading.formats import delimited, rows
+from remstream.reading.values import bulk, names, numbers, times
 from tests.reading.samples import CSV, HEADER, RECORDS, ROWS, parquet, rows_of, workbook
 
 quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
@@ -147,7 +138,7 @@ CLEAN = [
 
 @pytest.mark.parametrize(("text", "options"), CLEAN, ids=range(len(CLEAN)))
 def test_reading_in_bulk_equals_reading_cell_by_cell(text, options):
-    with patch.object(times, "TimeParser", None), patch.object(delimited.grids, "load", None):
+    with patch.object(times, "TimeParser", None), patch.object(rows, "load", None):
         quickly = in_bulk(text.encode(), options)  # clean files never need the slow way
     assert quickly == cell_by_cell(text.encode(), options)
     header, body = text.encode().split(b"\n", 1)

@@ -1,6 +1,6 @@
 """A table of cells that are not yet understood, and what is found wrong with its rows."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -28,7 +28,7 @@ class LongValue(BadValue):
 
 
 @dataclass
-class Table:
+class RawTable:
     """Columns by role ("sender") or attribute name.
 
     A reader stops at MAX_PROBLEMS bad rows, unless it is `screening` them out.
@@ -36,15 +36,23 @@ class Table:
 
     columns: dict[str, Column] = field(default_factory=dict)
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    headings: dict[str, Any] = field(default_factory=dict)  # of each of the columns
+    unused: list[str] = field(default_factory=list)  # the other headings
+    categorical: set[str] = field(default_factory=set)  # the columns that a frame declares so
+    network_kind: str | None = None  # "undirected" or "two-mode", if the file says so
+    separator: str | None = None  # of a text file
+    is_text: bool = False  # whether a missing value can only be written as text, such as NA
     of_events: bool = True
     screening: bool = False
-    separator: str | None = None  # of a text file
-    typed: bool = True  # False where a missing value can only be written as text, such as NA
-    unused: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    problems: dict[int, Problem] = field(default_factory=dict)  # the first of each row
     droppable: bool = False  # whether incomplete rows are dropped
     dropped: set[int] = field(default_factory=set)
+    problems: dict[int, Problem] = field(default_factory=dict)  # the first of each row
+    warnings: list[str] = field(default_factory=list)
+    hint: str | None = None  # a warning that may also explain the problems
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     def report(self, row: int, role: str | None, message: str, remedy: str) -> None:
         self.problems.setdefault(row, Problem(row, role, message, remedy))
@@ -71,6 +79,22 @@ class Table:
             else:
                 self.report(row, role, f"{role} is missing", remedy)
 
+    def converted(
+        self, role: str, convert: Callable[[Any], Any], *, required: bool = False
+    ) -> list[Any]:
+        """A column, cell by cell. A cell that cannot be converted is reported, and gives None."""
+        values = []
+        for index, cell in enumerate(cells(self.columns[role])):
+            try:
+                values.append(convert(cell))
+            except BadValue as fault:
+                values.append(None)
+                self.refuse([index], role, cell, fault)
+            else:
+                if required and values[-1] is None:
+                    self.lacks([index], role)
+        return values
+
     def usable(self) -> np.ndarray:
         """Which rows are neither bad nor dropped."""
         if not self.problems and not self.dropped:
@@ -85,6 +109,8 @@ class Table:
             error = InputError.of(self.sorted_problems())
             if len(self.problems) >= MAX_PROBLEMS:
                 error.args = (f"{error} Reading stopped there.",)
+            if self.hint:
+                error.args = (f"{error}\n{self.hint}",)
             raise error
 
 
@@ -113,3 +139,9 @@ def shown(value: Any) -> str:
 def listed(values: Iterable[Any], most: int = SHOWN_PROBLEMS) -> str:
     values = list(values)
     return ", ".join(map(shown, values[:most])) + (", ..." if len(values) > most else "")
+
+
+def counted_rows(what: str, rows: list[int]) -> str:
+    """Such as "2 self-loops (rows 4, 9)"."""
+    plural = "s" if len(rows) > 1 else ""
+    return f"{len(rows):,} {what}{plural} (row{plural} {listed(rows)})"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from remstream.reading.options import ReadOptions, option
-from remstream.reading.table import BadValue
+from remstream.reading.raw_table import BadValue
 
 FLOAT_DIGITS = 17  # a number written with no more digits than this stands for the nearest float
 MAX_LENGTH = 400

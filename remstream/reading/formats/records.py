@@ -2,20 +2,22 @@
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from remstream.errors import InputError, TooLargeError
 from remstream.limits import MAX_NESTING
-from remstream.reading.layout import Layout, folded
-from remstream.reading.numbers import FLOAT_DIGITS, is_float
-from remstream.reading.options import Limits
-from remstream.reading.table import Table, shown
+from remstream.reading.options import MAX_COLUMNS, Limits, ReadOptions
+from remstream.reading.raw_table import RawTable, cells, listed, shown
+from remstream.reading.roles import HEADER_SEARCH_ROWS, MissingColumn, TableKind, folded
+from remstream.reading.values.numbers import FLOAT_DIGITS, is_float
 
 WRAPPERS = ("events", "actors", "dyads", "ties", "data", "records", "rows", "edges", "nodes")
+MAX_WRAPPER_FIELDS = 50  # of an object that is searched for its list of records
 MAX_SHAPES = 10_000
 CONTAINER_COST = 3  # an object or list takes the memory of several plain values
 
@@ -42,7 +44,9 @@ def json_format(text: str, content_type: str) -> str | None:
     )
 
 
-def load_json(text: str, lines: bool, table: Table, layout: Layout, limits: Limits) -> None:
+def load_json(
+    text: str, lines: bool, table: RawTable, kind: TableKind, options: ReadOptions, limits: Limits
+) -> None:
     _check_size(text, limits)
     if not lines:
         try:
@@ -51,7 +55,7 @@ def load_json(text: str, lines: bool, table: Table, layout: Layout, limits: Limi
             if not re.match(r"\s*\{.*\}[ \t]*\n\s*\S", text):
                 raise InputError(f"The JSON is not valid: {_reason(error)}.") from None
         else:
-            return load_document(document, table, layout, limits)
+            return load_document(document, table, kind, options, limits)
     limits.check(rows=text.count("\n"))
     records, rows = [], []
     for number, line in enumerate(text.split("\n"), 1):
@@ -65,9 +69,9 @@ def load_json(text: str, lines: bool, table: Table, layout: Layout, limits: Limi
         except ValueError as error:
             reason = _reason(error).replace("line 1 ", "")
             table.report(number, None, f"it is not JSON: {reason}", "Write one object a line.")
-    if len(records) == 1 and not table.problems and _unwrapped(records[0], layout) is not None:
-        return load_document(records[0], table, layout, limits)
-    return load(records, table, layout, limits, rows)
+    if len(records) == 1 and not table.problems and _unwrapped(records[0], kind) is not None:
+        return load_document(records[0], table, kind, options, limits)
+    return _load(records, table, kind, options, limits, rows)
 
 
 def _reason(error: ValueError) -> str:
@@ -93,20 +97,25 @@ def _check_size(text: str, limits: Limits) -> None:
         raise TooLargeError(f"The JSON is nested more than {MAX_NESTING} deep, which is the limit.")
 
 
-def load_document(document: Any, table: Table, layout: Layout, limits: Limits) -> None:
+def load_document(
+    document: Any, table: RawTable, kind: TableKind, options: ReadOptions, limits: Limits
+) -> None:
     """A list of records, one wrapped as {"events": [...]}, a single record, or columns."""
     if isinstance(document, list):
-        return load(document, table, layout, limits)
+        return _load(document, table, kind, options, limits)
     if not isinstance(document, Mapping):
         raise InputError(f"The JSON is {shown(document)}; expected an object or a list of objects.")
-    records = _unwrapped(document, layout)
+    if document.get("directed") is False:  # NetworkX's node-link form
+        table.network_kind = "undirected"
+    records = _unwrapped(document, kind)
     if records is None:
         records = _transposed(document, limits) or [document]
-    return load(records, table, layout, limits)
+    return _load(records, table, kind, options, limits)
 
 
-def _unwrapped(document: Any, layout: Layout) -> list[Any] | None:
-    if not isinstance(document, Mapping) or layout.fits(list(document)):
+def _unwrapped(document: Any, kind: TableKind) -> list[Any] | None:
+    """The list of records inside an object, if the object is not itself a record or columns."""
+    if not isinstance(document, Mapping) or _is_record(document, kind):
         return None
     lists = {folded(key): value for key, value in document.items() if isinstance(value, list)}
     if "columns" in lists and "data" in lists:  # pandas' orient="split"
@@ -115,11 +124,30 @@ def _unwrapped(document: Any, layout: Layout) -> list[Any] | None:
             dict(zip(header, row, strict=False)) if isinstance(row, list) else row
             for row in lists["data"]
         ]
-    named = [lists[key] for key in WRAPPERS if key in lists]
-    fitting = [v for v in lists.values() if v and isinstance(v[0], dict) and layout.fits([*v[0]])]
+    candidates = list(_lists_of_objects(document))
+    fitting = [
+        records
+        for records in candidates
+        if any(_is_record(record, kind) for record in records[:HEADER_SEARCH_ROWS])
+    ]
     if len(fitting) == 1:
         return fitting[0]
-    return named[0] if named else None
+    named = [lists[key] for key in WRAPPERS if key in lists]
+    if named:
+        return named[0]
+    return candidates[0] if len(candidates) == len(document) == 1 else None
+
+
+def _is_record(value: Any, kind: TableKind) -> bool:
+    return isinstance(value, Mapping) and kind.fits(list(value))
+
+
+def _lists_of_objects(document: Mapping[Any, Any], depth: int = 3) -> Iterator[list[Any]]:
+    for value in islice(document.values(), MAX_WRAPPER_FIELDS):
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            yield value
+        elif isinstance(value, Mapping) and depth > 1:
+            yield from _lists_of_objects(value, depth - 1)
 
 
 def _transposed(document: Mapping[Any, Any], limits: Limits) -> list[Any] | None:
@@ -135,18 +163,21 @@ def _transposed(document: Mapping[Any, Any], limits: Limits) -> list[Any] | None
     return [dict(zip(document, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def load(
+def _load(
     records: list[Any],
-    table: Table,
-    layout: Layout,
+    table: RawTable,
+    kind: TableKind,
+    options: ReadOptions,
     limits: Limits,
     rows: Sequence[int] | None = None,
 ) -> None:
     """Each record is matched by its own keys, since records may come from different programs."""
     limits.check(rows=len(records))
     table.rows = np.arange(1, len(records) + 1) if rows is None else np.array(rows, np.int64)
-    columns: dict[str, list[Any]] = {role: [None] * len(records) for role in layout.needed}
+    columns: dict[str, list[Any]] = {role: [None] * len(records) for role in kind.needed}
     plans: dict[tuple[Any, ...], list[tuple[Any, list[Any]]]] = {}
+    unused: dict[str, None] = {}
+    header = options.header.split(",") if options.header else None
 
     def plan(keys: tuple[Any, ...]) -> list[tuple[Any, list[Any]]]:
         limits.check(columns=len(keys))
@@ -155,13 +186,14 @@ def load(
                 f"The objects have more than {MAX_SHAPES:,} different sets of fields, which is "
                 "the limit. Give them the same fields."
             )
-        positions = layout.match(keys)
-        if not plans and not table.screening and len(positions) < len(keys):
-            layout.require(keys)  # a role under another name deserves more than "missing"
-            table.unused = [str(k) for i, k in enumerate(keys) if i not in positions.values()]
+        positions = kind.match(keys)
+        for role, index in positions.items():
+            table.headings.setdefault(role, keys[index])
+        if len(unused) < MAX_COLUMNS:
+            unused.update((str(k), None) for i, k in enumerate(keys) if i not in positions.values())
         for role in positions.keys() - columns.keys():
             limits.check(rows=len(records), columns=len(columns) + 1)
-            columns[role] = [1.0 if role == "weight" and not layout.attributes else None]
+            columns[role] = [1.0 if role == "weight" and not kind.attributes else None]
             columns[role] *= len(records)
         order.update(positions)
         return [(keys[index], columns[role]) for role, index in positions.items()]
@@ -170,7 +202,7 @@ def load(
     for index, record in enumerate(records):
         try:
             if not isinstance(record, dict):
-                record = _as_mapping(record, layout)
+                record = _as_mapping(record, kind, header)
             keys = tuple(record)
             if (steps := plans.get(keys)) is None:
                 steps = plans[keys] = plan(keys)
@@ -183,18 +215,52 @@ def load(
         for key, column in steps:
             column[index] = record[key]
     table.columns = {role: columns[role] for role in order}
+    table.unused = list(unused)
+    if unused and not table.screening and not table.headings.keys() >= set(kind.needed):
+        # A role under another name deserves more than "missing" in every row.
+        raise kind.missing_column([*table.headings.values(), *unused])
 
 
-def _as_mapping(record: Any, layout: Layout) -> Mapping[Any, Any]:
+def _as_mapping(record: Any, kind: TableKind, header: list[str] | None) -> Mapping[Any, Any]:
     """Actors may be bare names, and dyads pairs."""
     if isinstance(record, Mapping):
         return record
     if hasattr(record, "_asdict"):
         return record._asdict()
     values = record if isinstance(record, list | tuple | np.ndarray) else [record]
-    if layout.attributes and len(values) == len(layout.required):
-        keys = [layout.chosen.get(role, role) for role in layout.required]
+    if header and isinstance(record, list | tuple):
+        return dict(zip(header, record, strict=False))
+    if kind.attributes and len(values) == len(kind.required):
+        keys = [kind.chosen.get(role, role) for role in kind.required]
         return dict(zip(keys, values, strict=True))
     raise InputError(
-        f"It is not an object with named fields. Give it {' and '.join(layout.required)}."
+        f"It is not an object with named fields. Give it {' and '.join(kind.required)}."
     )
+
+
+def take_nested_fields(table: RawTable, kind: TableKind) -> None:
+    """Follows the paths that the user chose, such as actor.login, into their columns."""
+    for role, heading in table.headings.items():
+        if path := kind.inner_path(role, heading):
+            outer = cells(table.columns[role])
+            table.columns[role] = inner = [_field(value, path) for value in outer]
+            table.headings[role] = kind.chosen[role]
+            if outer and not table.screening and all(value is None for value in inner):
+                fields = next((value for value in outer if isinstance(value, Mapping)), {})
+                has = f"the fields {listed(fields, 12)}" if fields else "no fields"
+                raise MissingColumn(
+                    f"There is no column {kind.chosen[role]!r}: {shown(heading)} has {has}."
+                )
+
+
+def _field(value: Any, path: list[str]) -> Any:
+    """A path through a list gives a list, as the mentions of a message do, or takes a position."""
+    if not path:
+        return value
+    if isinstance(value, Mapping):
+        return _field(value.get(path[0]), path[1:])
+    if not isinstance(value, list):
+        return None
+    if path[0].isdecimal() and len(path[0]) < 10:
+        return _field(value[int(path[0])], path[1:]) if int(path[0]) < len(value) else None
+    return [_field(member, path) for member in value]

@@ -10,12 +10,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from remstream.errors import InputError, Problem
-from remstream.reading.dates import date_orders
-from remstream.reading.numbers import FLOAT_DIGITS
-from remstream.reading.options import Limits, ReadOptions
-from remstream.reading.table import Table
-from remstream.reading.times import (
+from remstream.reading.options import ReadOptions
+from remstream.reading.values.dates import date_orders
+from remstream.reading.values.instants import (
     BILLION,
     FIRST_SECOND,
     LAST_SECOND,
@@ -23,6 +20,7 @@ from remstream.reading.times import (
     Times,
     split_seconds,
 )
+from remstream.reading.values.numbers import FLOAT_DIGITS
 
 # polars is lenient, so a column must match the pattern before it is parsed with the format.
 YEAR = r"(1[7-9]|2[01])\d\d"  # the years that nanoseconds reach
@@ -39,44 +37,6 @@ CLOCKS = {
     r" \d\d?:\d\d:[0-5]\d [AP]M": " %I:%M:%S %p",
 }
 DAYS = {"ymd": ("%Y", "%m", "%d"), "dmy": ("%d", "%m", "%Y"), "mdy": ("%m", "%d", "%Y")}
-
-
-def load_delimited(
-    text: str, width: int, above: int, positions: dict[str, int], table: Table, limits: Limits
-) -> bool:
-    """Fills the table if the text is regular: a row on each line, quotes only around cells."""
-    separator = table.separator or ","
-    *top, body = text.split("\n", above)
-    body = body.rstrip("\n")
-    n_rows = body.count("\n") + 1
-    limits.check(rows=n_rows, columns=len(positions))
-    if not separator.isascii() or n_rows * width > limits.max_cells or body[:1] in "\n\ufeff":
-        return False
-    if top and top[-1] in body:  # the header again
-        return False
-    if '"' in body:
-        mark = f"\\x{ord(separator):02x}"
-        cell = rf'("([^"\n]|"")*"|[^"\n{mark}]*)'
-        if not pl.Series([body]).str.contains(rf"\A{cell}([\n{mark}]{cell})*\z").item():
-            return False
-    try:
-        frame = pl.read_csv(
-            body.encode(errors="replace"),
-            has_header=False,
-            separator=separator,
-            schema={f"column_{n + 1}": pl.String for n in range(width)},
-        )
-    except pl.exceptions.PolarsError:
-        return False
-    if len(frame) != n_rows:
-        return False
-    blank = pl.all_horizontal(pl.all().str.strip_chars().fill_null("") == "")
-    kept = frame.select(~blank).to_series()
-    frame = frame.filter(kept)
-    table.columns = {role: frame.to_series(index) for role, index in positions.items()}
-    table.rows = np.flatnonzero(kept.to_numpy()) + above + 1
-    table.typed = False
-    return True
 
 
 def as_series(values: list[Any]) -> pl.Series | None:
@@ -206,16 +166,3 @@ def keeping_nanoseconds(column: pl.Series) -> pl.Series:
         zone = "%:z" if column.dtype.time_zone else ""
         return column.dt.to_string(f"%Y-%m-%d %H:%M:%S%.f{zone}")
     return column
-
-
-def refuse_impossible_times(column: pl.Series, role: str) -> None:
-    """polars panics on a date that Python cannot hold."""
-    kind: Any = column.dtype
-    if kind.is_nested() and re.search("Date|Time|Duration", str(kind)):
-        raise InputError(f"The {role} column holds nested times; expected plain values.")
-    if isinstance(kind, pl.Date | pl.Datetime | pl.Duration):
-        tick = 86_400 if isinstance(kind, pl.Date) else NANOSECONDS[kind.time_unit] / BILLION
-        seconds = column.to_physical().to_numpy() * float(tick)
-        if len(outside := np.flatnonzero((seconds < FIRST_SECOND) | (seconds > LAST_SECOND))):
-            message = f"{role} is outside the years 1 to 9999"
-            raise InputError.of([Problem(int(outside[0]) + 1, role, message, "Check its unit.")])

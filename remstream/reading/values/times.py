@@ -5,20 +5,25 @@ import sys
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from remstream.errors import InputError
 from remstream.events import Moment
-from remstream.reading import dates, numbers
 from remstream.reading.options import ReadOptions, option
-from remstream.reading.table import BadValue, Column, Table, cells, is_missing, shown
+from remstream.reading.raw_table import BadValue, Column, RawTable, cells, is_missing, shown
+from remstream.reading.values import dates, numbers
+from remstream.reading.values.instants import (
+    BILLION,
+    EPOCH,
+    FIRST_SECOND,
+    LAST_SECOND,
+    NANOSECONDS,
+    Times,
+    split_seconds,
+)
 
-BILLION = 10**9
-NANOSECONDS = {"s": BILLION, "ms": 10**6, "us": 10**3, "ns": 1}
-FIRST_SECOND, LAST_SECOND = -62_135_510_400, 253_402_214_400  # a day inside the years 1 to 9999
-EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 ELAPSED = re.compile(r"(\d{1,6}):([0-5]\d):([0-5]\d)(?:[.,](\d{1,9}))?", re.ASCII)
 BULK_ROWS = 100
 ROWS_WORTH_AN_IMPORT = 20_000  # of polars
@@ -30,19 +35,6 @@ KINDS = {
     NAIVE: "a date without a zone",
     CLOCK: "a time without a date",
 }
-
-
-class Times(NamedTuple):
-    time: np.ndarray  # NaN where missing or bad
-    remainder: np.ndarray
-    dated: bool
-
-
-def split_seconds(seconds: Any, nanoseconds: Any) -> tuple[Any, Any]:
-    """A Moment's two floats, from integers or from arrays of them."""
-    fraction = nanoseconds / BILLION
-    nearest = seconds + fraction
-    return nearest, (seconds - nearest) + fraction
 
 
 class TimeParser:
@@ -72,10 +64,8 @@ class TimeParser:
         if self.options.date_format:
             return self._text(f"{number:.0f}" if number == int(number) else str(number))
         if unit := self.options.unix_time:
-            scaled = (number if isinstance(number, int) else Decimal(str(number))) * NANOSECONDS[
-                unit
-            ]
-            return *self._instant(round(scaled)), ZONED
+            precise = number if isinstance(number, int) else Decimal(str(number))
+            return *self._instant(round(precise * NANOSECONDS[unit])), ZONED
         nearest = float(number)
         missed = 0 if nearest == number else Decimal(number) - Decimal(nearest)
         return nearest, float(missed), NUMBER
@@ -128,7 +118,26 @@ def _nanoseconds(span: timedelta) -> int:
 
 
 def parse_time(value: Any, **options: Any) -> Moment:
-    """One time: a number, a date, a date-time, or text that spells one. Takes ReadOptions."""
+    """Reads one time, as it would be read in a column of times.
+
+    Parameters
+    ----------
+    value : number, date, datetime or str
+        The time, or text that spells it.
+    **options
+        Those of `ReadOptions` that concern times, such as `timezone` and `date_order`.
+
+    Returns
+    -------
+    Moment
+        Its `time` is the number itself, or for a date the seconds since 1970 in UTC.
+
+    Examples
+    --------
+    >>> from remstream.reading import parse_time
+    >>> parse_time("02.03.2024 09:30", date_order="dmy", timezone="Europe/Amsterdam").plain()
+    '2024-03-02T08:30:00+00:00'
+    """
     if isinstance(value, Moment):
         return value
     try:
@@ -138,12 +147,12 @@ def parse_time(value: Any, **options: Any) -> Moment:
     return Moment(nearest, remainder, kind != NUMBER)
 
 
-def read_times(table: Table, role: str, options: ReadOptions, *, required: bool = True) -> Times:
+def read_times(table: RawTable, role: str, options: ReadOptions, *, required: bool = True) -> Times:
     column = table.columns[role]
     if (whole := _at_once(column, options, table.separator)) is not None:
         return whole
     if not isinstance(column, list):
-        from remstream.reading import bulk
+        from remstream.reading.values import bulk
 
         column = bulk.keeping_nanoseconds(column)
     values = cells(column)
@@ -175,13 +184,13 @@ def _at_once(column: Column, options: ReadOptions, separator: str | None) -> Tim
             return None
     elif len(column) <= BULK_ROWS and not column.dtype.is_temporal():
         return None
-    from remstream.reading import bulk
+    from remstream.reading.values import bulk
 
     series = bulk.as_series(column) if isinstance(column, list) else column
     return None if series is None else bulk.times(series, options, separator)
 
 
-def _usual_kind(kinds: np.ndarray, values: list[Any], table: Table, role: str) -> int:
+def _usual_kind(kinds: np.ndarray, values: list[Any], table: RawTable, role: str) -> int:
     """The kind of time that most rows have. The other rows are refused."""
     counts = np.bincount(kinds, minlength=len(KINDS) + 1)
     counts[MISSING] = 0

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 from remstream.reading.options import ReadOptions, option
-from remstream.reading.table import MAX_PROBLEMS, BadValue, is_missing
+from remstream.reading.raw_table import MAX_PROBLEMS, BadValue, is_missing
 
 MAX_LENGTH = 100
 MONTHS = (

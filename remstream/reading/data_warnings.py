@@ -1,0 +1,166 @@
+"""Warnings about events that can be read, but may not mean what they were read as."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Sequence
+
+import numpy as np
+
+from remstream.reading.options import option
+from remstream.reading.raw_table import listed, shown
+from remstream.reading.roles import folded
+from remstream.reading.values.names import as_number
+
+INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff\xad]")
+DIGIT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?")
+ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
+SPREADSHEET_DAYS = (32_874, 54_789)  # 1990 to 2050
+MISSING_MARKS = (
+    *("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N"),
+    *(".", "-", "?", "-99", "-999", "-9999"),
+)
+# Columns of events that other tools use, and what to do about each.
+MEANT_FOR_THE_MODEL = {
+    r"b?cc|(receiver|recipient|target|to)\d+": "If it holds further receivers, list them all in "
+    f"one cell and set {option('receiver_separator')}.",
+    r"count|n|freq|frequency|strength|w|edgeweight|eventweight|increment": "Every event has the "
+    f"weight 1. To weigh them by it, set {option('weight_column')}.",
+    r"duration|terminus|end|endtime|timeend": "Events are taken as instants, without a duration.",
+    r"network|networkid": "All events are taken as one network. To tell several apart, use "
+    "fit_multilevel (remstream multilevel --by COLUMN).",
+}
+
+
+def about_names(names: Sequence[str]) -> list[str]:
+    return [*_lookalikes(names), *_number_spellings(names), *_rounded(names)]
+
+
+def _groups(names: Iterable[str], key: Callable[[str], str | None]) -> list[list[str]]:
+    """The names that share their key with another."""
+    first: dict[str, str] = {}
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        if (shared := key(name)) and first.setdefault(shared, name) != name:
+            groups.setdefault(shared, [first[shared]]).append(name)
+    return list(groups.values())
+
+
+def _examples(groups: list[list[str]]) -> str:
+    more = f" (and {len(groups) - 3:,} more)" if len(groups) > 3 else ""
+    return "; ".join(listed(group) for group in groups[:3]) + more
+
+
+def _plain(name: str) -> str:
+    if not name.isascii():
+        name = unicodedata.normalize("NFKC", INVISIBLE.sub("", name)).replace("’", "'")
+    return " ".join(name.casefold().split())
+
+
+def _without_punctuation(name: str) -> str:
+    plain = _plain(name)
+    if plain.isalnum() or re.fullmatch(r"[+-]?[\d.,]+", plain):  # -1 is not 1
+        return plain
+    return "".join(c for c in plain if unicodedata.category(c)[0] not in "PZ" and c not in "<>")
+
+
+def _lookalikes(names: Sequence[str]) -> list[str]:
+    """Names that are probably one actor, but are kept apart."""
+    groups = _groups(names, _without_punctuation)
+    by_case = _groups((name for group in groups for name in group), _plain)
+    # The same marks in other places make a code, as with the paint marks G_R_ and GR__ of ants.
+    by_punctuation = [g for g in groups if len({"".join(sorted(_plain(n))) for n in g}) > 1]
+    return [
+        f"Some names differ only in {what}, and count as different actors: {_examples(alike)}."
+        for what, alike in (
+            ("letter case, spacing or Unicode form", by_case),
+            ("punctuation", by_punctuation),
+        )
+        if alike
+    ]
+
+
+def _number_spellings(names: Sequence[str]) -> list[str]:
+    groups = _groups(names, as_number)
+    if len(groups) == 1 and all(map(str.isdigit, groups[0])) and not all(map(as_number, names)):
+        return []  # among names that are words, 007 is a word too
+    if not groups:
+        return []
+    return [
+        "Some names are spellings of one number, and count as different actors: "
+        f"{_examples(groups)}. If they are the same, set {option('numeric_names')}."
+    ]
+
+
+def _rounded(names: Sequence[str]) -> list[str]:
+    for name in filter(ROUNDED.fullmatch, names):
+        return [
+            f"The name {shown(name)} looks like a long number that a spreadsheet has rounded, "
+            "which can merge actors. Export the names as text."
+        ]
+    return []
+
+
+def missing_marks(names: Sequence[str]) -> list[str]:
+    """Names that other programs write for a missing value."""
+    marks = sorted(set(MISSING_MARKS).intersection(names))
+    if not marks or all(re.fullmatch("[A-Z]{2}", name) for name in names):  # NA is Namibia
+        return []
+    return [f"{listed(marks)} is read as an actor. {if_missing(marks)}"]
+
+
+def if_missing(marks: Sequence[str]) -> str:
+    return (
+        f"If it stands for a missing value, set {option('na_values', ','.join(marks))} and "
+        f"{option('drop_incomplete')}."
+    )
+
+
+def spelled_otherwise(name: str, known: Iterable[str]) -> str:
+    """A sentence on the known name that is the same number, or "" if there is none."""
+    number = as_number(name)
+    for other in known if number else ():
+        if other != name and as_number(other) == number:
+            return f"If {shown(name)} is {shown(other)}, set {option('numeric_names')}. "
+    return ""
+
+
+def lists(names: Sequence[str], senders: Collection[str]) -> list[str]:
+    """A name made of other actors' names is probably a list of receivers."""
+    known = set(names)
+    for name in filter(re.compile(r"[;|,/+&: \[]").search, names):
+        if re.fullmatch(r"""\[['"].*\]|c\(.*\)""", name):
+            return [f"{shown(name)} is read as one actor. Only receivers can be lists."]
+        for mark in ";|," if name in senders else ";|,/+&: ":
+            is_known = [part.strip() in known for part in name.split(mark)]
+            # "Doe, Jo" is one person, unless both Doe and Jo are actors.
+            if mark in name and (any(is_known) if mark in ";|" else all(is_known)):
+                return [
+                    f"{shown(name)} is read as one actor. If it lists several receivers, "
+                    f"set {option('receiver_separator', repr(mark))}."
+                ]
+    return []
+
+
+def numbers_like_dates(times: np.ndarray, called_date: bool) -> list[str]:
+    sample = times[:: max(1, len(times) // 100)].tolist()
+    if len(sample) < (1 if called_date else 10):  # a few numbers can look like anything
+        return []
+    if all(DIGIT_DATE.fullmatch(f"{time:.15g}") for time in sample):
+        remedy = f"If they are dates, set {option('date_format')}, for example to %Y%m%d."
+    elif all(SPREADSHEET_DAYS[0] < time < SPREADSHEET_DAYS[1] for time in sample) and (
+        called_date or not all(time.is_integer() for time in sample)
+    ):
+        remedy = "If they are a spreadsheet's day numbers, format the column as dates."
+    else:
+        return []
+    return [f"Times such as {sample[0]:.15g} are read as plain numbers. {remedy}"]
+
+
+def unused_columns(headings: Sequence[str], weighted: bool) -> list[str]:
+    """Columns of events that look meant for the model."""
+    return [
+        f"The column {shown(heading)} is not used. {advice}"
+        for heading in headings
+        for pattern, advice in MEANT_FOR_THE_MODEL.items()
+        if re.fullmatch(pattern, folded(heading)) and not (weighted and "weight" in advice)
+    ]

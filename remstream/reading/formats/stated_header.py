@@ -1,0 +1,77 @@
+"""Text files whose headings the user states with the option `header`."""
+
+import re
+from collections.abc import Sequence
+
+from remstream.reading.formats.rows import COMMENT_MARKS, SPACED_MARK
+from remstream.reading.options import option
+from remstream.reading.raw_table import shown
+from remstream.reading.roles import Row, TableKind, usual_width
+
+# Unix time of 1985 to 2033 in seconds or finer, or a date.
+TIMESTAMP = re.compile(r"([5-9]\d{8}|1\d{9})(\d{3}){0,3}(\.\d*)?|\d{1,4}([-/])\d\d?\4\d{2,4}\b.*")
+
+
+def leading_comments(lines: Sequence[str]) -> int:
+    """How many lines at the top are comments or empty."""
+    marked = 0
+    while marked < len(lines) and _is_marked(lines[marked]):
+        marked += 1
+    data = lines[marked] if marked < len(lines) else ""
+    # The last of them may be rows that start with a name such as "#general".
+    while marked and _is_like(lines[marked - 1].strip(), data):
+        marked -= 1
+    return marked
+
+
+def _is_marked(line: str) -> bool:
+    return not line.strip() or line.lstrip().startswith(COMMENT_MARKS)
+
+
+def _is_like(line: str, data: str) -> bool:
+    """Whether a marked line has the separators of a row of data, and numbers if that has."""
+    if not re.match(r"\W\w|[;*],|;;?\w", line) or SPACED_MARK.match(line):
+        return False
+    if not data:
+        return True
+    separator = next((each for each in "\t,;| " if each in data.strip()), " ")
+    same_numbers = bool(re.search(r"\d", line)) == bool(re.search(r"\d", data))
+    return same_numbers and line.count(separator) >= data.strip().count(separator)
+
+
+def rises(cells: Sequence[str]) -> bool:
+    """Whether these are three or more different numbers or ISO dates, in order."""
+    if len(set(cells)) < 3:
+        return False
+    if all(re.match(r"\d{4}-\d\d", cell) for cell in cells):
+        return list(cells) == sorted(cells)
+    try:
+        numbers = [float(cell) for cell in cells]
+    except ValueError:
+        return False
+    return numbers == sorted(numbers)
+
+
+def misplaced_time(header: Row, top: Sequence[Row], kind: TableKind) -> str | None:
+    """A warning if another column looks more like the times than the one so called."""
+    positions, width = kind.match(header), usual_width(top)
+    body = [row for row in top if len(row) >= width and not _is_marked("".join(row))]
+    columns = [[cell.strip() for cell in column] for column in zip(*body, strict=False)]
+    stated = positions.get("time", width)
+    if stated >= len(columns) or kind.attributes or _are_timestamps(columns[stated]):
+        return None
+    for index, column in enumerate(columns):
+        is_finer = len(set(column)) > len(set(columns[stated])) and not rises(columns[stated])
+        if _are_timestamps(column) or (index in positions.values() and is_finer and rises(column)):
+            others = [*header[:stated], *header[stated + 1 :], *[""] * (index + 1 - len(header))]
+            likelier = ",".join([*others[:index], header[stated], *others[index:]])
+            return (
+                f"Column {index + 1} holds values such as {shown(column[0])}, which look like "
+                f"times, but the header has the time in column {stated + 1}. If the columns are "
+                f"in another order, set {option('header', likelier)}."
+            )
+    return None
+
+
+def _are_timestamps(cells: Sequence[str]) -> bool:
+    return all(map(TIMESTAMP.fullmatch, cells))

@@ -1,0 +1,1 @@
+"""From cells to names, numbers and times."""

@@ -1,0 +1,114 @@
+"""Cells that list several receivers."""
+
+import json
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from remstream.reading.options import Limits, ReadOptions
+from remstream.reading.values.names import Distinct
+
+# How Python, JSON, R and PostgreSQL write a list as text.
+BRACKETED = re.compile(r"\[(.*)\]|\{(.*)\}|(?:c|list|set|character)?\((.*)\)", re.DOTALL)
+QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
+ALL_QUOTED = re.compile(rf"\s*+(?:(?:{QUOTED})[\s,]*+)++")
+ITEM = re.compile(rf"""{QUOTED}|[^\s,][^,]*+""")
+NUMPY_SCALAR = re.compile(r"np\.\w{1,12}\(([^()]*+)\)")
+EMPTY_LISTS = ("[]", "{}", "()", "set()", "list()", "character(0)")
+
+
+def each_receiver(
+    column: Distinct, senders: Collection[str], options: ReadOptions, limits: Limits
+) -> tuple[Distinct, np.ndarray]:
+    """One cell for each receiver, and the table row that it came from."""
+    separator = options.receiver_separator
+    if not separator and not any(map(_may_be_list, column.values)):
+        return column, np.arange(len(column.codes))
+    all_are_lists = _all_are_lists(column.values, senders)
+    lists: list[list[Any]] = []
+    n_items = 0
+    for value in column.values:
+        if isinstance(value, str):
+            items = _written_list(value.strip(), senders, all_are_lists)
+            if items is None and separator:
+                items = [part for part in value.split(separator, limits.max_rows) if part.strip()]
+        else:
+            items = _typed_list(value)
+        lists.append([value] if items is None else items or [None])
+        n_items += len(lists[-1]) - 1
+        if n_items > limits.max_rows:
+            limits.check(rows=n_items)
+    lengths = np.array([len(items) for items in lists], np.int64)
+    counts = lengths[column.codes]
+    limits.check(rows=int(counts.sum()))
+    owner = np.repeat(np.arange(len(counts)), counts)
+    place_in_list = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    first_item = (np.cumsum(lengths) - lengths)[column.codes]
+    return Distinct(list(chain.from_iterable(lists)), first_item[owner] + place_in_list), owner
+
+
+def _may_be_list(value: Any) -> bool:
+    if isinstance(value, str):
+        return value.rstrip().endswith(("]", "}", ")"))
+    return isinstance(value, list | tuple | set | frozenset | np.ndarray)
+
+
+def _typed_list(value: Any) -> list[Any] | None:
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=str)
+    if isinstance(value, np.ndarray):
+        return np.atleast_1d(value).tolist()
+    return list(value) if isinstance(value, list | tuple) else None
+
+
+def _all_are_lists(values: list[Any], senders: Collection[str]) -> bool:
+    """Whether a column is lists throughout, though of names without quotes: [7] or {bo}."""
+    texts = [value.strip() for value in values if isinstance(value, str) and value.strip()]
+    if any(text in senders or not BRACKETED.fullmatch(text) for text in texts):
+        return False
+    return any(
+        item in senders or (text[0] == "[" and ("," in text or item.isdecimal()))
+        for text in texts
+        for item in _items(text)
+    )
+
+
+def _written_list(text: str, senders: Collection[str], all_are_lists: bool) -> list[str] | None:
+    """The names in a list written as text; None for a name such as [deleted]."""
+    if text in senders or not BRACKETED.fullmatch(text):
+        return None
+    if text in EMPTY_LISTS:
+        return []
+    items = _items(text)
+    is_list = all_are_lists or text.startswith("c(") or ALL_QUOTED.fullmatch(_inside(text))
+    if is_list or (len(items) > 1 and all(item in senders for item in items)):
+        return items
+    return None
+
+
+def _inside(text: str) -> str:
+    brackets = BRACKETED.fullmatch(text)
+    return NUMPY_SCALAR.sub(r"\1", "".join(brackets.groups(""))) if brackets else text
+
+
+def _items(text: str) -> list[str]:
+    inside = _inside(text)
+    if re.fullmatch(r"[\d\s]*", inside):  # NumPy writes no commas
+        return inside.split()
+    return [_unquoted(item.strip()) for item in ITEM.findall(inside)]
+
+
+def _unquoted(item: str) -> str:
+    if not re.fullmatch(QUOTED, item):
+        return "" if item in ("None", "nan", "null", "NULL", "NA") else item
+    with suppress(ValueError):
+        return json.loads(item)
+    return re.sub(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4}|.)", _unescaped, item[1:-1])
+
+
+def _unescaped(escape: re.Match[str]) -> str:
+    return chr(int(escape[1][1:], 16)) if len(escape[1]) > 1 else escape[1]
