@@ -19,6 +19,11 @@ def free_port():
         return listener.getsockname()[1]
 
 
+def listens(port):
+    with suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
+        return True
+
+
 def eventually(look, seconds=200, every=0.02):
     """The first true result of `look`. The time is generous, for kernels that must compile."""
     deadline = time.monotonic() + seconds
@@ -35,7 +40,8 @@ def environment(**extra):
 class Process:
     """A command whose output goes to a file in `folder`, across restarts."""
 
-    def __init__(self, folder, *arguments, env=None):
+    def __init__(self, folder, *arguments, env=None, nursery=None):
+        self.nursery = nursery
         self.folder, self.arguments, self.env = folder, list(map(str, arguments)), env or {}
         self.log = folder / f"{arguments[0]}-{len(list(folder.glob('*.log')))}.log"
         self.start()
@@ -43,6 +49,9 @@ class Process:
     def start(self):
         with self.log.open("ab") as log:
             self._start_of_run = log.tell()
+            if self.nursery:
+                self.process = self.nursery.start(self.folder, self.arguments, self.log)
+                return
             self.process = subprocess.Popen(
                 COMMAND + self.arguments,
                 cwd=self.folder,
@@ -65,7 +74,9 @@ class Process:
     def has_logged(self, message):
         """Whether a message that starts so is in the log since the process last started."""
         assert self.process.poll() is None, self.log.read_text()
-        return f'"message": "{message}'.encode() in self.log.read_bytes()[self._start_of_run :]
+        with self.log.open("rb") as log:
+            log.seek(self._start_of_run)
+            return f'"message": "{message}'.encode() in log.read()
 
     def wait_for_log(self, message):
         eventually(lambda: self.has_logged(message))
@@ -94,11 +105,11 @@ class Process:
 class Server(Process):
     """`remstream serve`, on a SQLite file in `folder` unless the arguments name a database."""
 
-    def __init__(self, folder, *arguments, env=None):
+    def __init__(self, folder, *arguments, **options):
         port = free_port()
         self.url = f"http://127.0.0.1:{port}"
         self.client = httpx.Client(base_url=self.url, timeout=180, trust_env=False)
-        super().__init__(folder, "serve", "--port", port, *arguments, env=env)
+        super().__init__(folder, "serve", "--port", port, *arguments, **options)
 
     def wait_until_up(self):
         def answers():

@@ -4,37 +4,46 @@ The offsets that count are in the database. Those committed to Kafka are a court
 that watch a group's lag, and are never read.
 """
 
+import json
 import logging
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
-from typing import Any, TypeVar
+from contextlib import closing, suppress
+from typing import Any, NamedTuple, TypeVar
 
 import confluent_kafka
-from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from remstream.errors import InputError
+from remstream.errors import InputError, RemstreamError
 from remstream_store import messages, streams
 from remstream_store.database import Database
 from remstream_store.errors import UnavailableError
-from remstream_store.messages import Partition
-from remstream_workers import kafka
+from remstream_store.messages import Partition, Position
+from remstream_workers import kafka, positions, recovery
 from remstream_workers.decoding import Message
 from remstream_workers.inbox import Inbox
 from remstream_workers.outages import Outage
+from remstream_workers.positions import LogChanged
 
 POLL_MESSAGES = 10_000
 POLL_SECONDS = 0.1
 STORE_BYTES = 8 * 2**20
 REVIEW_SECONDS = 0.5
 LAG_SECONDS = 2.0
+QUERY_SECONDS = 10.0
+REMEMBERED_STREAMS = 100_000
 
 DEFAULTS = {
     "topic.metadata.refresh.interval.ms": 10_000,  # to notice a topic that is made later
     "fetch.queue.backoff.ms": 20,  # the default, a second, idles a consumer that is catching up
 }
-REQUIRED = {"enable.auto.commit": "false", "auto.offset.reset": "error"}
+REQUIRED = {
+    "enable.auto.commit": "false",
+    "auto.offset.reset": "error",
+    "enable.partition.eof": "true",  # tells where a log ends, past its commit markers
+}
+OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 
 Result = TypeVar("Result")
 
@@ -45,6 +54,16 @@ class _Stopping(Exception):
     pass
 
 
+class FatalKafkaError(RemstreamError):
+    """librdkafka has given up for good."""
+
+
+class Poll(NamedTuple):
+    messages: list[Message]
+    ends: dict[Partition, int]  # of the partitions that were read to their end
+    out_of_range: list[Partition]
+
+
 class Consumer:
     def __init__(
         self,
@@ -52,72 +71,128 @@ class Consumer:
         topics: Sequence[str],
         settings: Mapping[str, str],
         max_backlog: int,
+        stream: str | None = None,
+        on_healthy: Callable[[], None] = lambda: None,
     ) -> None:
-        """`settings` are librdkafka's, with at least `bootstrap.servers` and `group.id`."""
+        """`settings` are librdkafka's, with at least `bootstrap.servers` and `group.id`.
+
+        With `stream`, every message is for that stream. `on_healthy` is called every few seconds
+        while the brokers and the database both answer.
+        """
         if settings.get("enable.auto.commit", "false").lower() not in ("false", "f", "0"):
             raise InputError(
                 "enable.auto.commit must stay false: offsets are kept in the database."
             )
         from_end = settings.get("auto.offset.reset") in ("latest", "largest", "end")
-        self._first_offset = OFFSET_END if from_end else OFFSET_BEGINNING
+        self._topics_from_end = set(topics) if from_end else set()
         self._database = database
         self._topics = list(topics)
         self._settings = {**settings, **REQUIRED}
         self._max_backlog = max_backlog
-        self._inbox = Inbox(database)
+        self._on_healthy = on_healthy
+        self._inbox = Inbox(database, stream)
         self._outage = Outage()
+        self._starts: dict[Partition, Position] = {}  # as they were when assigned
         self._paused: dict[Partition, set[str]] = {}  # and the streams they wait for
-        self._reviewed = self._measured = 0.0
+        self._checked_topics: set[str] = set()
+        self._homes: dict[str, Partition | None] = {}  # by stream; None once it has had several
+        self._reviewed = 0.0
+        self._responses = self._responses_reviewed = 0
 
     def run(self, stopping: threading.Event) -> None:
+        """Returns once `stopping` is set. Raises FatalKafkaError if it cannot go on."""
         self._stopping = stopping
+        watching = {"statistics.interval.ms": int(LAG_SECONDS * 1000), "stats_cb": self._count}
         while not stopping.is_set():
             self._paused.clear()
-            self._client = kafka.client(confluent_kafka.Consumer, DEFAULTS, self._settings)
             try:
-                self._consume()
+                self._client = kafka.client(
+                    confluent_kafka.Consumer, DEFAULTS | watching, self._settings
+                )
+                with closing(self._client):
+                    for partition in self._consume():
+                        self._recover(partition)
             except _Stopping:
                 pass
             except KafkaException as error:
+                _raise_if_fatal(error.args[0])
                 logger.error("joining the group afresh", extra={"reason": error.args[0].str()})
                 stopping.wait(1)
-            finally:
-                self._client.close()
 
-    def _consume(self) -> None:
-        """Returns when a partition has to be moved, which a new client does from the database."""
+    def _consume(self) -> list[Partition]:
+        """Returns the partitions that have to be moved. A new client then takes up the rest."""
         self._client.subscribe(self._topics, on_assign=self._assigned, on_revoke=self._revoked)
         while not self._stopping.is_set():
-            polled, out_of_range = self._poll()
-            for part in _within(polled, STORE_BYTES):
-                self._pause_for(self._patiently(self._inbox.store, part))
-            self._commit(polled)
-            if out_of_range:
-                for partition in out_of_range:
-                    self._recover(partition)
-                return
+            poll = self._poll()
+            try:
+                self._store(poll)
+            except LogChanged as change:
+                return [change.partition]
+            if poll.out_of_range:
+                return poll.out_of_range
             with suppress(UnavailableError):
                 self._review()
+        return []
 
-    def _poll(self) -> tuple[list[Message], list[Partition]]:
-        polled, out_of_range = [], []
+    def _poll(self) -> Poll:
+        poll = Poll([], {}, [])
         partitions: dict[tuple[Any, Any], Partition] = {}
-        message: Any
-        for message in self._client.consume(POLL_MESSAGES, POLL_SECONDS):
-            place = (message.topic(), message.partition())
+        starts = self._starts
+        found: Any
+        for found in self._client.consume(POLL_MESSAGES, POLL_SECONDS):
+            place = (found.topic(), found.partition())
             if place not in partitions:
                 partitions[place] = Partition(self._settings["group.id"], *place)
-            if (error := message.error()) is None:
-                content = (message.offset(), message.key(), message.value())
-                polled.append(Message(partitions[place], *content))
-            elif error.code() == KafkaError._AUTO_OFFSET_RESET:
-                out_of_range.append(partitions[place])
-            elif error.fatal():
-                raise KafkaException(error)
-            elif error.code() != KafkaError._PARTITION_EOF:
-                where = {"topic": place[0], "partition": place[1]}
-                logger.warning("Kafka reports an error", extra=where | {"reason": error.str()})
-        return polled, out_of_range
+            partition = partitions[place]
+            if (error := found.error()) is None:
+                start = starts.get(partition) or self._starts[partition]
+                poll.messages.append(kafka.message(found, partition, start.rewinds))
+            elif error.code() == KafkaError._PARTITION_EOF:
+                poll.ends[partition] = found.offset()
+            elif error.code() in OUT_OF_RANGE:
+                poll.out_of_range.append(partition)
+            else:
+                self._report(error, partition)
+        return poll
+
+    def _report(self, error: KafkaError, partition: Partition) -> None:
+        _raise_if_fatal(error)
+        if error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
+            # If the topic is made later, all its messages come after this consumer's start.
+            self._topics_from_end.discard(partition.topic)
+        where = {"topic": partition.topic, "partition": partition.partition}
+        logger.warning("Kafka reports an error", extra=where | {"reason": error.str()})
+
+    def _store(self, poll: Poll) -> None:
+        for part in _within(poll.messages, STORE_BYTES):
+            written = self._patiently(self._inbox.store, part)
+            self._warn_of_spread(written)
+            self._pause_for(written)
+        reached = {message.partition: message.offset + 1 for message in poll.messages}
+        for partition, end in poll.ends.items():
+            start = self._starts[partition]
+            if end < (start.next_offset or 0):
+                raise LogChanged(partition)
+            if end > reached.get(partition, 0):
+                self._patiently(positions.reach_end, self._database, partition, end, start.rewinds)
+                reached[partition] = end
+        if reached:
+            with suppress(KafkaException):
+                places = [kafka.place(partition, offset) for partition, offset in reached.items()]
+                self._client.commit(offsets=places, asynchronous=True)
+
+    def _warn_of_spread(self, written: Mapping[str, set[Partition]]) -> None:
+        if len(self._homes) > REMEMBERED_STREAMS:
+            self._homes.clear()
+        for name, partitions in written.items():
+            home = self._homes.setdefault(name, min(partitions))
+            if home is not None and partitions != {home}:
+                self._homes[name] = None
+                logger.warning(
+                    "a stream's messages come from several partitions, so in no fixed order; "
+                    "keep them in one, or give the stream a max_lateness",
+                    extra={"stream": name},
+                )
 
     def _patiently(self, action: Callable[..., Result], *arguments: Any) -> Result:
         """Outlasts a database outage. Messages in hand are never dropped for later ones."""
@@ -137,30 +212,52 @@ class Consumer:
 
     def _assigned(self, client: confluent_kafka.Consumer, places: list[TopicPartition]) -> None:
         partitions = self._ours(places)
-        stored = self._patiently(self._inbox.offsets, partitions)
+        stored = self._patiently(positions.read, self._database, partitions)
+        if new := {p.topic for p, position in stored.items() if position.next_offset is None}:
+            for topic in sorted(new):
+                self._begin(topic)
+            stored = self._patiently(positions.read, self._database, partitions)
+        self._starts = self._starts | stored
+        # The last stored message is read again, to see that the log is still the same one.
         starts = [
-            _place(partition, self._first_offset if offset is None else offset)
-            for partition, offset in stored.items()
+            kafka.place(
+                partition, found.marks[-1].offset if found.marks else found.next_offset or 0
+            )
+            for partition, found in stored.items()
         ]
         incremental = "cooperative" in self._settings.get("partition.assignment.strategy", "")
         if incremental or self._settings.get("group.protocol") == "consumer":
             client.incremental_assign(starts)
         else:
             client.assign(starts)
-        logger.info(
-            "assigned", extra={"offsets": {f"{t}/{n}": o for (_, t, n), o in stored.items()}}
-        )
+        offsets = {f"{p.topic}/{p.partition}": found.next_offset for p, found in stored.items()}
+        logger.info("assigned", extra={"offsets": offsets})
+        for topic in {partition.topic for partition in partitions} - self._checked_topics:
+            self._checked_topics.add(topic)
+            threading.Thread(target=self._check_cleanup, args=(topic,), name="cleanup").start()
+
+    def _begin(self, topic: str) -> None:
+        numbers = self._client.list_topics(topic, QUERY_SECONDS).topics[topic].partitions
+        watermarks = {
+            partition: kafka.watermarks(self._client, partition, QUERY_SECONDS)
+            for partition in self._ours(TopicPartition(topic, number) for number in numbers)
+        }
+        # A topic that starts with ^ is a pattern.
+        from_end = any(each == topic or each[:1] == "^" for each in self._topics_from_end)
+        self._patiently(positions.begin, self._database, watermarks, from_end)
+
+    def _check_cleanup(self, topic: str) -> None:
+        """Reading on is the best that can be done for a compacted topic, so this only warns."""
+        try:
+            if danger := kafka.compaction(topic, self._settings):
+                logger.error(f"COMPACTED TOPIC: {danger}", extra={"topic": topic})
+        except KafkaException as error:
+            about = {"topic": topic, "reason": error.args[0].str()}
+            logger.warning("cannot check the topic's cleanup.policy", extra=about)
 
     def _revoked(self, client: confluent_kafka.Consumer, places: list[TopicPartition]) -> None:
         # librdkafka would keep a partition paused when it comes back.
         self._resume([p for p in self._ours(places) if p in self._paused])
-
-    def _commit(self, polled: Sequence[Message]) -> None:
-        last = {message.partition: message.offset for message in polled}
-        if last:
-            with suppress(KafkaException):
-                places = [_place(partition, offset + 1) for partition, offset in last.items()]
-                self._client.commit(offsets=places, asynchronous=True)
 
     def _overfull(self, names: Iterable[str]) -> set[str]:
         """A parked stream never counts: it would stop its partition's other streams for good."""
@@ -174,14 +271,14 @@ class Consumer:
         for name in overfull:
             for partition in written[name] & assigned:
                 if partition not in self._paused:
-                    self._client.pause([_place(partition)])
+                    self._client.pause([kafka.place(partition)])
                     logger.warning("paused", extra=partition._asdict() | {"stream": name})
                 self._paused.setdefault(partition, set()).add(name)
 
     def _resume(self, partitions: Sequence[Partition]) -> None:
         for partition in partitions:
             del self._paused[partition]
-            self._client.resume([_place(partition)])
+            self._client.resume([kafka.place(partition)])
             logger.info("resumed", extra=partition._asdict())
 
     def _review(self) -> None:
@@ -190,9 +287,14 @@ class Consumer:
             self._reviewed = now
             overfull = self._overfull(set().union(*self._paused.values()))
             self._resume([p for p, names in self._paused.items() if not names & overfull])
-        if now - self._measured > LAG_SECONDS:
-            self._measured = now
+        if self._responses != self._responses_reviewed:
+            self._responses_reviewed = self._responses
             self._record_ends()
+            self._on_healthy()
+
+    def _count(self, statistics: str) -> None:
+        """librdkafka calls this at intervals. The count stands still while no broker answers."""
+        self._responses = sum(each["rx"] for each in json.loads(statistics)["brokers"].values())
 
     def _record_ends(self) -> None:
         ends = {}
@@ -200,36 +302,34 @@ class Consumer:
             # A fetch brings the end along; a paused partition is not fetched, so it has to ask.
             with suppress(KafkaException):
                 cached = partition not in self._paused
-                marks = self._client.get_watermark_offsets(_place(partition), 0.5, cached)
+                marks = self._client.get_watermark_offsets(kafka.place(partition), 0.5, cached)
                 if marks and marks[1] >= 0:
                     ends[partition] = marks[1]
-        if ends:
-            with self._database.write() as tx:
-                for partition, end in ends.items():
-                    messages.set_offsets(tx, partition, end_offset=end)
+        with self._database.write() as tx:
+            for partition, end in ends.items():
+                messages.note_end(tx, partition, end)
 
     def _recover(self, partition: Partition) -> None:
-        expected = self._patiently(self._inbox.offsets, [partition])[partition]
-        earliest, end = self._client.get_watermark_offsets(_place(partition), 10) or (0, expected)
-        if expected is None or earliest <= expected <= end:
-            return
-        where = f"topic {partition.topic!r}, partition {partition.partition}"
-        if expected < earliest:
-            reason = (
-                f"MESSAGES LOST: offsets {expected} to {earliest - 1} of {where} were removed "
-                "before they were read. Raise the topic's retention, or keep a consumer running."
-            )
-        else:
-            reason = (
-                f"OFFSETS RESET: {where} ends at offset {end}, before the stored offset "
-                f"{expected}. It was made anew or cut short, and is read again from {earliest}."
-            )
-        logger.critical(reason, extra=partition._asdict())
-        self._patiently(self._inbox.restart, partition, expected, earliest, reason)
+        stored = self._patiently(positions.read, self._database, [partition])[partition]
+        with closing(recovery.Log.client(DEFAULTS, self._settings)) as reader:
+            mended, reason = recovery.mend(recovery.Log(reader, partition), stored)
+        replaced = self._patiently(
+            positions.replace, self._database, partition, stored, mended, reason
+        )
+        if replaced and reason is not None:
+            logger.critical(reason, extra=partition._asdict())
 
 
-def _place(partition: Partition, offset: int = confluent_kafka.OFFSET_INVALID) -> TopicPartition:
-    return TopicPartition(partition.topic, partition.partition, offset)
+def _raise_if_fatal(error: KafkaError) -> None:
+    """A consumer gets a fatal error as a message whose code is _FATAL, with `fatal()` false."""
+    if error.fatal() or error.code() == KafkaError._FATAL:
+        # Joining again would fence the consumer that fenced this one, and so on without end.
+        reason = (
+            f"Kafka's client has stopped for good: {error.str()}. Nothing is lost. If it was "
+            "fenced, give each consumer a group.instance.id of its own. Then start it again."
+        )
+        logger.critical(reason)
+        raise FatalKafkaError(reason)
 
 
 def _within(polled: Sequence[Message], limit: int) -> Iterable[Sequence[Message]]:

@@ -70,11 +70,13 @@ def sort_by_stream(
 ) -> tuple[dict[str, Delivery], list[Rejection]]:
     """Each stream's delivery, and the messages in which no event could be found.
 
-    With `stream`, every message is for that stream, whatever its key.
+    With `stream`, every message is for that stream, whatever its key. Tombstones are left out.
     """
     deliveries: dict[str, Delivery] = {}
     unreadable = []
     for message in messages:
+        if wrappers.is_tombstone(message.value):
+            continue
         name = None
         try:
             name = stream or wrappers.name_in_key(message.key)

@@ -1,0 +1,101 @@
+"""What a Kafka message may look like."""
+
+import json
+
+import pytest
+
+from remstream import Model
+from remstream_service.exports import event_rows
+from remstream_store.messages import Partition
+from remstream_workers import decoding, wrappers
+from remstream_workers.decoding import Message
+
+EVENT = {"time": 1, "sender": "a", "receiver": "b", "weight": 1}
+REGISTRY = b"\0\0\0\0\x07"
+MODEL = Model("~ inertia()")
+
+
+def as_json(content):
+    return json.dumps(content).encode()
+
+
+def connect(payload):
+    return as_json({"schema": {"type": "struct"}, "payload": payload})
+
+
+def decode(*values, key=b"s", fields=None, model=MODEL):
+    """The events for the stream s, and the reasons for what was set aside."""
+    polled = [Message(Partition("g", "t", 0), n, key, value) for n, value in enumerate(values)]
+    deliveries, rejections = decoding.sort_by_stream(polled)
+    assert deliveries.keys() <= {"s"}
+    found = []
+    for delivery in deliveries.values():
+        for events in decoding.read(delivery, model, fields):
+            found += event_rows(events)
+        rejections += delivery.rejections
+    return found, [rejection.reason for rejection in rejections]
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        connect(EVENT),
+        connect({"events": [EVENT]}),
+        connect(json.dumps(EVENT)),
+        REGISTRY + as_json(EVENT),
+        REGISTRY + as_json([EVENT]),
+    ],
+)
+def test_wrapped_values_are_read(value):
+    assert decode(value) == ([EVENT], [])
+
+
+@pytest.mark.parametrize(
+    "key", [b'"s"', connect("s"), connect({"stream": "s"}), REGISTRY + b'"s"', b'{"stream":"s"}']
+)
+def test_wrapped_keys_are_read(key):
+    assert decode(as_json(EVENT), key=key) == ([EVENT], [])
+
+
+def test_a_null_key_leaves_it_to_the_stream_field():
+    assert decode(connect(EVENT | {"stream": "s"}), key=connect(None)) == ([EVENT], [])
+
+
+@pytest.mark.parametrize("name", ["s", '"s"', '"', "{s}", '{"stream":"t"}', "12", "null", "é"])
+def test_every_name_has_a_key(name):
+    assert wrappers.name_in_key(wrappers.key_for(name)) == name
+
+
+def test_tombstones_are_skipped():
+    assert decode(None, b"null", b'{"schema":null,"payload":null}', as_json(EVENT)) == ([EVENT], [])
+
+
+@pytest.mark.parametrize(
+    ("value", "named"),
+    [
+        (REGISTRY + b"\x02\x02a\x02b", "Avro or Protobuf, under Schema Registry's schema 7"),
+        (REGISTRY + b"\0\x08\x01\x12\x01a\x1a\x01b", "Avro or Protobuf"),
+        (b"Obj\x01\x04\x14avro.codec", "looks like Avro"),
+        (b"\x08\x01\x12\x01a\x1a\x01b", "binary, perhaps Avro or Protobuf"),
+        (REGISTRY + b'{"time": 1', "EOF while parsing"),
+    ],
+)
+def test_a_refusal_names_the_format(value, named):
+    found, (reason,) = decode(value)
+    assert not found and named in reason
+
+
+def test_fields_name_nested_and_swapped_roles():
+    fields = {"time": "ts.ms", "sender": "after.receiver", "receiver": "sender", "weight": "n"}
+    foreign = {"ts.ms": 1, "after": {"receiver": "a"}, "sender": "b", "target": "ignored"}
+    found, reasons = decode(connect(foreign), as_json(foreign | {"after": None}), fields=fields)
+    assert found == [EVENT]
+    assert reasons == [
+        "There is no field 'after.receiver', which the stream's `fields` give for sender."
+    ]
+    swapped = {"sender": "receiver", "receiver": "sender"}
+    assert decode(as_json(EVENT), fields=swapped)[0] == [EVENT | {"sender": "b", "receiver": "a"}]
+
+
+def test_events_under_the_usual_names_still_reach_a_stream_with_fields():
+    assert decode(as_json(EVENT), fields={"time": "at", "sender": "from"}) == ([EVENT], [])
