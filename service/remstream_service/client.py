@@ -2,7 +2,7 @@
 
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from hashlib import sha256
 from typing import Any
 from urllib.parse import quote
@@ -11,14 +11,16 @@ import httpx
 from pydantic_core import to_json
 
 from remstream.documents import Document
-from remstream.errors import InputError, Problem, RemstreamError
+from remstream.errors import InputError, Problem, RemstreamError, suggest
 from remstream.events import Events
 from remstream.progress import Progress
+from remstream.reading import read_events
 from remstream_service.exports import event_rows
 
 MESSAGE_EVENTS = 250
 MESSAGE_BYTES = 500_000  # brokers take a megabyte unless told otherwise
 PASSING = (429, 502, 503, 504)
+REBUILDING = ("correction", "catching_up")  # meanwhile, a stream serves its old estimates
 
 
 class SendError(RemstreamError):
@@ -50,6 +52,16 @@ class Remote:
     def call(
         self, method: str, path: str = "", body: bytes | None = None, key: str | None = None
     ) -> Document:
+        return self._request(method, path, body, key).json()
+
+    def events(self, skip: int, typed: bool) -> Events:
+        """The stream's events, but for the first `skip`."""
+        lines = self._request("GET", f"/events?format=jsonl&skip={skip}").content
+        return read_events(lines, format="jsonl", self_loops=True, typed=typed)
+
+    def _request(
+        self, method: str, path: str, body: bytes | None = None, key: str | None = None
+    ) -> httpx.Response:
         headers = {"Content-Type": "application/json"} | ({"Idempotency-Key": key} if key else {})
         deadline, pause = time.monotonic() + self._patience, 0.1
         while True:
@@ -67,7 +79,7 @@ class Remote:
             else:
                 self._reached = True
                 if response.is_success and "json" in response.headers.get("content-type", ""):
-                    return response.json()
+                    return response
                 failure = self._refusal(response)
                 if response.status_code not in PASSING:
                     raise failure
@@ -78,11 +90,11 @@ class Remote:
             time.sleep(pause)
             pause = min(2 * pause, 2)
 
-    def send(self, parts: Sequence[Events], route: str, progress: Progress) -> int:
-        """Returns how many events the service had from an earlier, identical run."""
-        # Keys follow from the content, so that running the command again resumes it. Events
-        # without times can truly repeat, so theirs are new each run.
-        chain = sha256(route.encode() if parts[0].timed else uuid.uuid4().bytes)
+    def send(self, parts: Sequence[Events], route: str, progress: Progress, salt: str = "") -> int:
+        """Returns how many events the service had from an identical run with the same `salt`."""
+        # Keys follow from the content, so that two runs at once store it once. Events without
+        # times can truly repeat, so theirs are new each run.
+        chain = sha256((route + salt).encode() if parts[0].timed else uuid.uuid4().bytes)
         sent = repeated = 0
         total = sum(map(len, parts))
         for part in parts:
@@ -100,7 +112,12 @@ class Remote:
     def wait(self, progress: Progress) -> Document:
         """Closes the buffer, and returns the estimates once all that was sent is pooled."""
         last = self.call("POST", "/flush")["batch"]
-        while (status := self.call("GET", "?tables=false"))["n_batches"] < last:
+        while True:
+            status = self.call("GET", "?tables=false")
+            # A correction may leave fewer batches than `last`.
+            is_pooled = status["n_batches"] >= last or status["state"] == "current"
+            if is_pooled and status.get("waiting_for") not in REBUILDING:
+                break
             if status["state"] == "parked":
                 raise SendError(
                     f"The events are stored, but the stream is parked. {status['reason']}"
@@ -142,6 +159,35 @@ def _envelopes(events: Events) -> Iterator[bytes]:
             yield from _envelopes(half)
 
 
+def _require_topic(producer: Any, topic: str, seconds: float) -> None:
+    from confluent_kafka import KafkaError, KafkaException
+
+    error = producer.list_topics(topic, timeout=seconds).topics[topic].error
+    if error is None or error.code() == KafkaError.LEADER_NOT_AVAILABLE:  # it is being made
+        return
+    if error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+        raise KafkaException(error)
+    known = producer.list_topics(timeout=seconds).topics.keys() - {topic}
+    raise SendError(
+        f"There is no topic {topic!r}. {suggest(topic, known)}Create it first, or let the broker "
+        "do so with --kafka allow.auto.create.topics=true."
+    )
+
+
+def _require_uncompacted(
+    topic: str, settings: Mapping[str, str], warn: Callable[[str], None]
+) -> None:
+    from confluent_kafka import KafkaException
+
+    from remstream_workers import kafka
+
+    try:
+        if danger := kafka.compaction(topic, settings):
+            raise SendError(f"{danger} None was sent.")
+    except KafkaException as error:
+        warn(f"Cannot check that the topic's cleanup.policy is delete: {error.args[0].str()}.")
+
+
 def produce(
     events: Events,
     stream: str,
@@ -149,14 +195,19 @@ def produce(
     settings: Mapping[str, str],
     patience: float,
     progress: Progress,
+    warn: Callable[[str], None],
 ) -> None:
     """Returns once the brokers have acknowledged every event."""
     from confluent_kafka import KafkaException, Producer
 
-    from remstream_workers import kafka
+    from remstream_workers import kafka, wrappers
 
-    # Idempotence keeps the client's own retries from repeating or reordering messages.
-    defaults = {"enable.idempotence": True, "message.timeout.ms": max(int(patience * 1000), 1000)}
+    defaults = {
+        "enable.idempotence": True,  # or the client's own retries could repeat or reorder messages
+        "message.timeout.ms": max(int(patience * 1000), 1000),
+        "partitioner": "murmur2_random",  # as in Java, so that all of a stream's producers agree
+        "allow.auto.create.topics": False,  # or a mistyped name makes a topic that no one reads
+    }
     producer = kafka.client(Producer, defaults, settings)
     failures: list[Any] = []
 
@@ -165,11 +216,13 @@ def produce(
             failures.append(error)
 
     try:
-        producer.list_topics(timeout=min(max(patience, 1), 10))
+        _require_topic(producer, topic, min(max(patience, 1), 10))
+        _require_uncompacted(topic, settings, warn)
+        key = wrappers.key_for(stream)
         for index, part in enumerate(events.blocks(MESSAGE_EVENTS)):
             progress("Sending", index * MESSAGE_EVENTS, len(events))
             for value in _envelopes(part):
-                producer.produce(topic, value, stream.encode(), on_delivery=report)
+                producer.produce(topic, value, key, on_delivery=report)
             while len(producer) > 1000 and not failures:
                 producer.poll(0.1)
             if failures:

@@ -1,5 +1,7 @@
 import json
 import threading
+from collections import Counter
+from random import Random
 
 import pytest
 from pydantic_core import to_json
@@ -8,6 +10,7 @@ from remstream.reading import read_events
 from remstream_service.cli import main
 from remstream_service.client import Remote
 from remstream_service.exports import event_rows
+from remstream_service.resuming import already_stored
 from tests.rigs.processes import Process, eventually, free_port, serving
 from tests.rigs.sequences import (
     ACTORS,
@@ -96,3 +99,58 @@ def test_times_survive_the_wire(times):
     assert [again.moment(i) for i in range(len(times))] == [
         events.moment(i) for i in range(len(times))
     ]
+
+
+@pytest.mark.parametrize("flags", [(), ("--loose",)])
+@pytest.mark.parametrize("timed", [True, False])
+def test_a_file_that_has_grown_is_continued(client, send, flags, timed):
+    put(client, batch_size=100, ordinal=not timed)
+    # The first run ends inside a time point, whose next event repeats its last.
+    grown = [*SENT[:250], SENT[249], *SENT[250:]]
+    records = (
+        grown if timed else [{key: row[key] for key in ("sender", "receiver")} for row in grown]
+    )
+    send(*flags, records=records[:250])
+    assert "Sent 201 events" in send(*flags, records=records).err
+    assert "Sent no events" in send(*flags, records=records).err
+    stored = stored_rows(client, "s")
+    assert [{key: row[key] for key in records[0]} for row in stored] == records
+
+
+def test_a_file_that_drops_its_oldest_rows_as_it_grows_is_continued(client, send):
+    put(client, batch_size=100)
+    send(records=SENT[:300])
+    send(records=SENT[170:])
+    assert stored_rows(client, "s") == SENT
+
+
+def test_the_next_file_may_begin_with_a_repeat_of_the_last_event(client, send):
+    put(client, batch_size=100)
+    sent = rows(60, ties=0)
+    send(records=sent[:30])
+    send(records=sent[29:])
+    assert stored_rows(client, "s") == sent[:30] + sent[29:]
+
+
+def test_a_row_put_among_those_sent_is_named_and_nothing_is_sent(client, send):
+    put(client, batch_size=100)
+    send(records=SENT[:300])
+    edited = [*SENT[:100], SENT[99], *SENT[100:]]
+    assert "row 102: the time" in send(records=edited, code=2).err
+    assert stored_rows(client, "s") == SENT[:300]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_stored_events_are_found_as_by_counting(seed):
+    random = Random(seed)
+    in_file = rows(200, seed, actors=ACTORS[:2], ties=0.7)
+    others = [row | {"weight": 2} for row in random.sample(in_file, 150)]
+    stored = [row | {"weight": 1} for row in in_file[:150] if random.random() < 0.9] + others
+    left = Counter(tuple(row.values()) for row in stored if row["time"] <= in_file[149]["time"])
+    in_stream = read_events([dict(zip(stored[0], row, strict=True)) for row in left.elements()])
+    expected = []
+    for row in in_file:
+        left[*row.values(), 1] -= 1
+        expected.append(left[*row.values(), 1] >= 0)
+    found = already_stored(read_events(in_file), len(in_stream), lambda count: in_stream[-count:])
+    assert found.tolist() == expected

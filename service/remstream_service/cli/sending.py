@@ -1,7 +1,9 @@
 """The command that sends a file of events to a running service."""
 
+import sys
 from contextlib import closing
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -27,7 +29,8 @@ if TYPE_CHECKING:
     from remstream_service.client import Remote
 
 LOOSE_EVENTS = 10_000  # in one request
-KEPT = ("batch_size", "max_wait", "max_lateness", "quality")  # of an existing stream, unless given
+# An existing stream keeps these, unless they are given.
+KEPT = ("batch_size", "max_wait", "max_lateness", "quality", "fields")
 
 
 @dataclass(frozen=True)
@@ -74,15 +77,15 @@ def send(
                 "Kafka only carries events. Creating a stream and --wait need --url instead."
             )
         with progress_bar() as progress:
-            sequence = _read(events, model, reading)
-            client.produce(sequence, stream, topic, kafka.settings(), patience, progress)
+            sequence = _read_for_kafka(events, model.two_mode, reading)
+            client.produce(sequence, stream, topic, kafka.settings(), patience, progress, warn)
         tell(f"Sent {len(sequence):,} events for {stream!r} to the topic {topic!r}.")
         return
     remote = client.Remote(url, stream, checked_token("token", token), patience)
     with closing(remote), progress_bar() as progress:
         built, size, definition = _settle(remote, model, options, reading)
         reading = replace(reading, timezone=reading.timezone or built.timezone)
-        sequence = _read(events, replace(model, two_mode=built.two_mode), reading)
+        sequence = _read(events, built.two_mode, getattr(built, "uses_types", False), reading)
         if problems := built.problems(sequence):  # now, so that a bad row leaves nothing half sent
             raise InputError.of(problems)
         if definition:
@@ -95,13 +98,34 @@ def send(
         print_estimates(estimates, json)
 
 
-def _read(source: str, flags: ModelFlags, reading: ReadOptions) -> "Events":
-    events = flags.read(source, reading)
+def _read(source: str | bytes, two_mode: bool, typed: bool, reading: ReadOptions) -> "Events":
+    from remstream.reading import read_events
+
+    events = read_events(source, self_loops=two_mode, typed=typed, **asdict(reading))
     for warning in events.warnings:
         warn(warning)
     if not len(events):
-        raise InputError(f"{source} has no events; expected at least one.")
+        name = source if isinstance(source, str) else "The input"
+        raise InputError(f"{name} has no events; expected at least one.")
     return events
+
+
+def _read_for_kafka(name: str, two_mode: bool, reading: ReadOptions) -> "Events":
+    """The model is out of reach, so types are sent if the file has them."""
+    source: str | bytes = name
+    if name == "-":  # it may have to be read twice
+        source = sys.stdin.buffer.read()
+    elif Path(name).is_fifo():
+        source = Path(name).read_bytes()
+    try:
+        return _read(source, two_mode, True, reading)
+    except InputError as error:
+        if reading.type_column is not None:
+            raise
+        events = _read(source, two_mode, False, reading)
+        if any(problem.field == "type" and problem.row for problem in error.problems):
+            warn("Some events have no type, so all are sent without one.")
+        return events
 
 
 def _settle(
@@ -125,7 +149,7 @@ def _settle(
         if not defines:
             raise InputError("There is no such stream. Give --formula to create it.") from None
     else:
-        kept = {key: existing["model"][key] for key in KEPT}
+        kept = {key: existing["model"][key] for key in KEPT if key in existing["model"]}
         options = kept | {"group": existing["group"]} | options
     size = options.get("batch_size", Settings.batch_size)
     if defines:
@@ -137,8 +161,25 @@ def _settle(
 
 
 def _post(remote: "Remote", events: "Events", size: int | None, progress: Progress) -> str:
-    parts = events.blocks(LOOSE_EVENTS) if size is None else list(events.batches(size))
-    repeated = remote.send(parts, "events" if size is None else "batches", progress)
+    """Sends the events that the stream does not have yet, and returns a report."""
+    from remstream_service.resuming import already_stored
+
+    status = remote.call("GET", "?tables=false")
+    n_stored, typed = status["n_events"], events.type is not None
+    stored = already_stored(events, n_stored, lambda count: remote.events(n_stored - count, typed))
+    new = events[~stored]
+    if not len(new):
+        return f"Sent no events.{_had(events, len(events))}"
+    parts = new.blocks(LOOSE_EVENTS) if size is None else list(new.batches(size))
+    # Events that a correction removed are new again, although their keys are used.
+    salt = str(status.get("n_corrections") or "")
+    repeated = remote.send(parts, "events" if size is None else "batches", progress, salt)
+    had = len(events) - len(new) + repeated
     how = "" if size is None else f" in {len(parts):,} batch{'es' if len(parts) > 1 else ''}"
-    again = f" The stream had {repeated:,} of them from an earlier run." if repeated else ""
-    return f"Sent {len(events):,} events{how}.{again}"
+    return f"Sent {len(new) - repeated:,} events{how}.{_had(events, had)}"
+
+
+def _had(events: "Events", count: int) -> str:
+    if not count:
+        return ""
+    return f" The file has {len(events):,}. The stream had {count:,} of them from an earlier run."
