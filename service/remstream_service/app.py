@@ -5,13 +5,12 @@ from collections.abc import Callable
 from anyio import CapacityLimiter
 from fastapi import Depends, FastAPI
 from fastapi.middleware.gzip import GZipMiddleware
-from fastapi.responses import RedirectResponse
 from fastapi.security import HTTPBearer
-from fastapi_offline import FastAPIOffline
+from fastapi.staticfiles import StaticFiles
 
 from remstream import __version__
 from remstream_service import dashboard
-from remstream_service.api import events, health, results, shapes, streams
+from remstream_service.api import corrections, events, health, proxies, results, shapes, streams
 from remstream_service.api.access import Access, Guard
 from remstream_service.api.requests import PARSERS
 from remstream_service.api.responses import handle_errors
@@ -21,13 +20,13 @@ from remstream_workers.intake import Intake
 
 def create_app(intake: Intake, access: Access, is_closing: Callable[[], bool]) -> FastAPI:
     """Once `is_closing`, requests that wait for a worker answer with what they have."""
-    app = FastAPIOffline(
+    app = FastAPI(
         title="remstream",
         version=__version__,
         description="Relational event models that stay current while events pour in.",
+        docs_url=None,
         redoc_url=None,
-        static_url="/docs/static",
-        swagger_ui_parameters={"validatorUrl": None},  # it would call out to swagger.io
+        servers=proxies.SERVERS,
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.intake = intake
@@ -36,11 +35,14 @@ def create_app(intake: Intake, access: Access, is_closing: Callable[[], bool]) -
     app.state.parsers = CapacityLimiter(PARSERS)
     # The guard checks tokens. This only gives /docs its button for entering one.
     documented = [Depends(HTTPBearer(auto_error=False))] if access.has_tokens else []
-    for part in (streams, events, results, health):
+    for part in (streams, events, corrections, results, health):
         app.include_router(part.router, responses=shapes.PROBLEMS, dependencies=documented)
     app.include_router(dashboard.router, include_in_schema=False)
-    app.get("/", include_in_schema=False)(lambda: RedirectResponse("dashboard"))
+    app.include_router(proxies.router)
+    app.mount("/docs/static", StaticFiles(packages=[("fastapi_offline", "static")]))
     handle_errors(app)
     app.add_middleware(GZipMiddleware, minimum_size=2048, compresslevel=2)
+    app.add_middleware(proxies.RelativeRedirects)
+    app.add_middleware(proxies.HeadAsGet)
     app.add_middleware(Guard, access=access)
     return app

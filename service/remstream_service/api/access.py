@@ -2,6 +2,7 @@
 
 import base64
 import hmac
+import re
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 from urllib.parse import urlsplit
@@ -12,9 +13,12 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from remstream_service.api.metrics import RESPONSES
 from remstream_service.api.responses import problem
+from remstream_workers import log_context
 
 OPEN_PATHS = ("/healthz", "/readyz")
+STATIC_PATHS = ("/dashboard/static/", "/docs/static/")
 READS = ("GET", "HEAD")
+STREAM_PATH = re.compile(r"/v1/streams/([^/]+)|/dashboard/(?!static/)([^/]+)")
 SAFETY_HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -33,10 +37,24 @@ class Access:
     def has_tokens(self) -> bool:
         return bool(self.read_token or self.write_token)
 
-    def refusal(self, method: str, headers: Headers) -> Response | None:
+    def refusal(self, method: str, headers: Headers, path: str = "/") -> Response | None:
         if self.has_tokens:
             return self._check_token(method, headers)
-        return self._check_host(headers) or _check_origin(method, headers)
+        if not self._is_ours("//" + headers.get("host", "localhost")):
+            return problem(
+                403,
+                "Without tokens, the service answers only to localhost and to addresses. "
+                "Start it with tokens, or with --allowed-host for this name.",
+            )
+        # A page's own scripts may come with an Origin that a proxy makes look foreign.
+        is_static = method in READS and path.startswith(STATIC_PATHS)
+        if not is_static and self._is_from_another_site(method, headers):
+            return problem(
+                403,
+                "Pages from other sites cannot use this service. Call it directly. Behind a proxy, "
+                "start it with --allowed-host for the proxy's name.",
+            )
+        return None
 
     def _check_token(self, method: str, headers: Headers) -> Response | None:
         scheme, given = _credentials(headers.get("authorization", ""))
@@ -56,31 +74,37 @@ class Access:
             return problem(403, "This needs the write token, as `Authorization: Bearer TOKEN`.")
         return None
 
-    def _check_host(self, headers: Headers) -> Response | None:
+    def _is_ours(self, address: str) -> bool:
         """A site that points its own name at this machine would count as the same origin."""
+        host = _hostname(address)
         try:
-            host = urlsplit("//" + headers.get("host", "localhost")).hostname or ""
-            if host != "localhost" and host not in map(str.lower, self.allowed_hosts):
-                ip_address(host)
+            return host == "localhost" or self._is_allowed(address) or bool(ip_address(host))
         except ValueError:
-            return problem(
-                403,
-                "Without tokens, the service answers only to localhost and to addresses. "
-                "Start it with tokens, or with --allowed-host for this name.",
-            )
-        return None
+            return False
+
+    def _is_allowed(self, address: str) -> bool:
+        return _hostname(address) in [host.lower() for host in self.allowed_hosts if host]
+
+    def _is_from_another_site(self, method: str, headers: Headers) -> bool:
+        """Other sites may link to the service, and do nothing else."""
+        if method in READS and headers.get("sec-fetch-dest") == "document":
+            return False
+        site, origin = headers.get("sec-fetch-site"), headers.get("origin")
+        if site in ("cross-site", "same-site"):
+            return True
+        place = (origin or "").partition("://")[2]
+        if origin is None or place == headers.get("host"):
+            return False
+        # A proxy has changed the Host. A page can set neither of these two headers.
+        vouched = site == "same-origin" or place == headers.get("x-forwarded-host")
+        return not (self._is_allowed(origin) or (vouched and self._is_ours(origin)))
 
 
-def _check_origin(method: str, headers: Headers) -> Response | None:
-    """Other sites may link to the service, and do nothing else."""
-    followed_link = method in READS and headers.get("sec-fetch-dest") == "document"
-    origin = headers.get("origin")
-    foreign = headers.get("sec-fetch-site") in ("cross-site", "same-site") or (
-        origin is not None and origin.partition("://")[2] != headers.get("host")
-    )
-    if foreign and not followed_link:
-        return problem(403, "Pages from other sites cannot use this service. Call it directly.")
-    return None
+def _hostname(address: str) -> str:
+    try:
+        return urlsplit(address).hostname or ""
+    except ValueError:
+        return ""
 
 
 def _credentials(authorization: str) -> tuple[str, bytes]:
@@ -112,5 +136,7 @@ class Guard:
 
         refusal = None
         if scope["type"] == "http" and scope["path"] not in OPEN_PATHS:
-            refusal = self._access.refusal(scope["method"], Headers(scope=scope))
+            refusal = self._access.refusal(scope["method"], Headers(scope=scope), scope["path"])
+        named = STREAM_PATH.match(scope.get("path", ""))
+        log_context.start_task({"stream": named[1] or named[2]} if named else {})
         await (refusal or self._app)(scope, receive, send_marked)
