@@ -1,7 +1,7 @@
 FROM python:3.12-slim AS build
 COPY . /source
 RUN python -m venv /opt/remstream \
-    && /opt/remstream/bin/pip install --no-cache-dir --constraint /source/constraints.txt /source
+    && /opt/remstream/bin/pip install --no-cache-dir --constraint /source/constraints.txt '/source[formats]'
 
 FROM python:3.12-slim
 RUN useradd --uid 10001 --create-home remstream \

@@ -12,6 +12,16 @@ x-remstream: &remstream
     migrate:
       condition: service_completed_successfully
 
+# Workers and consumers touch this file while the database, and for consumers the brokers, answer.
+x-health-file: &health-file
+  environment:
+    <<: *database
+    REMSTREAM_HEALTH_FILE: /tmp/healthy
+  healthcheck:
+    test: [CMD-SHELL, "find /tmp/healthy -newermt '30 seconds ago' | grep -q ."]
+    interval: 10s
+    start_period: 30s
+
 x-kafka-image: &kafka-image apache/kafka:4.0.0
 
 services:
@@ -59,7 +69,9 @@ services:
   topic:
     image: *kafka-image
     entrypoint: /opt/kafka/bin/kafka-topics.sh
-    command: --bootstrap-server kafka:19092 --create --if-not-exists --topic events --partitions 12
+    command: >-
+      --bootstrap-server kafka:19092 --create --if-not-exists --topic events --partitions 12
+      --config cleanup.policy=delete
     depends_on:
       kafka:
         condition: service_healthy
@@ -92,7 +104,7 @@ services:
       start_period: 20s
 
   consumer:
-    <<: *remstream
+    <<: [*health-file, *remstream]
     command: [consume, --brokers, "kafka:19092", --topic, events]
     depends_on:
       migrate:
@@ -101,7 +113,7 @@ services:
         condition: service_completed_successfully
 
   worker:
-    <<: *remstream
+    <<: [*health-file, *remstream]
     command: [worker]
 
 volumes:

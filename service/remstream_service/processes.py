@@ -4,15 +4,18 @@ import logging
 import os
 import signal
 import socket
+import sqlite3
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from ipaddress import ip_address
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from remstream.errors import InputError
+from remstream.errors import InputError, RemstreamError
 from remstream_store.database import Database
+from remstream_store.dialects import has_wal_reset_bug
 from remstream_store.errors import UnavailableError
 from remstream_workers.caches import Models
 from remstream_workers.intake import Intake
@@ -20,6 +23,8 @@ from remstream_workers.worker import STOP_SECONDS, Worker
 
 if TYPE_CHECKING:
     from remstream_service.api.access import Access
+
+HEALTH_SECONDS = 2.0
 
 logger = logging.getLogger(__name__)
 
@@ -58,22 +63,69 @@ def _working(database: Database, fitters: int, models: Models | None = None) -> 
         os._exit(0)  # Python cannot shut down safely around a thread in compiled code
 
 
-def work(database: Database, fitters: int) -> None:
+def _health_signal(path: Path | None) -> Callable[[], None]:
+    """A function that touches the file, whose age then tells an orchestrator that all is well."""
+    if path is None:
+        return lambda: None
+    try:
+        path.touch()
+        os.utime(path, (0, 0))
+    except OSError as error:
+        raise InputError(f"Cannot write the --health-file {path}: {error.strerror}.") from None
+
+    def touch() -> None:
+        with suppress(OSError):  # it then grows old, which is the report
+            path.touch()
+
+    return touch
+
+
+def _warn_of_sharing(database: Database) -> None:
+    if database.is_file and has_wal_reset_bug():
+        logger.warning(
+            "this SQLite can, rarely, corrupt a file that several processes write; use PostgreSQL, "
+            "SQLite 3.51.3 or later, or `remstream serve` alone",
+            extra={"sqlite": sqlite3.sqlite_version},
+        )
+
+
+def work(database: Database, fitters: int, health_file: Path | None = None) -> None:
     stopping = _stop_on_signals()
+    healthy = _health_signal(health_file)
+    _warn_of_sharing(database)
     with _connected(database), _working(database, fitters):
-        logger.info("working", extra={"database": database.name})
+        logger.info("working", extra={"database": database.name, "fitters": fitters})
+        if health_file:
+            # In a thread of its own, so that a database that hangs cannot delay stopping.
+            watched = (database, healthy, stopping)
+            threading.Thread(target=_watch, args=watched, name="health", daemon=True).start()
         while not stopping.wait(0.5):  # with no timeout, Windows would not deliver Ctrl-C
             pass
     logger.info("stopped")
 
 
+def _watch(database: Database, healthy: Callable[[], None], stopping: threading.Event) -> None:
+    while not stopping.is_set():
+        with suppress(RemstreamError):  # the worker logs it
+            database.check()
+            healthy()
+        stopping.wait(HEALTH_SECONDS)
+
+
 def consume(
-    database: Database, topics: Sequence[str], settings: Mapping[str, str], max_backlog: int
+    database: Database,
+    topics: Sequence[str],
+    settings: Mapping[str, str],
+    max_backlog: int,
+    stream: str | None = None,
+    health_file: Path | None = None,
 ) -> None:
     from remstream_workers.consumer import Consumer
 
     stopping = _stop_on_signals()
-    consumer = Consumer(database, topics, settings, max_backlog)
+    healthy = _health_signal(health_file)
+    consumer = Consumer(database, topics, settings, max_backlog, stream, healthy)
+    _warn_of_sharing(database)
 
     def give_up_on_the_brokers() -> None:
         stopping.wait()

@@ -57,7 +57,10 @@ def _from_url(text: str) -> URL:
     if url.get_backend_name() not in ("postgresql", "postgres"):
         raise ValueError
     # With a bare @ in the password, its rest is read as the host, the name or a setting.
-    if re.search("@|password *=", " ".join([url.host or "", url.database or "", *url.query])):
+    after_user = text.partition("@")[2]
+    if "@" in (after_user.partition("=")[0] if url.database else after_user):
+        raise ValueError
+    if "password=" in (url.database or "") or re.match(r"[^/]*:///[^?]*@", text):
         raise ValueError
     if several:
         if several["rest"][:1] not in ("", "/", "?"):

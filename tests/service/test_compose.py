@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -31,6 +32,18 @@ def test_the_compose_file_is_valid_and_insists_on_its_secrets(tmp_path):
         assert (run.returncode == 0) == (secrets is SECRETS), run.stderr
 
 
+def test_the_recipe_for_secrets_keeps_those_that_exist(tmp_path):
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/operating.md").read_text("utf-8"), re.S)
+    (recipe,) = [block.partition("docker compose")[0] for block in blocks if ".env" in block]
+    written = []
+    for _ in range(2):
+        subprocess.run(["sh", "-ec", recipe], cwd=tmp_path, check=True)
+        written.append((tmp_path / ".env").read_text())
+    secrets = dict(line.split("=") for line in written[0].split())
+    assert secrets.keys() == SECRETS.keys() and len(set(secrets.values())) == 3
+    assert written[0] == written[1] and (tmp_path / ".env").stat().st_mode & 0o077 == 0
+
+
 def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, broker):
     port, topic = free_port(), broker.new_topic()
     text = re.sub(
@@ -43,6 +56,7 @@ def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, 
         "kafka:19092": broker.address,
         "--topic, events": f"--topic, {topic}",
         ":8000/": f":{port}/",
+        "/tmp/healthy": "healthy",  # in the folder that stands for each container
     }.items():
         assert inside in text
         text = text.replace(inside, here)
@@ -51,7 +65,13 @@ def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, 
     def start(name):
         env = services[name]["environment"] | {"REMSTREAM_PORT": str(port)}
         env["REMSTREAM_KAFKA"] = " ".join(f"{k}={v}" for k, v in broker.quick_group.items())
-        return stack.enter_context(Process(tmp_path, *services[name]["command"], env=env))
+        (folder := tmp_path / name).mkdir()
+        return stack.enter_context(Process(folder, *services[name]["command"], env=env))
+
+    def is_healthy(name):
+        _, check = services[name]["healthcheck"]["test"]
+        done = subprocess.run(check, shell=True, cwd=tmp_path / name, capture_output=True)
+        return done.returncode == 0
 
     (warm_up,) = re.findall(r"RUN (remstream .*?)\n\n", (ROOT / "Dockerfile").read_text(), re.S)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}"
@@ -68,5 +88,9 @@ def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, 
         broker.send(topic, [("s", {"events": sent})])
         eventually(lambda: client.get("/v1/streams/s").json()["n_batches"] == 2, every=0.2)
         found = client.get("/v1/streams/s/estimates").json()
+        eventually(lambda: is_healthy("consumer") and is_healthy("worker"), every=0.2)
         assert [process.terminate() for process in running] == [0, 0, 0]
+    for name in ("consumer", "worker"):
+        os.utime(tmp_path / name / "healthy", (0, time.time() - 60))
+        assert not is_healthy(name)
     assert_same_estimates(found, library_estimates(DEFINITION, cut(sent, [150, 50])))

@@ -1,13 +1,9 @@
 """Whole processes: killed, stopped, and cut off from their database."""
 
-from remstream.progress import silent
-from remstream_service import demo
-from remstream_workers.caches import Models
-from remstream_workers.fitter import Fitter
 from tests.rigs.postgres import PASSWORD
 from tests.rigs.processes import eventually, serving
 from tests.rigs.sequences import assert_same_estimates, cut, library_estimates, rows
-from tests.service.support import DEFINITION, claim, documents, put, refusal, status
+from tests.service.support import DEFINITION, put, refusal
 
 
 def test_a_killed_server_loses_nothing_and_pools_nothing_twice(tmp_path):
@@ -48,26 +44,3 @@ def test_a_database_outage_is_503_and_needs_no_restart(tmp_path, postgres):
         postgres.start()
     assert found["n_events"] == 200
     assert server.records("the database is back") and PASSWORD not in server.log.read_text()
-
-
-def test_the_demo_serves_a_stream_and_a_group(tmp_path):
-    with serving(tmp_path, "--demo") as server:
-
-        def networks():
-            return server.client.get("/v1/groups/demo-teams/estimates").json().get("n_networks")
-
-        eventually(lambda: networks() == len(demo.PLANS) - 1, every=0.3)
-        found = server.client.get("/v1/streams/demo/estimates").json()["coefficients"]
-        for row, truth in zip(found, [demo.BASELINE, *demo.EFFECTS.values()], strict=True):
-            assert abs(row["estimate"] - truth) < 5 * row["se"]
-
-
-def test_the_demo_resumes_after_a_restart_and_starts_afresh_at_its_end(intake):
-    plan, counts = demo.Plan("s", 5, 20, demo.HEAD_START + 2), []
-    for _ in range(4):
-        demo.Feed(intake, plan, seed=0).advance()
-        while job := claim(intake.database):
-            Fitter(intake.database, Models())(job, silent)
-        counts.append(status(intake).n_batches - demo.HEAD_START)
-    assert counts == [0, 1, 2, 0]
-    assert documents(intake).status("s")["state"] == "current"

@@ -18,8 +18,9 @@ async def is_alive() -> dict[str, str]:
 
 @router.get("/readyz")
 def is_ready(intake: Writer) -> dict[str, str]:
-    """The database answers too, and has this release's schema. Needs no token."""
+    """The database answers too, has this release's schema, and has room. Needs no token."""
     intake.database.check()
+    intake.database.check_room()
     return {"status": "ready"}
 
 

@@ -1,6 +1,9 @@
-"""The commands that run the service: serve, worker, consume and migrate."""
+"""The commands that run the service: serve, worker, consume, migrate, backup and restore."""
 
+import logging
+import os
 from contextlib import closing
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -12,15 +15,18 @@ from remstream_service.cli.serving import (
     DATABASE,
     MAX_BACKLOG,
     DatabaseFlag,
+    HealthFileFlag,
     KafkaFlags,
     MaxBacklogFlag,
     ProcessFlags,
     checked_token,
     setting,
 )
-from remstream_service.cli.terminal import print_pieces
+from remstream_service.cli.terminal import print_pieces, progress_bar
 
 commands = typer.Typer()
+
+logger = logging.getLogger(__name__)
 
 
 @commands.command()
@@ -70,14 +76,32 @@ def serve(
 @commands.command()
 @grouped
 def worker(
-    threads: Annotated[int, setting("threads", "N", "Streams fitted at once.", min=1, max=64)] = 1,
+    fitters: Annotated[
+        int | None,
+        typer.Option(
+            "--fitters",
+            "--threads",
+            envvar="REMSTREAM_FITTERS",
+            metavar="N",
+            help="Streams fitted at once. Default: 1.",
+            min=1,
+            max=64,
+        ),
+    ] = None,
+    health_file: HealthFileFlag = None,
     *,
     process: ProcessFlags,
 ) -> None:
     """Fit batches, refits and groups. Run any number, on any machine."""
     from remstream_service import processes
 
-    processes.work(process.start(), threads)
+    database = process.start()
+    if fitters is None and os.environ.get("REMSTREAM_THREADS", "1") != "1":
+        logger.warning(
+            "REMSTREAM_THREADS sets the cores that a fit uses; to fit several streams at once, "
+            "set REMSTREAM_FITTERS"
+        )
+    processes.work(database, fitters or 1, health_file)
 
 
 @commands.command()
@@ -88,15 +112,22 @@ def consume(
     consumer_group: Annotated[
         str, setting("consumer-group", "NAME", "Consumers with one name share the partitions.")
     ] = "remstream",
+    stream: Annotated[
+        str | None, setting("stream", "NAME", "Every message is for this stream, whatever its key.")
+    ] = None,
     max_backlog: MaxBacklogFlag = MAX_BACKLOG,
+    health_file: HealthFileFlag = None,
     *,
     process: ProcessFlags,
 ) -> None:
     """Store events from Kafka. A message's key names its stream."""
     from remstream_service import processes
+    from remstream_store.streams import require_name
 
+    if stream is not None:
+        require_name(stream)
     settings = {"group.id": consumer_group} | kafka.settings()
-    processes.consume(process.start(), topic, settings, max_backlog)
+    processes.consume(process.start(), topic, settings, max_backlog, stream, health_file)
 
 
 commands.command()(send)
@@ -110,3 +141,35 @@ def migrate(database: DatabaseFlag = DATABASE) -> None:
     with closing(Database(database)) as opened:
         before, after = opened.migrate()
     print_pieces([f"{opened.name} {'is already' if before == after else 'is now'} at {after}.\n"])
+
+
+@commands.command()
+def backup(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A new file to write.")],
+    database: DatabaseFlag = DATABASE,
+) -> None:
+    """Copy the whole database into one file, while the service runs."""
+    from remstream_store import backups
+    from remstream_store.database import Database
+
+    with closing(Database(database)) as opened, progress_bar() as progress:
+        n_streams = backups.back_up(opened, file, progress)
+    print_pieces([f"Backed up {_streams(n_streams)} of {opened.name} to {file}.\n"])
+
+
+@commands.command()
+def restore(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="What `backup` wrote.")],
+    database: DatabaseFlag = DATABASE,
+) -> None:
+    """Fill an empty database, of either kind, from a backup."""
+    from remstream_store import backups
+    from remstream_store.database import Database
+
+    with closing(Database(database)) as opened, progress_bar() as progress:
+        n_streams = backups.restore(file, opened, progress)
+    print_pieces([f"Restored {_streams(n_streams)} to {opened.name}.\n"])
+
+
+def _streams(count: int) -> str:
+    return "1 stream" if count == 1 else f"{count:,} streams"

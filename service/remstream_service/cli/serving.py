@@ -23,6 +23,9 @@ DatabaseFlag = Annotated[
 MaxBacklogFlag = Annotated[
     int, setting("max-backlog", "N", "Take no more from N unfitted events in a stream.", min=1)
 ]
+HealthFileFlag = Annotated[
+    Path | None, setting("health-file", "FILE", "Touched every few seconds while all is well.")
+]
 BrokersFlag = Annotated[str | None, setting("brokers", "HOST:PORT", "Kafka brokers, with commas.")]
 
 DATABASE = "remstream.db"
