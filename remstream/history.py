@@ -15,6 +15,7 @@ from remstream.errors import InputError, Problem, TooLargeError
 from remstream.events import Events, Moment
 from remstream.limits import MAX_ACTORS
 from remstream.model.model import Model
+from remstream.terms.memory import Memory
 
 PACE_POINTS = 128
 """How many past time points set the pace at which a sampled model draws its controls."""
@@ -30,6 +31,7 @@ class Log(NamedTuple):
     receiver: np.ndarray
     weight: np.ndarray
     point: np.ndarray
+    type: np.ndarray  # positions in the model's types; 0 if it has none
 
     def __add__(self, other: "Log") -> "Log":  # type: ignore[override]
         return Log(*map(np.concatenate, zip(self, other, strict=True)))
@@ -39,7 +41,7 @@ class Log(NamedTuple):
 
 
 class DyadTotals(NamedTuple):
-    """One entry for each dyad with old events, in the order of `dyad`."""
+    """One entry for each dyad and type with old events, in the order of `dyad`."""
 
     dyad: np.ndarray  # (E,): see pack
     weights: np.ndarray  # (memories, E): summed, then decayed by each of `half_lives` in turn
@@ -47,6 +49,7 @@ class DyadTotals(NamedTuple):
     remainder: np.ndarray  # (E,)
     point: np.ndarray  # (E,)
     debut: np.ndarray  # (E,): the time point of its first event
+    type: np.ndarray  # (E,)
 
 
 def pack(senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
@@ -64,14 +67,16 @@ def half_lives(model: Model) -> list[float]:
 
 
 _REALS, _WHOLES = np.empty(0), np.empty(0, np.int64)
+_NO_TOTALS = DyadTotals(_WHOLES, np.empty((1, 0)), _REALS, _REALS, _WHOLES, _WHOLES, _WHOLES)
+_NO_EVENTS = Log(_REALS, _REALS, _WHOLES, _WHOLES, _REALS, _WHOLES, _WHOLES)
 
 
 @dataclass(frozen=True, eq=False)
 class History:
     roster: dict[str, int] = field(default_factory=dict)  # actors' keys, in the order met
     debut: np.ndarray = field(default_factory=_WHOLES.copy)  # each one's first time point, or NEVER
-    totals: DyadTotals = DyadTotals(_WHOLES, np.empty((1, 0)), _REALS, _REALS, _WHOLES, _WHOLES)  # noqa: RUF009
-    recent: Log = Log(_REALS, _REALS, _WHOLES, _WHOLES, _REALS, _WHOLES)  # noqa: RUF009
+    totals: DyadTotals = _NO_TOTALS
+    recent: Log = _NO_EVENTS
     n_events: int = 0
     start: Moment | None = None  # of the first event
 
@@ -82,6 +87,30 @@ class History:
         return Moment(
             float(self.recent.time[-1]), float(self.recent.remainder[-1]), self.start.dated
         )
+
+    @property
+    def dated(self) -> bool:
+        return self.start is not None and self.start.dated
+
+    def old_events(self, model: Model, memory: Memory) -> Log:
+        """The totals as events, each at its latest time and with the weight that `memory` gives."""
+        totals = self.totals
+        weights = (
+            totals.weights[half_lives(model).index(memory.half_life)]
+            if len(totals.dyad)
+            else _REALS
+        )
+        return Log(
+            totals.time, totals.remainder, *unpack(totals.dyad), weights, totals.point, totals.type
+        )
+
+    def with_declared_actors(self, model: Model) -> "History":
+        """This history with all the actors of the model's tables on its roster."""
+        if model.covariates.keys.keys() <= self.roster.keys():
+            return self
+        roster = {key: i for i, key in enumerate(self.roster | model.covariates.keys)}
+        debut = np.concatenate([self.debut, np.full(len(roster) - len(self.debut), NEVER)])
+        return replace(self, roster=roster, debut=debut)
 
     def follow(self, events: Events) -> Events:
         """Numbers untimed events on from here, and refuses events that do not come next."""
@@ -96,25 +125,13 @@ class History:
             message = f"the time is {this}, but earlier events have {that}"
             remedy = "Use one kind of time throughout."
             raise InputError.of([Problem(int(events.row[0]), "time", message, remedy)])
-        late = [
-            Problem(
-                int(events.row[i]),
-                "time",
-                f"time {events.moment(i).plain()} is older than the last batch, "
-                f"which ended at {last.plain()}",
-                "Send batches in time order.",
-            )
-            for i in np.flatnonzero(events.before(last)).tolist()
-        ]
-        if late:
+        if late := late_problems(events, last):
             raise InputError.of(late)
         return events
 
     def meet(self, events: Events, model: Model) -> tuple["History", Log]:
         """This history with the actors of `events` on its roster, and the events in its terms."""
-        roster = self.roster
-        if not model.covariates.keys.keys() <= roster.keys():
-            roster = {key: i for i, key in enumerate(roster | model.covariates.keys)}
+        roster = self.with_declared_actors(model).roster
         # Reading senders and receivers in turn keeps the roster's order the same under any cut.
         ends = np.column_stack([events.sender * 2, events.receiver * 2 + 1]).ravel()
         codes, first, inverse = np.unique(ends, return_index=True, return_inverse=True)
@@ -136,13 +153,21 @@ class History:
         debut = np.concatenate([self.debut, np.full(len(roster) - len(self.debut), NEVER)])
         np.minimum.at(debut, actors, point[first // 2])
         met = replace(self, roster=roster, debut=debut, start=self.start or events.moment(0))
-        return met, Log(events.time, events.remainder, sender, receiver, events.weight, point)
+        return met, Log(
+            events.time,
+            events.remainder,
+            sender,
+            receiver,
+            events.weight,
+            point,
+            model.type_codes(events),
+        )
 
     def after(self, events: Events, model: Model) -> "History":
         met, new = self.meet(events, model)
         log = self.recent + new
         tick = model.tick(events.dated)
-        horizon = max((s.memory.oldest for s in model.statistics if s.memory.expires), default=0)
+        horizon = max((s.memory.horizon for s in model.statistics), default=0)
         kept_points = PACE_POINTS + 2 if model.sample else 2
         cut = int(
             min(
@@ -159,21 +184,41 @@ class History:
         )
 
 
+def late_problems(
+    events: Events, last: Moment, remedy: str = "Send batches in time order."
+) -> list[Problem]:
+    """One problem for each event that is older than `last`, the end of the last batch."""
+    return [
+        Problem(
+            int(events.row[i]),
+            "time",
+            f"time {events.moment(i).plain()} is older than the last batch, "
+            f"which ends at {last.plain()}",
+            remedy,
+        )
+        for i in np.flatnonzero(events.before(last)).tolist()
+    ]
+
+
 def _add_to_totals(totals: DyadTotals, old: Log, lives: np.ndarray) -> DyadTotals:
     """Merges events into the entries; `lives` holds the half-lives as a column."""
     dyads = np.concatenate([totals.dyad, pack(old.sender, old.receiver)])
-    order = np.argsort(dyads, kind="stable")  # leaves each dyad's entries in time order
-    dyads = dyads[order]
+    types = np.concatenate([totals.type, old.type])
+    # Both sorts are stable, and so leave the events of each entry in time order.
+    order = np.lexsort((types, dyads)) if types.any() else np.argsort(dyads, kind="stable")
+    dyads, types = dyads[order], types[order]
     time, remainder, point = (
         np.concatenate([getattr(totals, column), getattr(old, column)])[order]
         for column in ("time", "remainder", "point")
     )
     shape = len(lives), len(totals.dyad)
     weights = np.hstack([totals.weights.reshape(shape), np.tile(old.weight, (len(lives), 1))])
-    latest = np.append(np.flatnonzero(np.diff(dyads)), len(dyads) - 1)
-    counts = np.diff(latest, prepend=-1)
-    at = np.repeat(latest, counts)
-    faded = weights[:, order] * np.exp2(-((time[at] - time) + (remainder[at] - remainder)) / lives)
-    summed = np.add.reduceat(faded, latest - counts + 1, axis=1)
-    debut = np.concatenate([totals.debut, old.point])[order[latest - counts + 1]]
-    return DyadTotals(dyads[latest], summed, time[latest], remainder[latest], point[latest], debut)
+    last = np.append(np.flatnonzero(np.diff(dyads) | np.diff(types)), len(dyads) - 1)
+    counts = np.diff(last, prepend=-1)
+    first, own_last = last - counts + 1, np.repeat(last, counts)
+    ages = (time[own_last] - time) + (remainder[own_last] - remainder)
+    summed = np.add.reduceat(weights[:, order] * np.exp2(-ages / lives), first, axis=1)
+    debut = np.concatenate([totals.debut, old.point])[order[first]]
+    return DyadTotals(
+        dyads[last], summed, time[last], remainder[last], point[last], debut, types[last]
+    )

@@ -18,40 +18,54 @@ from remstream.engine.likelihood.warmup import warm_up
 from remstream.engine.replay.live import LiveNetwork
 from remstream.errors import InputError, TooLargeError
 from remstream.estimation.prior import per_coefficient
+from remstream.events import Moment
 from remstream.model.design import Design
 from remstream.model.model import Model, whole_number
+from remstream.model.risk_sets import BY_SIDE
 from remstream.progress import Progress, silent
 
 MAX_SIMULATED_ACTORS = 2_000
 
 
 class _Side:
-    def __init__(self, model: Model, design: Design, beta: np.ndarray, dated: bool) -> None:
-        start = model.origin.time if model.origin else 0.0
-        self.network, self.beta = LiveNetwork(model, design, start, model.tick(dated)), beta
+    """The rates of one side of a model. `effects` holds each actor's as sender and as receiver."""
 
-    def look(self, now: float, sender: int | None = None) -> float:
+    def __init__(
+        self, network: LiveNetwork, design: Design, beta: np.ndarray, effects: dict[str, np.ndarray]
+    ) -> None:
+        self.network, self.scheduler, self.beta = network, network.scheduler, beta
+        self.effects = {who: effects[who] for who in design.random}
+        self.follows_clock = any(statistic.follows_clock for statistic in design.statistics)
+
+    def set_rates(self, now: float, sender: int | None = None) -> float:
         """Works out the rates, and returns the log of their sum."""
-        self.senders, self.receivers, statistics = self.network.statistics(now, sender)
-        if not len(self.senders):
+        self.members = members = self.network.at_risk(now, sender)
+        if not len(members.senders):
             return -math.inf
-        predictor = np.einsum("p,pn->n", self.beta, statistics)
+        predictor = members.rows.predictor(self.beta)
+        for who, effects in self.effects.items():
+            if who != "receiver":
+                predictor += effects[members.senders]
+            if who != "sender":
+                predictor += effects[members.receivers]
         top = predictor.max()
         self.cumulative = np.cumsum(np.exp(predictor - top))
         return float(top + math.log(self.cumulative[-1]))
 
-    def choose(self, rng: np.random.Generator, now: float) -> tuple[int, int]:
-        if not len(self.senders):
+    def choose(self, rng: np.random.Generator, now: float) -> tuple[int, int, int | None]:
+        """A sender, a receiver and, if the risk set is by type, a type."""
+        senders, receivers, types, _ = self.members
+        if not len(senders):
             raise InputError(f"No dyad is at risk at time {now:g}. Check entries, exits and dyads.")
-        index = np.searchsorted(self.cumulative, rng.random() * self.cumulative[-1], "right")
-        return int(self.senders[index]), int(self.receivers[index])
+        i = np.searchsorted(self.cumulative, rng.random() * self.cumulative[-1], "right")
+        return int(senders[i]), int(receivers[i]), None if types is None else int(types[i])
 
     def next_time(self, rng: np.random.Generator, now: float) -> float:
         """Waits for the next event, and leaves the rates as they are then."""
         while True:
-            log_rate = self.look(now)
+            log_rate = self.set_rates(now)
             wait = rng.exponential() * math.exp(-log_rate) if log_rate > -700 else math.inf
-            then, change = now + wait * self.network.tick, self.network.next_outside_change
+            then, change = now + wait * self.scheduler.tick, self.scheduler.next_outside_change
             if then < change or change == math.inf:
                 break
             now = change
@@ -59,14 +73,14 @@ class _Side:
             raise InputError(
                 f"After time {now:g} no event can occur. Check exits and coefficients."
             )
-        if log_rate > math.log(self.network.tick) - math.log(100 * math.ulp(now)):
+        if log_rate > math.log(self.scheduler.tick) - math.log(100 * math.ulp(now)):
             raise InputError(
                 f"The rates explode: by time {now:g} events come too fast to tell apart. "
                 "Use smaller coefficients, or scaling='std' or 'log1p'."
             )
         then = max(then, math.nextafter(now, math.inf))
-        if self.network.follows_time:
-            self.look(then)
+        if self.follows_clock:
+            self.set_rates(then)
         return then
 
 
@@ -76,43 +90,107 @@ def simulate(
     n_events: int,
     *,
     seed: int | None = None,
+    random_effects: Mapping[str, Any] | None = None,
     progress: Progress = silent,
 ) -> pl.DataFrame:
-    """Draws `n_events` events among the model's actors, from its origin or time 0.
+    """Draws events among the model's actors, from its origin or from time 0.
 
-    `coefficients` is a list in formula order, or a mapping from names in which those left out are
-    0. An actor-oriented model takes one of these under "sender" and one under "receiver"; a side
-    without a formula chooses evenly. An ordinal model's times count 1, 2, 3, ...
+    Parameters
+    ----------
+    model : Model
+        With its actors, at most 2,000, and with its types if it uses any.
+    coefficients : list or dict
+        In formula order, or by name with 0 for those left out. An actor-oriented model takes one of
+        these under "sender" and one under "receiver"; a side without a formula chooses evenly.
+    n_events : int
+    seed : int, optional
+        The same seed gives the same events.
+    random_effects : dict, optional
+        For each of the formula's "sender", "receiver" or "actor": the standard deviation with which
+        to draw the effects, or a dict of effects by actor.
+    progress : callable, optional
+        Called with a label, the events drawn, and their total.
+
+    Returns
+    -------
+    polars.DataFrame
+        `time`, `sender`, `receiver` and, if the model has types, `type`. An ordinal model's times
+        count 1, 2, 3, ... Unless the risk set is by type, types are drawn evenly.
+
+    Examples
+    --------
+    >>> import remstream
+    >>> model = remstream.Model("~ psABBA()", actors=["ann", "bo", "cy"])
+    >>> events = remstream.simulate(model, {"baseline": -2, "psABBA": 1.5}, 100, seed=1)
+    >>> events.columns, len(events)
+    (['time', 'sender', 'receiver'], 100)
     """
     n_events = whole_number("n_events", n_events, 1, 10**9)
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0, 2**128))
-    dated = model.origin is not None and model.origin.dated
-    _check(model, dated)
+    start = model.origin or Moment(0.0)
+    _check(model, start.dated)
+    effects = _actor_effects(model, random_effects or {}, rng)
     warm_up(progress)
-    sides = [_Side(model, design, beta, dated) for design, beta in _sides(model, coefficients)]
-    now, times, dyads = sides[0].network.start, [], []
+    first, *others = sides = [
+        _Side(LiveNetwork.before_any_event(model, design, start), design, beta, effects)
+        for design, beta in _sides(model, coefficients)
+    ]
+    now, times, drawn = start.time, [], []
     for index in range(n_events):
         if index % 256 == 0:
             progress("Simulating", index, n_events)
         if model.ordinal:
-            now += model.tick(dated)
-            sides[0].look(now)
+            now += model.tick(start.dated)
+            first.set_rates(now)
         else:
-            now = sides[0].next_time(rng, now)
-        dyad = sides[0].choose(rng, now)
-        for choice in sides[1:]:
-            choice.look(now, dyad[0])
-            dyad = choice.choose(rng, now)
+            now = first.next_time(rng, now)
+        sender, receiver, event_type = first.choose(rng, now)
+        for choice in others:
+            choice.set_rates(now, sender)
+            receiver = choice.choose(rng, now)[1]
+        if event_type is None:
+            event_type = int(rng.integers(len(model.types))) if model.types else 0
         for side in sides:
-            side.network.record(now, *dyad)
+            side.scheduler.record(now, sender, receiver, event_type)
         times.append(now)
-        dyads.append(dyad)
+        drawn.append((sender, receiver, event_type))
+    return _frame(model, times, np.array(drawn), start.dated)
+
+
+def _frame(model: Model, times: list[float], drawn: np.ndarray, dated: bool) -> pl.DataFrame:
     names = pl.Series([name_of(key, model.two_mode) for key in model.covariates.keys])
-    senders, receivers = np.array(dyads).T
+    senders, receivers, types = drawn.T
     time = pl.Series(times)
     if dated:
         time = (time * 1e6).round().cast(pl.Int64).cast(pl.Datetime("us", "UTC"))
-    return pl.DataFrame({"time": time, "sender": names[senders], "receiver": names[receivers]})
+    frame = pl.DataFrame({"time": time, "sender": names[senders], "receiver": names[receivers]})
+    return frame.with_columns(type=pl.Series(model.types)[types]) if model.types else frame
+
+
+def _actor_effects(
+    model: Model, given: Mapping[str, Any], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    wanted = [who for design in model.designs.values() for who in design.random]
+    if not isinstance(given, Mapping) or set(given) != set(wanted):
+        example = dict.fromkeys(wanted, 0.5)
+        raise InputError(
+            f"random_effects is {given!r}; expected a standard deviation, or the effects by actor, "
+            f"for just the formula's random effects, as in {example}."
+        )
+    names = [name_of(key, model.two_mode) for key in model.covariates.keys]
+    effects = {}
+    for who in wanted:
+        spread = given[who]
+        if isinstance(spread, int | float) and 0 <= spread < math.inf:
+            effects[who] = rng.normal(0, spread, len(names))
+        elif isinstance(spread, Mapping) and set(spread) <= set(names):
+            effects[who] = per_coefficient(f"{who} effects", spread, names, names, 0.0)
+        else:
+            raise InputError(
+                f"The random effect of the {who} is {spread!r}; expected a standard deviation of 0 "
+                "or more, or effects by the names of the model's actors."
+            )
+    return effects
 
 
 def _check(model: Model, dated: bool) -> None:
@@ -123,6 +201,13 @@ def _check(model: Model, dated: bool) -> None:
         raise TooLargeError(
             f"Simulating visits every dyad for every event, and takes at most "
             f"{MAX_SIMULATED_ACTORS:,} actors; the model has {len(model.covariates.keys):,}."
+        )
+    if model.uses_types and model.types is None:
+        raise InputError("Simulating a model with event types needs their names. Give types.")
+    if model.modelled_types not in (None, model.types):
+        raise InputError(
+            "The model does not say when events of its other types occur, so it cannot be "
+            "simulated. Leave out modelled_types."
         )
     if model.riskset == "active":
         raise InputError("The active risk set comes from events. To simulate, list the dyads.")
@@ -149,7 +234,7 @@ def _sides(model: Model, coefficients: Any) -> list[tuple[Design, np.ndarray]]:
             raise InputError(f"Expected a finite coefficient for each of {', '.join(names)}.")
         sides[side] = design, beta
     order = [TIE] if TIE in sides else ["sender", "receiver"]
-    return [sides.get(side, (Design(side, False, ()), np.zeros(0))) for side in order]
+    return [sides.get(side, (Design(BY_SIDE[side], False, ()), np.zeros(0))) for side in order]
 
 
 def _by_side(coefficients: Any) -> bool:

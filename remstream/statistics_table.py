@@ -1,17 +1,18 @@
 """The computed statistics as a table, for checking them or fitting elsewhere."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from remstream.covariates import name_of
+from remstream.documents import TIE
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
-from remstream.engine.replay.prepared_batch import Replay
+from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.errors import InputError, TooLargeError
 from remstream.history import History
-from remstream.kernels.network import RECEIVES
+from remstream.kernels.codes import RECEIVES
 from remstream.model.model import Model, whole_number
 
 MAX_VALUES = 100_000_000
@@ -20,12 +21,36 @@ MAX_VALUES = 100_000_000
 def statistics(
     events: Any, model: Model, *, start: int = 0, stop: int | None = None, observed: bool = False
 ) -> pl.DataFrame:
-    """The statistics of every dyad at risk during `events[start:stop]`, in time order.
+    """The statistics of every dyad at risk, in time order.
 
-    Rows with the same `step` share a risk set, `events` counts a dyad's events in it, and `wait`
-    is its length in time units: a Poisson regression of `events` with offset log(`wait`) is the
-    temporal model. With `observed`, there is one row for each event. An actor-oriented model's
-    rows also have a `side`.
+    A Poisson regression of `events` on these columns, with the offset log(`wait`), is the temporal
+    model.
+
+    Parameters
+    ----------
+    events : path, frame or list of dict
+        The whole sequence.
+    model : Model
+    start, stop : int, optional
+        Give rows for ``events[start:stop]`` only. Earlier events still make the history.
+    observed : bool, default False
+        Give one row for each modelled event, and none for the other dyads.
+
+    Returns
+    -------
+    polars.DataFrame
+        `step`, `time`, `sender`, `receiver`, `events`, `wait`, and a column for each coefficient.
+        Rows with the same `step` share a risk set, `events` counts a dyad's events in it, and
+        `wait` is its length in time units. Where the model has them, there are also `side`, `type`
+        and `offset`.
+
+    Examples
+    --------
+    >>> import remstream
+    >>> events = [{"time": t, "sender": "ann", "receiver": "bo"} for t in (1, 2, 4)]
+    >>> table = remstream.statistics(events, remstream.Model("~ inertia()"), observed=True)
+    >>> table.select("time", "wait", "inertia").rows()
+    [(2.0, 1.0, 1.0), (4.0, 2.0, 2.0)]
     """
     events = model.read(events)
     start = whole_number("start", start, 0, max(len(events) - 1, 0))
@@ -36,68 +61,93 @@ def statistics(
     history = History().after(events[:start], model) if start else History()
     frames = []
     for side, design in model.designs.items():
-        chunk = make_batch_likelihood(Batch(model, design, history, events[start:stop]), among=0)
-        if chunk is None:
+        part = make_batch_likelihood(Batch(model, design, history, events[start:stop]), among=0)
+        if part is None:
             raise InputError(
-                "These events are all in the first time point, which only starts the clock. "
-                "Choose a longer stretch, or give an origin."
+                "These events are all in the first time point, which only starts the clock, or in "
+                "the burn-in. Choose a longer stretch, or give an origin."
             )
-        frame = _frame(chunk, observed, events.dated)
-        frames.append(
-            frame if side == "tie" else frame.select(pl.lit(side).alias("side"), pl.all())
-        )
+        frame = _frame(part, observed)
+        frames.append(frame if side == TIE else frame.select(pl.lit(side).alias("side"), pl.all()))
     return pl.concat(frames, how="diagonal")
 
 
-def _rows(chunk: BatchLikelihood) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Steps, senders and receivers: a superset of the risk sets."""
-    risk = chunk.batch.risk
-    n_units = risk.n_actors if risk.side != "tie" else risk.n_actors**2
-    n_units = n_units if risk.listed is None else min(n_units, len(risk.listed))
-    if risk.n_steps * n_units * (len(chunk.summary.observed) + 4) > MAX_VALUES:
+class _Members(NamedTuple):
+    steps: np.ndarray
+    senders: np.ndarray
+    receivers: np.ndarray
+    types: np.ndarray
+
+
+def _all_members(batch: PreparedBatch) -> _Members:
+    """A superset of each step's risk set."""
+    risk, n_types = batch.risk, len(batch.risk.types)
+    n_members = risk.n_actors**2 if risk.of_dyads else risk.n_actors
+    n_members = n_types * (n_members if risk.listed is None else min(n_members, len(risk.listed)))
+    if batch.n_steps * n_members * (len(batch.design.coefficients) + 4) > MAX_VALUES:
         raise TooLargeError(
-            f"{risk.n_steps:,} time points of {n_units:,} rows each are too many to export. "
+            f"{batch.n_steps:,} time points of {n_members:,} rows each are too many to export. "
             "Choose a shorter stretch with start and stop, or only the observed dyads."
         )
-    if risk.side == "receiver":
-        receivers = np.flatnonzero(risk.roles & RECEIVES)
-        steps = np.repeat(np.arange(risk.n_steps), len(receivers))
-        return steps, risk.timeline.events.sender[steps], np.tile(receivers, risk.n_steps)
-    senders, receivers = risk.units()
-    steps = np.repeat(np.arange(risk.n_steps), len(senders))
-    return steps, np.tile(senders, risk.n_steps), np.tile(receivers, risk.n_steps)
+    if risk.kind.senders_compete:
+        senders, receivers = (np.repeat(each, n_types) for each in risk.members())
+        steps = np.repeat(np.arange(batch.n_steps), len(senders))
+        senders = np.tile(senders, batch.n_steps)
+    else:
+        receivers = risk.having(RECEIVES)
+        steps = np.repeat(np.arange(batch.n_steps), len(receivers))
+        senders = batch.timeline.choosers[steps]
+    return _Members(
+        steps, senders, np.tile(receivers, batch.n_steps), np.resize(risk.types, len(steps))
+    )
 
 
-def _frame(chunk: BatchLikelihood, observed: bool, dated: bool) -> pl.DataFrame:
-    batch, timeline = chunk.batch, chunk.batch.timeline
-    alone = batch.design.side == "sender"
-    events = timeline.events
-    happened = timeline.event_steps, events.sender, events.sender if alone else events.receiver
-    steps, senders, receivers = happened if observed else _rows(chunk)
-    values, at_risk = chunk.look(Replay(batch), steps, senders, receivers)
+def _count_events(batch: PreparedBatch, events: _Members, members: _Members) -> np.ndarray:
+    risk = batch.risk
 
-    counts = np.ones(len(steps), np.int64)
-    if not observed:
-        shape = batch.risk.n_steps, batch.risk.n_actors, batch.risk.n_actors
-        keys = [
-            np.ravel_multi_index(
-                (step, *(ends if batch.model.directed else np.sort(ends, 0))), shape
-            )
-            for step, *ends in (happened, (steps, senders, receivers))
-        ]
-        keys[0].sort()
-        counts = keys[0].searchsorted(keys[1], "right") - keys[0].searchsorted(keys[1])
-    names = pl.Series([name_of(key, batch.model.two_mode) for key in batch.risk.history.roster])
-    time = pl.Series(timeline.time[steps])
-    columns = {
-        "step": steps + 1,
-        "time": (time * 1e6).round().cast(pl.Int64).cast(pl.Datetime("us", "UTC"))
-        if dated
-        else time,
-        "sender": names.gather(senders),
-        "receiver": None if alone else names.gather(receivers),
-        "events": counts,
-        "wait": timeline.mass[steps] if chunk.temporal else None,
-    } | dict(zip(batch.design.names, values, strict=True))
-    given = {name: column for name, column in columns.items() if column is not None}
-    return pl.DataFrame(given).filter(at_risk)
+    def keys(of: _Members) -> np.ndarray:
+        ends = (
+            (of.senders, of.receivers)
+            if batch.model.directed
+            else np.sort([of.senders, of.receivers], axis=0)
+        )
+        layers = np.searchsorted(risk.types, of.types) if risk.kind.types else 0
+        shape = batch.n_steps, risk.n_actors, risk.n_actors, len(risk.types)
+        return np.ravel_multi_index((of.steps, ends[0], ends[1], layers), shape)
+
+    happened, asked = np.sort(keys(events)), keys(members)
+    return happened.searchsorted(asked, "right") - happened.searchsorted(asked)
+
+
+def _frame(part: BatchLikelihood, observed: bool) -> pl.DataFrame:
+    batch, timeline, design = part.batch, part.batch.timeline, part.batch.design
+    log = timeline.events
+    events = _Members(
+        timeline.event_steps, *batch.risk.member_of(log.sender, log.receiver), log.type
+    )
+    members = events if observed else _all_members(batch)
+    rows = part.replay().statistics(*members)
+
+    names = pl.Series([name_of(key, batch.model.two_mode) for key in batch.history.roster])
+    time = pl.Series(timeline.time[members.steps])
+    if batch.history.dated:
+        time = (time * 1e6).round().cast(pl.Int64).cast(pl.Datetime("us", "UTC"))
+    columns: dict[str, Any] = {
+        "step": members.steps + 1,
+        "time": time,
+        "sender": names.gather(members.senders),
+    }
+    if design.risk_set.receivers_compete:
+        columns["receiver"] = names.gather(members.receivers)
+    if design.risk_set.types or (observed and batch.model.types):
+        columns["type"] = pl.Series(batch.model.types).gather(members.types)
+    columns["events"] = (
+        np.ones(len(time), np.int64) if observed else _count_events(batch, events, members)
+    )
+    if design.temporal:
+        columns["wait"] = timeline.mass[members.steps]
+    if design.offsets:
+        columns["offset"] = rows.offset
+    return pl.DataFrame(columns | dict(zip(design.names, rows.values, strict=True))).filter(
+        rows.at_risk
+    )

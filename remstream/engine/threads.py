@@ -2,8 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -26,6 +27,16 @@ def n_threads() -> int:
             raise InputError(f"REMSTREAM_THREADS is {wanted!r}; expected a whole number from 1.")
         return int(wanted)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Keeps the calling thread's work out of the shared pool, and so out of its queue."""
+    before, _local.pooled = getattr(_local, "pooled", False), True
+    try:
+        yield
+    finally:
+        _local.pooled = before
 
 
 @cache

@@ -44,7 +44,10 @@ class CoarseToFine:
         visits = [partial(self._visit, approximation) for approximation in (*shortcuts, EXACT)]
         exact = visits[-1]
         point = None if start is None else visits[0](start)
-        null = summary.null_loglik(cold[0] if self.likelihood.design.temporal else None)
+        temporal = self.likelihood.design.temporal
+        null = summary.null_loglik(cold[0] if temporal else None)
+        if temporal and summary.offset:
+            cold[0] -= summary.offset / summary.n_modelled
         # A sample's likelihood is on another scale, so only a pass can tell which is better.
         if point is None or not (
             proper or (point.sums.loglik > null and not self.likelihood.sampled)

@@ -12,6 +12,10 @@ _ADVICE = "Remove or rescale these terms, use more events, or give a prior."
 def _error(findings: dict[str, list[str]], names: list[str]) -> EstimationError:
     sentences = [text.format(", ".join(terms)) for text, terms in findings.items() if terms]
     terms = [name for name in names if any(name in found for found in findings.values())]
+    if any(name.startswith("hour_") for name in terms):
+        sentences.append(
+            "In place of hour(), write spans that all have events, such as hour(9, 17)."
+        )
     return EstimationError(" ".join([*sentences, _ADVICE]), terms)
 
 

@@ -4,20 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from remstream.kernels.codes import ABSENT, AT_RISK, BLOCK, EXCLUDED, RECEIVES, SENDS
 from remstream.kernels.factorised_sums import Background, add_actors
 from remstream.kernels.jit import inner, whole
-from remstream.kernels.moments import add_moments
-from remstream.kernels.network import (
-    ABSENT,
-    AT_RISK,
-    EXCLUDED,
-    RECEIVES,
-    SENDS,
-    DyadIndex,
-    State,
-    find,
-)
-from remstream.kernels.statistics import BLOCK, Dyads, run
+from remstream.kernels.moments import Columns, add_moments
+from remstream.kernels.network import DyadIndex, State, find
+from remstream.kernels.statistics import Dyads, run
 
 QUEUED = 5 * BLOCK
 """How many dyads gather before their moments are summed."""
@@ -62,8 +54,9 @@ class Selection(NamedTuple):
 
 @inner
 def _queue_line(
-    index: DyadIndex, work: Work, selection: Selection, actor: int, reverse: bool, count: int
+    inputs: SumInputs, selection: Selection, actor: int, reverse: bool, count: int
 ) -> int:
+    index, work = inputs.dyad_index, inputs.work
     if not work.counted[actor] & (RECEIVES if reverse else SENDS):
         return count
     senders, receivers, slots = work.dyads
@@ -79,7 +72,7 @@ def _queue_line(
         other = i if selection.untracked else np.uint64(index.partner[i])
         slot = np.uint64(find(index, actor, whole(other))) if selection.untracked else i
         slot = np.uint64(index.reverse[slot]) if reverse else slot
-        at, status = np.uint64(count), index.status[slot]
+        at, status = np.uint64(count), inputs.state.status[slot]
         near[at], far[at], slots[at], work.status[at] = actor, other, slot, status
         # Writing every dyad and keeping some is faster than a branch that cannot be predicted.
         wanted = (work.counted[other] & needed != 0) & (whole(other) != skipped)
@@ -98,7 +91,7 @@ def sum_lines(
 ) -> None:
     """Counts `actors` in (sign 1) or out (sign -1) one by one, so that no dyad is met twice."""
     index, state, instructions, slope, background, work = inputs
-    instructions, absent = instructions[: selection.depth], state.actors[ABSENT]
+    instructions, absent = instructions[: selection.depth], state.actor_rows[ABSENT]
     senders, receivers, slots = work.dyads
     for begin in range(0, len(actors) if selection.shared else 0, BLOCK):
         some = actors[begin : begin + BLOCK]
@@ -115,7 +108,7 @@ def sum_lines(
             slots[count], work.status[count] = len(index.partner), AT_RISK
             count += 1
         for direction in range(selection.line):
-            count = _queue_line(index, work, selection, actor, direction == 1, count)
+            count = _queue_line(inputs, selection, actor, direction == 1, count)
         if sign < 0:
             work.counted[actor] = 0
         if count >= QUEUED or position == len(actors) - 1:
@@ -123,9 +116,7 @@ def sum_lines(
                 end = min(begin + BLOCK, count)
                 dyads = Dyads(senders[begin:end], receivers[begin:end], slots[begin:end])
                 run(instructions, index.reverse, state, clock, dyads, work.block)
-                shape, status = (
-                    (selection.shared, selection.width, selection.order),
-                    work.status[begin:end],
-                )
-                add_moments(work.block, slope, status, shape, sign, work.scratch, out)
+                columns = Columns(selection.shared, selection.width, selection.order)
+                status = work.status[begin:end]
+                add_moments(work.block, slope, status, columns, sign, work.scratch, out)
             count = 0

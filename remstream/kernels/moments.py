@@ -3,16 +3,16 @@
 Row 0 of a block is the constant 1, so the same matrix holds the total rate and its gradient.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from remstream.kernels.jit import inner, summing
-from remstream.kernels.network import AT_RISK, LEFT_OUT
+from remstream.kernels.codes import AT_RISK, FULL, LEFT_OUT, RATE_ONLY, SPREAD
+from remstream.kernels.jit import inner, summing, whole
 from remstream.kernels.vector_math import exponentiate
 
 PREDICTOR, RATE, EXCESS, WEIGHTED = range(4)  # rows of scratch; WEIGHTED is three
 SCRATCH_ROWS = 6
-# How much of the matrix a pass needs. SPREAD is its first column and diagonal, at a slope of 0.
-RATE_ONLY, SPREAD, FULL = range(3)
 
 
 @inner
@@ -57,47 +57,79 @@ def _spread(weights: np.ndarray, values: np.ndarray, count: int) -> tuple[float,
     return total, squares
 
 
+@summing
+def _dot(weights: np.ndarray, values: np.ndarray, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += weights[i] * values[i]
+    return total
+
+
+class Columns(NamedTuple):
+    """Which of a block's columns to sum, and how."""
+
+    shared: int  # the first so many were counted by a background, or 0
+    width: int
+    order: int  # see codes
+
+
+@inner
+def _set_rates(
+    block: np.ndarray, slope: np.ndarray, status: np.ndarray, columns: Columns, scratch: np.ndarray
+) -> None:
+    """Fills RATE with each dyad's rate, and EXCESS with that less what a background counted."""
+    shared, width, order = columns
+    count = len(status)
+    predictor, rate, excess = scratch[PREDICTOR][:count], scratch[RATE], scratch[EXCESS]
+    if order == SPREAD:
+        for i in range(count):
+            rate[i] = excess[i] = 1.0
+    else:
+        for i in range(count):
+            predictor[i] = slope[0]
+        if shared:
+            _predict(block, slope, whole(1), shared, predictor)
+            exponentiate(predictor, excess, scratch[WEIGHTED])
+        _predict(block, slope, max(shared, 1), width, predictor)
+        exponentiate(predictor, rate, scratch[WEIGHTED])
+    for i in range(count):
+        rate[i] = rate[i] if status[i] == AT_RISK else 0.0
+        excess[i] = rate[i] - excess[i] if status[i] != LEFT_OUT else 0.0
+
+
 @inner
 def add_moments(
     block: np.ndarray,
     slope: np.ndarray,
     status: np.ndarray,
-    shape: tuple[int, int, int],
+    columns: Columns,
     sign: float,
     scratch: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Adds to the lower triangle of `out`. `shape` is (shared, width, order).
+    """Adds to the lower triangle of `out`.
 
-    With `shared` > 0, a background has counted these dyads as if only their first `shared`
-    columns were not 0; that is taken back here.
+    A background counts every dyad as if only its shared columns were not 0. So in the rows of those
+    columns, a dyad adds only its excess over that.
     """
-    shared, width, order = shape
-    count = len(status)
-    predictor, rate, excess = scratch[PREDICTOR][:count], scratch[RATE], scratch[EXCESS]
-    for i in range(count):
-        predictor[i] = slope[0]
-    for part in range(0 if shared else 1, 2):
-        rates = rate if part else excess
-        if order == SPREAD:
-            for i in range(count):
-                rates[i] = 1.0
-        else:
-            _predict(block, slope, max(part * shared, 1), width if part else shared, predictor)
-            exponentiate(predictor, rates, scratch[WEIGHTED])
-    for i in range(count):
-        rate[i] = rate[i] if status[i] == AT_RISK else 0.0
-        excess[i] = rate[i] - excess[i] if status[i] != LEFT_OUT else 0.0
-
-    for row in range(width if order == SPREAD else 0):
-        total, squares = _spread(excess if row < shared else rate, block[row], count)
-        out[row, 0] += sign * total
-        out[row, row] += sign * squares * (row > 0)
-    for top in range(0, width if order == FULL else order == RATE_ONLY, 3):
-        for k in range(3):
-            weights, values = excess if top + k < shared else rate, block[top + k]
-            weighted = scratch[WEIGHTED + k]
-            for i in range(count):
-                weighted[i] = weights[i] * values[i]
-        for left in range(0, top + 1, 3):
-            _multiply(scratch[WEIGHTED:], block[left:], count, sign, out[top:, left:])
+    _set_rates(block, slope, status, columns, scratch)
+    shared, width, order = columns
+    count, rate, excess = len(status), scratch[RATE], scratch[EXCESS]
+    if order == SPREAD:
+        for row in range(width):
+            total, squares = _spread(excess if row < shared else rate, block[row], count)
+            out[row, 0] += sign * total
+            if row > 0:
+                out[row, row] += sign * squares
+    elif order == FULL:
+        for top in range(0, width, 3):
+            for k in range(3):
+                weights, values = excess if top + k < shared else rate, block[top + k]
+                weighted = scratch[WEIGHTED + k]
+                for i in range(count):
+                    weighted[i] = weights[i] * values[i]
+            for left in range(0, top + 1, 3):
+                _multiply(scratch[WEIGHTED:], block[left:], count, sign, out[top:, left:])
+    else:
+        for row in range(1 if order == RATE_ONLY else width):
+            out[row, 0] += sign * _dot(excess if row < shared else rate, block[row], count)

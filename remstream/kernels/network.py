@@ -6,11 +6,6 @@ import numpy as np
 
 from remstream.kernels.jit import inner, kernel, whole
 
-SENDS, RECEIVES = 1, 2  # the bits of an actor's role
-# What a dyad is to a sum: nothing; not at risk, though a background has counted it; or at risk.
-LEFT_OUT, EXCLUDED, AT_RISK = range(3)
-ABSENT, MARKED_OUT, MARKED_IN = 0, 1, 2  # the rows that State.actors always has
-
 
 class DyadIndex(NamedTuple):
     """The tracked dyads, each in a slot, sorted by sender and receiver.
@@ -21,17 +16,20 @@ class DyadIndex(NamedTuple):
     start: np.ndarray  # (N + 1,): each sender's first slot
     partner: np.ndarray  # (S,): each slot's receiver
     reverse: np.ndarray  # (S + 1,): the slot of the reverse dyad
-    status: np.ndarray  # (S + 1,): EXCLUDED, or AT_RISK while both actors are present
     plane: np.ndarray  # (N * N,) slots, a cache for small networks; else empty
     link_start: np.ndarray  # (N + 1,): each actor's first entry in `links`
     links: np.ndarray  # the slots with an event in either direction
 
 
 class State(NamedTuple):
-    """The network at one moment. engine/layout.py says what each row holds."""
+    """The network at one moment. terms/state_layout.py says what each row holds."""
 
-    cells: np.ndarray  # (rows, S + 1)
-    actors: np.ndarray  # (rows, N + 1); the last column sums over everyone
+    dyad_rows: np.ndarray  # (rows, S + 1)
+    actor_rows: np.ndarray  # (rows, N + 1); the last column sums over everyone
+    status: np.ndarray  # (S + 1,): EXCLUDED, or AT_RISK while both actors are present
+
+    def copy(self) -> "State":
+        return State(*(array.copy() for array in self))
 
 
 @inner

@@ -1,16 +1,13 @@
 """Triads and four-cycles: kept up to date as dyads change, or counted when asked for.
 
-A path is as strong as its weakest leg. A rule says which paths one row of cells sums.
+A path is as strong as its weakest leg. A rule says which paths one row of the state sums.
 """
 
 import numpy as np
 
+from remstream.kernels.codes import LEGS, RECEIVER_OUT, SENDER_OUT, SOURCE, TARGET, UNIQUE
 from remstream.kernels.jit import inner, whole
 from remstream.kernels.network import DyadIndex, find
-
-# The fields of a rule: the row of weights, the row of sums (-1 if none is kept), whether every leg
-# counts as 1, whether the sender's and the receiver's legs point away from them, and the length.
-SOURCE, TARGET, UNIQUE, SENDER_OUT, RECEIVER_OUT, LEGS = range(6)
 
 
 @inner
@@ -28,14 +25,14 @@ def _add(sums: np.ndarray, slot: int, change: float) -> None:
 @inner
 def update_triads(
     index: DyadIndex,
-    cells: np.ndarray,
+    dyad_rows: np.ndarray,
     rule: np.ndarray,
     dyad: tuple[int, int],
     old: float,
     new: float,
 ) -> None:
     """The dyad's strength went from `old` to `new`. It is either leg of some triads."""
-    weights, sums = cells[rule[SOURCE]], cells[rule[TARGET]]
+    weights, sums = dyad_rows[rule[SOURCE]], dyad_rows[rule[TARGET]]
     for leg in range(2):
         end, middle = dyad if rule[SENDER_OUT + leg] else (dyad[1], dyad[0])
         for i in range(index.link_start[middle], index.link_start[middle + 1]):
@@ -52,14 +49,14 @@ def update_triads(
 @inner
 def update_four_cycles(
     index: DyadIndex,
-    cells: np.ndarray,
+    dyad_rows: np.ndarray,
     rule: np.ndarray,
     dyad: tuple[int, int],
     old: float,
     new: float,
 ) -> None:
     """The dyad is the first, the middle or the last leg of sender → item ← peer → receiver."""
-    weights, sums = cells[rule[SOURCE]], cells[rule[TARGET]]
+    weights, sums = dyad_rows[rule[SOURCE]], dyad_rows[rule[TARGET]]
     sender, receiver = dyad
     for leg in range(3):
         pivot = sender if leg == 2 else receiver
@@ -106,9 +103,9 @@ def _count_triads(
 
 @inner
 def count_paths(
-    index: DyadIndex, cells: np.ndarray, rule: np.ndarray, sender: int, receiver: int
+    index: DyadIndex, dyad_rows: np.ndarray, rule: np.ndarray, sender: int, receiver: int
 ) -> float:
-    weights = cells[rule[SOURCE]]
+    weights = dyad_rows[rule[SOURCE]]
     if rule[LEGS] == 2:
         return _count_triads(index, weights, rule, (sender, receiver), np.inf, whole(-1))
     total = 0.0

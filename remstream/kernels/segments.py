@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from remstream.kernels.codes import BLOCK
 from remstream.kernels.jit import inner
 from remstream.kernels.lines import SumInputs
-from remstream.kernels.moments import add_moments
-from remstream.kernels.statistics import BLOCK, Dyads, run
+from remstream.kernels.moments import Columns, add_moments
+from remstream.kernels.statistics import Dyads, run
 
 
 class Segments(NamedTuple):
@@ -54,8 +55,8 @@ def sum_segments(
                 both = min(work.counted[dyads.senders[i]], work.counted[dyads.receivers[i]])
                 status[i] = given[i] * (both > 0)
             run(instructions, inputs.dyad_index.reverse, inputs.state, clock, dyads, work.block)
-            shape = shared, width, order
-            add_moments(work.block, own_slope, status, shape, 1.0, work.scratch, own_sums)
+            columns = Columns(shared, width, order)
+            add_moments(work.block, own_slope, status, columns, 1.0, work.scratch, own_sums)
         for row in range(len(sources)):
             for column in range(row + 1):
                 high, low = max(sources[row], sources[column]), min(sources[row], sources[column])

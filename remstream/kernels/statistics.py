@@ -8,21 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from remstream.kernels import codes
+from remstream.kernels.arithmetic import calculate
+from remstream.kernels.codes import ABSENT, AT_RISK, BLOCK
 from remstream.kernels.jit import inner, kernel, whole
-from remstream.kernels.network import ABSENT, AT_RISK, DyadIndex, State, find
+from remstream.kernels.network import DyadIndex, State, find
 from remstream.kernels.paths import count_paths
 from remstream.kernels.replay import StateChanges, play
-from remstream.kernels.vector_math import log_one_plus
-
-BLOCK = 384
-"""Dyads per block: enough to hide the cost of starting each loop, few enough to stay in cache."""
-
-# An instruction is (operation, target row, a, b, c). These read row a of the state or the clock:
-DYAD, REVERSE, SENDER, RECEIVER, EVERYONE, CLOCK, PATHS = range(7)
-# These combine rows a and b of the block:
-ADD, SUBTRACT, MULTIPLY, DIVIDE, MINIMUM, MAXIMUM, DISTANCE, SAME = range(7, 15)
-# These change the target row in place; their number is a / b, or column a of the clock if b is 0:
-SCALE, POSITIVE, INVERT, RECENCY, LOG1P = range(15, 20)
+from remstream.kernels.vector_math import float_of, log_one_plus
 
 
 class Dyads(NamedTuple):
@@ -38,29 +31,35 @@ def _gather(source: np.ndarray, positions: np.ndarray, out: np.ndarray) -> None:
 
 
 @inner
+def _fill(out: np.ndarray, value: float) -> None:
+    for i in range(len(out)):
+        out[i] = value
+
+
+@inner
 def _combine(
     operation: int, a: np.ndarray, b: np.ndarray, out: np.ndarray, otherwise: float
 ) -> None:
     count = len(out)
-    if operation == MULTIPLY:
+    if operation == codes.MULTIPLY:
         for i in range(count):
             out[i] = a[i] * b[i]
-    elif operation == SAME:
+    elif operation == codes.SAME:
         for i in range(count):
             out[i] = 1.0 if a[i] == b[i] else 0.0
-    elif operation == SUBTRACT:
+    elif operation == codes.SUBTRACT:
         for i in range(count):
             out[i] = a[i] - b[i]
-    elif operation == ADD:
+    elif operation == codes.ADD:
         for i in range(count):
             out[i] = a[i] + b[i]
-    elif operation == DIVIDE:
+    elif operation == codes.SHARE:
         for i in range(count):
             out[i] = a[i] / b[i] if b[i] > 0 else otherwise
-    elif operation == MINIMUM:
+    elif operation == codes.MINIMUM:
         for i in range(count):
             out[i] = min(a[i], b[i])
-    elif operation == MAXIMUM:
+    elif operation == codes.MAXIMUM:
         for i in range(count):
             out[i] = max(a[i], b[i])
     else:
@@ -71,16 +70,16 @@ def _combine(
 @inner
 def _transform(operation: int, row: np.ndarray, number: float) -> None:
     count = len(row)
-    if operation == INVERT:
+    if operation == codes.INVERT:
         for i in range(count):
             row[i] = 1.0 / row[i] if row[i] > 0 else 0.0
-    elif operation == POSITIVE:
+    elif operation == codes.POSITIVE:
         for i in range(count):
             row[i] = 1.0 if row[i] > 0 else 0.0
-    elif operation == RECENCY:
+    elif operation == codes.RECENCY:
         for i in range(count):
             row[i] = 1.0 / (number - row[i] + 1.0)  # never is minus infinity, which gives 0
-    elif operation == SCALE:
+    elif operation == codes.SCALE:
         for i in range(count):
             row[i] *= number
     else:
@@ -101,23 +100,30 @@ def run(
     for step in range(len(instructions)):
         operation, a, b = instructions[step, 0], instructions[step, 2], instructions[step, 3]
         out = block[instructions[step, 1]][:count]
-        if operation == DYAD:
-            _gather(state.cells[a], dyads.slots, out)
-        elif operation == REVERSE:
-            cells = state.cells[a]
+        if operation == codes.DYAD:
+            _gather(state.dyad_rows[a], dyads.slots, out)
+        elif operation == codes.REVERSE:
+            dyad_rows = state.dyad_rows[a]
             for i in range(count):
-                out[i] = cells[reverse[dyads.slots[i]]]
-        elif operation <= RECEIVER:
-            _gather(state.actors[a], dyads.senders if operation == SENDER else dyads.receivers, out)
-        elif operation <= CLOCK:
-            shared = clock[a] if operation == CLOCK else state.actors[a, state.actors.shape[1] - 1]
-            for i in range(count):
-                out[i] = shared
-        elif operation <= SAME:
+                out[i] = dyad_rows[reverse[dyads.slots[i]]]
+        elif operation <= codes.RECEIVER:
+            _gather(
+                state.actor_rows[a],
+                dyads.senders if operation == codes.SENDER else dyads.receivers,
+                out,
+            )
+        elif operation == codes.EVERYONE:
+            _fill(out, state.actor_rows[a, state.actor_rows.shape[1] - 1])
+        elif operation <= codes.CONSTANT:
+            _fill(out, clock[a] if operation == codes.CLOCK else float_of(a))
+        elif operation <= codes.SAME:
             c = instructions[step, 4]
             _combine(operation, block[a], block[b], out, clock[c] if c >= 0 else 0.0)
+        elif operation <= codes.LOG1P:
+            reads_clock = operation in (codes.SCALE, codes.RECENCY)
+            _transform(operation, out, clock[a] if reads_clock else 0.0)
         else:
-            _transform(operation, out, a / b if b else clock[a])
+            calculate(operation, block[a], block[b], out)
 
 
 class Queries(NamedTuple):
@@ -126,7 +132,7 @@ class Queries(NamedTuple):
     steps: np.ndarray
     dyads: Dyads  # the slots are filled in
     at_risk: np.ndarray  # filled in
-    values: np.ndarray  # (statistics, n), filled in
+    values: np.ndarray  # (columns, n), filled in
 
 
 @kernel
@@ -139,7 +145,7 @@ def observe(
     queries: Queries,
     block: np.ndarray,
 ) -> int:
-    """Plays the updates from `played` and answers the queries. Returns how far it has played."""
+    """Answers the queries, applying changes from `played` on. Returns how many are applied."""
     senders, receivers, slots = queries.dyads
     begin = 0
     while begin < len(queries.steps):
@@ -149,24 +155,24 @@ def observe(
         while end < min(len(slots), begin + BLOCK) and queries.steps[end] == step:
             sender, receiver = whole(senders[end]), whole(receivers[end])
             slots[end] = find(index, sender, receiver)
-            present = state.actors[ABSENT, sender] + state.actors[ABSENT, receiver] == 0
+            present = state.actor_rows[ABSENT, sender] + state.actor_rows[ABSENT, receiver] == 0
             queries.at_risk[end] = present and (
-                sender == receiver or index.status[slots[end]] == AT_RISK
+                sender == receiver or state.status[slots[end]] == AT_RISK
             )
             end += 1
         counted = 0  # PATHS instructions come first
-        while counted < len(instructions) and instructions[counted, 0] == PATHS:
-            rule, reverse = updates.rules[instructions[counted, 2]], instructions[counted, 3]
+        while counted < len(instructions) and instructions[counted, 0] == codes.PATHS:
+            rule, reverse = updates.path_rules[instructions[counted, 2]], instructions[counted, 3]
             for i in range(begin, end):
                 first = whole(receivers[i] if reverse else senders[i])
                 last = whole(senders[i] if reverse else receivers[i])
-                total = count_paths(index, state.cells, rule, first, last)
+                total = count_paths(index, state.dyad_rows, rule, first, last)
                 block[instructions[counted, 1], i - begin] = total
             counted += 1
         dyads = Dyads(senders[begin:end], receivers[begin:end], slots[begin:end])
         run(instructions[counted:], index.reverse, state, updates.clock[step], dyads, block)
         for row in range(len(queries.values)):
             for i in range(end - begin):
-                queries.values[row, begin + i] = block[row + 1, i]
+                queries.values[row, begin + i] = block[row, i]
         begin = end
     return played

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from remstream.kernels.codes import ABSENT, MARKED_IN, MARKED_OUT
 from remstream.kernels.factorised_sums import add_background
 from remstream.kernels.jit import inner, kernel, part, whole
 from remstream.kernels.lines import Selection, SumInputs, sum_lines
-from remstream.kernels.network import ABSENT, MARKED_IN, MARKED_OUT, State
+from remstream.kernels.network import State
 from remstream.kernels.replay import RECEIVER, SENDER, StateChanges, play
 from remstream.kernels.segments import Segments, sum_segments
 from remstream.kernels.statistics import Dyads, run
@@ -34,7 +35,7 @@ class Plan(NamedTuple):
         Selection  # of the actors who had a part in the last events, or of the sender who chooses
     )
     choice: bool  # whether only one sender's dyads are at risk
-    restless: bool  # whether every step must be made afresh
+    always_afresh: bool  # whether every step must be made afresh
     class_depth: int  # the instructions that compute what classes share
 
 
@@ -49,7 +50,7 @@ class Expansion(NamedTuple):
 class Predictor(NamedTuple):
     expansion: Expansion
     beta: np.ndarray
-    offset: float
+    constant: float  # added to every η
 
 
 class Running(NamedTuple):
@@ -76,7 +77,7 @@ def _set_slope(predictor: Predictor, step: int, slope: np.ndarray, spare: np.nda
     coefficients, columns, all_weights = predictor.expansion
     weights = all_weights[min(step, len(all_weights) - 1)]
     for column in range(len(slope)):
-        spare[column] = 0.0 if column else predictor.offset
+        spare[column] = 0.0 if column else predictor.constant
     for i in range(len(weights)):
         spare[columns[i]] += weights[i] * predictor.beta[coefficients[i]]
     changed = False
@@ -108,7 +109,7 @@ def _release(state: State, counted: np.ndarray, running: Running, afresh: bool) 
     n_ready = n_waiting = 0
     for i in range(len(running.waiting) if afresh else running.position[1]):
         actor = i if afresh else whole(running.waiting[i])
-        marked = state.actors[MARKED_OUT, actor] + state.actors[MARKED_IN, actor] > 0
+        marked = state.actor_rows[MARKED_OUT, actor] + state.actor_rows[MARKED_IN, actor] > 0
         running.is_waiting[actor], counted[actor] = marked, 0
         if marked:
             running.waiting[n_waiting] = actor
@@ -124,10 +125,10 @@ def _release(state: State, counted: np.ndarray, running: Running, afresh: bool) 
 def _move_to(
     inputs: SumInputs, updates: StateChanges, plan: Plan, running: Running, step: int, afresh: bool
 ) -> bool:
-    """Takes out the actors about to change, and plays the updates. Says whether to start afresh."""
+    """Takes out the actors about to change, and applies the changes. True to start afresh."""
     last = running.position[0]
     played, clock = updates.stops[last] if last >= 0 else 0, updates.clock[step]
-    afresh |= plan.restless or last < 0 or last == step
+    afresh |= plan.always_afresh or last < 0 or last == step
     for column in range(len(clock)):
         afresh |= clock[column] != updates.clock[last, column]
     if not afresh:
@@ -200,8 +201,10 @@ def sweep(
         afresh = _move_to(inputs, updates, plan, running, step, afresh)
         if plan.choice:
             for actor in range(len(work.roles)):
-                work.counted[actor] = 0 if inputs.state.actors[ABSENT, actor] else work.roles[actor]
-            apart = updates.focus[step : step + 1]
+                work.counted[actor] = (
+                    0 if inputs.state.actor_rows[ABSENT, actor] else work.roles[actor]
+                )
+            apart = updates.choosers[step : step + 1]
         else:
             _catch_up(inputs, clock, plan, segments, running, afresh)
             apart = running.waiting[: running.position[1]]

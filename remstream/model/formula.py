@@ -1,10 +1,16 @@
 """Parses R-style formulas. Nothing in a formula is ever evaluated.
 
-formula := ["~"] sum            sum  := cross (("+" | "-") cross)*
-cross   := product ("*" product)*   product := atom (":" atom)*
-atom    := "1" | "0" | name ["(" arguments ")"] | "(" sum ")"
+formula := ["~"] sum
+sum     := cross (("+" | "-") cross)*
+cross   := product ("*" product)*
+product := atom (":" atom)*
+atom    := "1" | "0" | call | "(" "1" "|" name ")" | "(" sum ")"
+call    := name ["(" arguments ")"]
+
+Inside I(), offset() and spline(), arguments are arithmetic with R's precedence.
 """
 
+import math
 import re
 from typing import NamedTuple, NoReturn
 
@@ -15,27 +21,20 @@ from remstream.limits import (
     MAX_INTERACTION_ORDER,
     MAX_NESTING,
 )
+from remstream.terms.arguments import Argument, Call
+from remstream.terms.arithmetic import COMPARISON, FUNCTIONS, OPERATORS, POWER, PRODUCT, SUM
 
-Value = str | float | bool | tuple["Value", ...]
-
+MAX_OPERATIONS = 100  # in one term's arithmetic
+_TAKE_ARITHMETIC = {"I", "offset", "spline", *FUNCTIONS}
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
             |(?P<name>[^\W\d][\w.]*)
             |(?P<text>'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”)
-            |(?P<sign>\S))""",
+            |(?P<sign>[<>=!]=|\S))""",
     re.VERBOSE,
 )
 _TRUTHS = {"TRUE": True, "True": True, "true": True, "T": True}
 _TRUTHS |= {"FALSE": False, "False": False, "false": False, "F": False}
-
-
-class Call(NamedTuple):
-    """One term as written, such as same('team', scaling='std')."""
-
-    name: str
-    positional: tuple[Value, ...]
-    keywords: dict[str, Value]
-    position: int
 
 
 Product = tuple[Call, ...]
@@ -77,6 +76,7 @@ class _Parser:
         ] + [_Token("end", "", len(text.rstrip()))] * 2
         self.index = 0
         self.drops_baseline = False
+        self.n_operations = 0
 
     @property
     def next(self) -> _Token:
@@ -88,8 +88,13 @@ class _Parser:
 
     def accept(self, text: str) -> bool:
         found = self.next.text == text
-        self.index += found
+        if found:
+            self.take()
         return found
+
+    def expect(self, text: str) -> None:
+        if not self.accept(text):
+            self.fail(repr(text))
 
     def fail(self, expected: str) -> NoReturn:
         found = "its end" if self.next.kind == "end" else repr(self.next.text)
@@ -146,21 +151,36 @@ class _Parser:
             return [()]
         if self.accept("("):
             products = self.sum(depth + 1)
-            if not self.accept(")"):
-                self.fail("')'")
+            if self.next.text == "|":
+                products = [(self.random_effect(products),)]
+            self.expect(")")
             return products
         if self.next.kind != "name":
             self.fail("a term such as inertia()")
-        name = self.take()
-        positional, keywords = self.arguments(depth) if self.accept("(") else ((), {})
-        if name.text == "baseline" and not positional and not keywords:
+        self.n_operations = 0
+        call = self.call(depth)
+        if call.name == "baseline" and not call.positional and not call.keywords:
             return [()]
-        return [(Call(name.text, positional, keywords, name.position),)]
+        return [(call,)]
 
-    def arguments(self, depth: int) -> tuple[tuple[Value, ...], dict[str, Value]]:
+    def random_effect(self, before: list[Product]) -> Call:
+        """The rest of (1 | sender), as a call of "|"."""
+        bar = self.take()
+        if before != [()]:
+            message = "Only the baseline can vary by actor, as in (1 | sender)."
+            raise error_at(self.text, bar.position, message)
+        if self.next.kind != "name":
+            self.fail("sender, receiver or actor")
+        return Call("|", (self.take().text,), {}, bar.position)
+
+    def call(self, depth: int) -> Call:
+        name = self.take()
+        if not self.accept("("):
+            return Call(name.text, (), {}, name.position)
         self.limit(depth, MAX_NESTING, "levels of brackets")
-        positional: list[Value] = []
-        keywords: dict[str, Value] = {}
+        read = self.arithmetic if name.text in _TAKE_ARITHMETIC else self.value
+        positional: list[Argument] = []
+        keywords: dict[str, Argument] = {}
         while not self.accept(")"):
             if (positional or keywords) and not self.accept(","):
                 self.fail("',' or ')'")
@@ -169,19 +189,70 @@ class _Parser:
                     self.fail("an argument not yet given")
                 keyword = self.take().text
                 self.take()
-                keywords[keyword] = self.value(depth)
+                keywords[keyword] = read(depth + 1)
             else:
-                positional.append(self.value(depth))
-        return tuple(positional), keywords
+                positional.append(read(depth + 1))
+        return Call(name.text, tuple(positional), keywords, name.position)
 
-    def value(self, depth: int) -> Value:
+    def value(self, depth: int) -> Argument:
         if self.next.kind == "text":
             return self.take().text[1:-1]
-        if self.next.kind == "number":
-            return float(self.take().text)
         if self.next.text in _TRUTHS:
             return _TRUTHS[self.take().text]
-        if self.next.text != "c" or self.tokens[self.index + 1].text != "(":
+        if self.next.text in ("c", "factor") and self.tokens[self.index + 1].text == "(":
+            call = self.call(depth)
+            return call.positional if call.name == "c" else call
+        sign = -1 if self.accept("-") else 1
+        if self.accept("Inf"):
+            return sign * math.inf
+        if self.next.kind != "number":
             self.fail("a number, TRUE, FALSE, c(...) or text in quotes")
-        self.index += 2
-        return self.arguments(depth + 1)[0]
+        return sign * float(self.take().text)
+
+    def arithmetic(self, depth: int, precedence: int = COMPARISON) -> Argument:
+        """Operands joined by operators of this precedence or a higher one."""
+        if precedence > PRODUCT:
+            return self.signed(depth)
+        left = self.arithmetic(depth, precedence + 1)
+        while self.next_is(precedence):
+            sign = self.take()
+            left = Call(
+                sign.text, (left, self.arithmetic(depth, precedence + 1)), {}, sign.position
+            )
+            if precedence == COMPARISON:  # as in R, a < b < c is an error
+                break
+        return left
+
+    def next_is(self, precedence: int) -> bool:
+        return self.next.text in OPERATORS and OPERATORS[self.next.text].precedence == precedence
+
+    def signed(self, depth: int) -> Argument:
+        """A sign binds less tightly than a power: -x^2 is -(x^2), and 2^-x is 2^(-x)."""
+        self.n_operations += 1
+        self.limit(self.n_operations, MAX_OPERATIONS, "operations in one term")
+        self.limit(depth, MAX_NESTING, "levels of brackets")
+        if self.next_is(SUM):
+            sign, operand = self.take(), self.signed(depth + 1)
+            if sign.text == "+":
+                return operand
+            return (
+                -operand
+                if isinstance(operand, float)
+                else Call("-", (0.0, operand), {}, sign.position)
+            )
+        base = self.operand(depth)
+        if not self.next_is(POWER):
+            return base
+        sign = self.take()
+        return Call("^", (base, self.signed(depth + 1)), {}, sign.position)
+
+    def operand(self, depth: int) -> Argument:
+        if self.accept("("):
+            inner = self.arithmetic(depth + 1)
+            self.expect(")")
+            return inner
+        if self.next.kind not in ("name", "number", "text"):
+            self.fail("a term or a number")
+        if self.next.kind == "name" and self.next.text not in (*_TRUTHS, "c", "Inf"):
+            return self.call(depth)
+        return self.value(depth)

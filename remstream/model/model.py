@@ -12,21 +12,87 @@ from remstream.documents import TIE, Document
 from remstream.errors import InputError, Problem, suggest
 from remstream.events import Events, Moment
 from remstream.limits import MAX_SAMPLE
-from remstream.model.design import Design, Setting, read_design
+from remstream.model.design import Design, read_design
+from remstream.model.event_types import EventTypes
 from remstream.model.validation import find_problems
 from remstream.reading import parse_time, read_actors, read_dyads, read_events
 from remstream.terms import memory as memories
-from remstream.terms.catalogue import Family, NetworkKind, Statistic
+from remstream.terms.families.calendar import Calendar, hours_of
+from remstream.terms.statistic import NetworkKind, Setting, Statistic
 
 RISK_SETS = ("full", "active", "growing")
 _TABLES = ("actors", "dyads", "banned", "ties", "amendments")
 
 
 class Model:
-    """What to fit. docs/terms.md describes the formula language and every option.
+    """What to fit: formulas, who is at risk, and how the past is remembered.
 
-    Give `formula` for a tie-oriented model, or `sender_formula`, `receiver_formula` or both for
-    an actor-oriented one. `actors`, `dyads`, `banned` and `ties` are files, frames or lists.
+    Give `formula` for a tie-oriented model, or `sender_formula`, `receiver_formula` or both for an
+    actor-oriented one. docs/terms.md describes the formula language.
+
+    Parameters
+    ----------
+    formula : str, optional
+        Terms as in R's remstats, such as ``"~ inertia(scaling='std') + same('team')"``.
+    sender_formula, receiver_formula : str, optional
+        The terms of who acts next, and of whom they choose.
+    actors : path, frame or list, optional
+        Names, or rows with `name` and attributes. By default, those in the events.
+    directed : bool, default True
+        Whether an event from a to b differs from one from b to a.
+    ordinal : bool, default False
+        Model the order of events alone, without a baseline.
+    memory : {"full", "window", "interval", "decay"}, default "full"
+        How past events count in counts, degrees and triads.
+    memory_value : float, str or pair, optional
+        The window's length, the interval's two ages, or the half-life: 30, "7d" or (10, "Inf").
+    riskset : {"full", "active", "growing"}, optional
+        By default "full", or "growing" in a stream without actors.
+    dyads, banned : path, frame or list, optional
+        The only dyads at risk; dyads that are not.
+    ties : path, frame or list, optional
+        Attributes of dyads, for ``tie('x')``.
+    two_mode : bool, default False
+        Whether senders and receivers are two separate sets.
+    time_unit : str, default "seconds"
+        The unit of the baseline, of recency and of plain memory lengths.
+    timezone : str, optional
+        The zone of calendar terms and of dates that name none; UTC by default.
+    origin : float, str or datetime, optional
+        When observation began. Without it, the first time point only starts the clock.
+    burn_in : float, str or datetime, optional
+        Events up to and including this time only make the history.
+    types : list of str, optional
+        The event types. A fit takes them from the events; a stream needs them declared.
+    type_column : str, optional
+        The events' column of types, if it is not `type`.
+    modelled_types : list of str, optional
+        The types that are outcomes. The others only feed the history.
+    riskset_by_type : bool, default False
+        Put every (dyad, type) at risk.
+    sample : int, optional
+        Estimate the risk set's total rate from about this many controls for each event.
+    seed : int, default 0
+        Decides which controls are drawn.
+
+    Attributes
+    ----------
+    names : dict of list of str
+        The coefficients' names by side: "tie", or "sender" and "receiver".
+
+    Raises
+    ------
+    InputError
+        If a formula, table or option cannot be used. The message says where, and what to do.
+
+    Examples
+    --------
+    >>> import remstream
+    >>> actors = [{"name": "ann", "team": "red"}, {"name": "bo", "team": "blue"}]
+    >>> remstream.Model("~ inertia(scaling='log1p') + same('team')", actors=actors).names
+    {'tie': ['baseline', 'inertia', 'same_team']}
+    >>> remstream.Model("~ inertia(consider_type='separate')", types=["mail", "call"]).names
+    {'tie': ['baseline', 'inertia.call', 'inertia.mail']}
     """
 
     def __init__(
@@ -48,6 +114,11 @@ class Model:
         time_unit: str | None = None,
         timezone: str | None = None,
         origin: Any = None,
+        burn_in: Any = None,
+        types: Any = None,
+        type_column: str | None = None,
+        modelled_types: Any = None,
+        riskset_by_type: bool = False,
         sample: int | None = None,
         seed: int = 0,
     ) -> None:
@@ -59,8 +130,10 @@ class Model:
         self.riskset = riskset
         self.timezone = _checked_timezone(timezone)
         zone = {"timezone": self.timezone}
-        stated_origin = None if origin is None else parse_time(origin, **zone).plain()
-        self.origin = None if stated_origin is None else parse_time(stated_origin)
+        self.origin, self.burn_in = self._moment(origin), self._moment(burn_in)
+        self._types = EventTypes.checked(types, modelled_types, riskset_by_type)
+        self._categories: dict[tuple[str, str | None], list[float]] = {}
+        self._hours: tuple[int, ...] | None = None
         self.sample = None if sample is None else whole_number("sample", sample, 1, MAX_SAMPLE)
         self.seed = whole_number("seed", seed or 0, 0, 2**63 - 1)
         self._check_options()
@@ -76,7 +149,7 @@ class Model:
             "two_mode": self.two_mode,
             "time_unit": unit,
             "timezone": timezone,
-            "origin": stated_origin,
+            "origin": self.origin and self.origin.plain(),
             "sample": self.sample,
             "seed": self.seed,
             "actors": None if actors is None else read_actors(actors, **zone),
@@ -84,6 +157,15 @@ class Model:
             "banned": None if banned is None else read_dyads(banned),
             "ties": None if ties is None else read_dyads(ties, **zone),
         }
+        # These are listed only if given, so that a model without them keeps its document.
+        optional = {
+            "burn_in": None if self.burn_in is None else self.burn_in.plain(),
+            "types": self.types and list(self.types),
+            "type_column": type_column,
+            "modelled_types": self.modelled_types and list(self.modelled_types),
+            "riskset_by_type": self._types.by_type or None,
+        }
+        self._options |= {key: value for key, value in optional.items() if value is not None}
         self._read_formulas()
 
     @property
@@ -107,7 +189,48 @@ class Model:
 
     @property
     def uses_calendar(self) -> bool:
-        return any(each.term.family is Family.CALENDAR for each in self.statistics)
+        return any(isinstance(each, Calendar) for each in self.statistics)
+
+    @property
+    def types(self) -> tuple[str, ...] | None:
+        return self._types.names
+
+    @property
+    def modelled_types(self) -> tuple[str, ...] | None:
+        return self._types.modelled
+
+    @property
+    def uses_types(self) -> bool:
+        return self._types.given or any(each.type is not None for each in self.statistics)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What every result of this model should say about it."""
+        if self._hours is None or len(self._hours) == 24:
+            return []
+        empty = ", ".join(str(hour) for hour in range(24) if hour not in self._hours)
+        return [
+            f"No event falls in the hours {empty}, so hour() takes their rate as 0, and compares "
+            f"the others with hour {self._hours[0]}."
+        ]
+
+    def type_code(self, name: str) -> int:
+        """A type's position among the model's types."""
+        assert self.types is not None, "the types must be declared or resolved"
+        return self.types.index(name)
+
+    def type_codes(self, events: Events) -> np.ndarray:
+        """Each event's position among the model's types; 0 if it has none."""
+        if self.types is None or events.type is None:
+            return np.zeros(len(events), np.int64)
+        codes = {name: code for code, name in enumerate(self.types)}
+        return np.array([codes.get(name, -1) for name in events.types], np.int64)[events.type]
+
+    def is_modelled(self, type_codes: np.ndarray) -> np.ndarray:
+        """Which of these types are outcomes."""
+        if self.modelled_types is None:
+            return np.ones(len(type_codes), bool)
+        return np.isin(type_codes, [self.type_code(name) for name in self.modelled_types])
 
     def tick(self, dated: bool) -> float:
         """How much the events' times advance in one time unit."""
@@ -131,13 +254,42 @@ class Model:
 
     def read(self, source: Any) -> Events:
         """Reads events and refuses those that the model cannot take."""
-        events = read_events(source, self_loops=self.two_mode, timezone=self.timezone)
+        options = {key: self._options[key] for key in ["type_column"] if key in self._options}
+        events = read_events(
+            source,
+            self_loops=self.two_mode,
+            typed=self.uses_types,
+            timezone=self.timezone,
+            **options,
+        )
         if problems := self.problems(events):
             raise InputError.of(problems)
         return events
 
+    def with_coefficients_for(self, events: Events) -> "Model":
+        """This model with its undeclared types, and the hours of hour(), taken from `events`."""
+        needs_types = self.uses_types and self.types is None and events.type is not None
+        needs_hours = self._hours is None and any(
+            isinstance(s, Calendar) and s.is_dummy for s in self.statistics
+        )
+        if not len(events) or not (needs_types or needs_hours):
+            return self
+        model = copy.copy(self)
+        if needs_types:
+            found = [events.types[code] for code in np.unique(np.asarray(events.type))]
+            model._types = EventTypes.checked(found, *self._types[1:])
+            model._options = self._options | {"types": list(model.types or ())}
+        if needs_hours:
+            start = self.burn_in or (None if self.origin else events.moment(0))
+            counted = model.is_modelled(model.type_codes(events)) & (
+                events.time > (start.time if start else -math.inf)
+            )
+            hours = tuple(np.unique(hours_of(events.time[counted], self.timezone)).tolist())
+            model._hours = hours if len(hours) > 1 else None
+        return model.narrowed()
+
     def resolved(self, events: Events) -> "Model":
-        """This model with undeclared actors and an active risk set taken from `events`."""
+        """This model with all that it leaves open taken from `events`: actors, dyads and types."""
         changes: Document = {}
         if self.riskset == "active":
             codes = np.unique(events.sender.astype(np.int64) * len(events.names) + events.receiver)
@@ -148,7 +300,8 @@ class Model:
             changes["riskset"] = "full"
         if not self.covariates.closed and self.riskset != "growing":
             changes["actors"] = self._actors_in(events)
-        return self.narrowed(**changes) if changes else self
+        model = self.with_coefficients_for(events)
+        return model.narrowed(**changes) if changes else model
 
     def narrowed(self, **changes: Any) -> "Model":
         """This model on other tables, given as records, with the same coefficients."""
@@ -168,7 +321,7 @@ class Model:
         amendments = [*self._options.get("amendments", []), amendment]
         model = Model.from_dict(self._options | {"amendments": amendments})
         model.covariates.refuse_conflicts()
-        if model.names != self.names:
+        if model.names != self.names or model._categories != self._categories:
             raise InputError(
                 "These rows bring a new category, which would change the model's coefficients. "
                 "Use the categories that the model has, or start a new stream."
@@ -182,7 +335,27 @@ class Model:
         given = {key: text for key, text in self._options.items() if key.endswith("formula")}
         return f"Model({', '.join(f'{key}={text!r}' for key, text in given.items() if text)})"
 
+    def _moment(self, given: Any) -> Moment | None:
+        """Read by way of its text, so that a saved model has the very same time."""
+        return (
+            None if given is None else parse_time(parse_time(given, timezone=self.timezone).plain())
+        )
+
     def _check_options(self) -> None:
+        if self._types.by_type and TIE not in self._formulas:
+            raise InputError(
+                "A risk set by type needs a tie-oriented model. For an actor-oriented one, fit "
+                "each type on its own with modelled_types."
+            )
+        if (
+            self.origin
+            and self.burn_in
+            and (self.origin.dated != self.burn_in.dated or self.burn_in < self.origin)
+        ):
+            raise InputError(
+                f"burn_in is {self.burn_in.plain()}; expected a time of the origin's kind, not "
+                f"before it at {self.origin.plain()}."
+            )
         if not self._formulas or (TIE in self._formulas and len(self._formulas) > 1):
             raise InputError(
                 "Give either a formula, for a tie-oriented model, or a sender formula, a receiver "
@@ -221,6 +394,10 @@ class Model:
             self._memory,
             self.unit_seconds,
             self.covariates,
+            self.types,
+            self._types.at_risk,
+            self._categories,
+            self._hours,
         )
         self.designs: dict[str, Design] = {
             side: read_design(text, side, setting) for side, text in self._formulas.items()

@@ -6,7 +6,7 @@ from remstream.documents import Document
 from remstream.engine.likelihood.controls import Box
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.sampling import SECONDS_PER_VALUE, Sets, draw_rows, event_sets
-from remstream.kernels.moments import RATE_ONLY
+from remstream.kernels.codes import RATE_ONLY
 
 RIVALS = 99
 TOP = 0.05
@@ -29,7 +29,7 @@ def score_batch(chunk: BatchLikelihood, beta: np.ndarray, baseline_only: np.ndar
 
 def _top_share(chunk: BatchLikelihood, beta: np.ndarray) -> float:
     """The share of events that rank in the top 5% of their rivals. Equal rates share the places."""
-    box = Box(chunk.batch.risk)
+    box = Box(chunk.batch)
     sets = event_sets(chunk.batch, np.round(RIVALS * box.draws_per_hit).astype(int))
     affordable = chunk.summary.seconds / 3 / (SECONDS_PER_VALUE * RIVALS * len(beta))
     stride = max(1, int(len(sets.steps) / max(affordable, FEWEST_RANKED)))

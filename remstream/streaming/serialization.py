@@ -50,8 +50,8 @@ class Record(NamedTuple):
 RECORDS = {
     "state": Record(StreamState, "history posteriors records n_batches"),
     "history": Record(History, "roster debut totals recent n_events start"),
-    "dyad totals": Record(DyadTotals, "dyad weights time remainder point debut"),
-    "log": Record(Log, "time remainder sender receiver weight point"),
+    "dyad totals": Record(DyadTotals, "dyad weights time remainder point debut type"),
+    "log": Record(Log, "time remainder sender receiver weight point type"),
     "moment": Record(Moment, "time remainder dated"),
     "events": Record(
         Events, "time remainder sender receiver weight row names dated timed warnings type types"

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from remstream.estimation.quadratic import Quadratic
 
 Fields = dict[str, Any]
@@ -13,6 +15,9 @@ def _from_1(kind: str, fields: Fields) -> tuple[str, Fields]:
             fields["totals"] = fields.pop("folded")
         case "folded":
             kind = "dyad totals"
+            fields["type"] = np.zeros(len(fields["time"]), np.int64)
+        case "log":
+            fields["type"] = np.zeros(len(fields["time"]), np.int64)
         case "events":
             fields |= {"type": None, "types": ()}
         case "posterior":

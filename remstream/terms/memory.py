@@ -32,6 +32,12 @@ def time_unit(name: Any) -> tuple[str, float]:
     )
 
 
+def _is_infinite(value: Any) -> bool:
+    return value == math.inf or (
+        isinstance(value, str) and value.strip().lower() in ("inf", "infinity")
+    )
+
+
 def _length(value: Any, unit_seconds: float) -> float:
     """A number of time units, from a number or from text such as '7d'."""
     match = _LENGTH.fullmatch(value) if isinstance(value, str) else None
@@ -60,7 +66,10 @@ class Memory(NamedTuple):
         if isinstance(value, str):
             value = value.split(",")
         values = value if isinstance(value, list | tuple) else [] if value is None else [value]
-        lengths = [_length(each, unit_seconds) for each in values]
+        lengths = [_length(each, unit_seconds) for each in values[:1]]
+        lengths += [
+            math.inf if _is_infinite(each) else _length(each, unit_seconds) for each in values[1:]
+        ]
         match kind, lengths:
             case "full", []:
                 return cls()
@@ -73,7 +82,7 @@ class Memory(NamedTuple):
         expected = {
             "full": "no memory_value; choose window, interval or decay to use one",
             "window": "one positive memory_value, its length, such as 30 or '7d'",
-            "interval": "two rising memory_values, such as 10,60",
+            "interval": "two rising memory_values, such as 10,60 or 10,Inf",
             "decay": "one positive memory_value, the half-life, such as 30 or '7d'",
         }
         raise InputError(f"Memory {kind!r} takes {expected[kind]}. Got {list(values)}.")
@@ -83,25 +92,38 @@ class Memory(NamedTuple):
         return self.oldest < math.inf
 
     @property
+    def ages(self) -> bool:
+        """Whether an event's age decides if it counts."""
+        return self.expires or self.youngest > 0
+
+    @property
+    def horizon(self) -> float:
+        """The age beyond which all events are treated alike."""
+        return self.oldest if self.expires else self.youngest
+
+    @property
     def decays(self) -> bool:
         return self.half_life < math.inf
 
     @property
     def kind(self) -> str:
-        if self.expires:
+        if self.ages:
             return "interval" if self.youngest else "window"
         return "decay" if self.decays else "full"
 
     @property
-    def value(self) -> float | list[float] | None:
-        values: dict[str, float | list[float]] = {
+    def value(self) -> Any:
+        """As `parse` takes it, and fit for JSON, which has no infinity."""
+        values = {
             "window": self.oldest,
-            "interval": [self.youngest, self.oldest],
+            "interval": [self.youngest, self.oldest if self.expires else "Inf"],
             "decay": self.half_life,
         }
         return values.get(self.kind)
 
     def describe(self) -> str:
+        if self.youngest and not self.expires:
+            return f"more than {self.youngest:g} time units ago"
         return {
             "full": "",
             "window": f"within the last {self.oldest:g} time units",

@@ -62,11 +62,11 @@ def test_rough_passes_leave_the_result_as_it_is(shortcuts, ordinal, monkeypatch)
 
 def sums_of(events, formula, terms, beta, actors, **options):
     model = Model(formula, actors=actors, **options)
-    chunk = make_batch_likelihood(
+    part = make_batch_likelihood(
         Batch(model, model.designs["tie"], History(), model.read(rows(*events)))
     )
     world = twin.World(events, actors, actors, [[term] for term in terms])
-    return chunk, twin.likelihood(twin.strata(world), True, np.array(beta))
+    return part, twin.likelihood(twin.strata(world), True, np.array(beta))
 
 
 def test_a_background_that_dwarfs_the_rates_is_not_trusted():
@@ -74,9 +74,9 @@ def test_a_background_that_dwarfs_the_rates_is_not_trusted():
     actors = [f"a{i}" for i in range(30)]
     events = [(float(time), "a0", "a1", 1.0) for time in range(41)]
     names, beta = ["outdegreeSender", "indegreeReceiver", "inertia"], [-3.0, 1.0, 1.0, -2.0]
-    chunk, wanted = sums_of(events, "+".join(names), [{"name": n} for n in names], beta, actors)
-    chunk.ways.sort(key=lambda way: not way.product)
-    np.testing.assert_allclose(chunk.evaluate(np.array(beta)).score, wanted[1], rtol=1e-9)
+    part, wanted = sums_of(events, "+".join(names), [{"name": n} for n in names], beta, actors)
+    part.exact.strategies.sort(key=lambda way: not way.factorised)
+    np.testing.assert_allclose(part.evaluate(np.array(beta)).score, wanted[1], rtol=1e-9)
 
 
 def test_running_sums_forget_a_rate_that_was_huge():
@@ -86,12 +86,12 @@ def test_running_sums_forget_a_rate_that_was_huge():
     events[1] = (1e-18, *events[1][1:])
     actors = [f"a{i}" for i in range(30)]
     term = {"name": "inertia", "memory": ("window", 0.5)}
-    chunk, wanted = sums_of(
+    part, wanted = sums_of(
         events, "inertia", [term], [0.0, 1.0], actors, memory="window", memory_value=0.5
     )
-    assert any(way.incremental for way in chunk.ways)
-    for way in chunk.ways:
-        assert chunk.evaluate_by(way, np.array([0.0, 1.0])).loglik == pytest.approx(
+    assert any(way.incremental for way in part.exact.strategies)
+    for way in part.exact.strategies:
+        assert part.evaluate_by(way, np.array([0.0, 1.0])).loglik == pytest.approx(
             wanted[0], rel=1e-10
         )
 
@@ -106,7 +106,7 @@ def test_decay_holds_over_thousands_of_half_lives():
         {"name": name, "memory": ("decay", 1.0)} for name in ("inertia", "osp", "indegreeReceiver")
     ]
     beta = [-3.0, 0.3, 0.2, 0.1]
-    chunk, wanted = sums_of(
+    part, wanted = sums_of(
         events,
         "inertia + osp + indegreeReceiver",
         terms,
@@ -115,4 +115,4 @@ def test_decay_holds_over_thousands_of_half_lives():
         memory="decay",
         memory_value=1,
     )
-    np.testing.assert_allclose(chunk.evaluate(np.array(beta)).information, wanted[2], rtol=1e-9)
+    np.testing.assert_allclose(part.evaluate(np.array(beta)).information, wanted[2], rtol=1e-9)

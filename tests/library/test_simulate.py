@@ -5,37 +5,40 @@ import pytest
 
 from remstream import InputError, Model, fit, simulate
 from remstream.engine.replay.live import LiveNetwork
+from remstream.events import Moment
 from tests.library import twin
 from tests.library.sequences import ACTORS, FORMULA, TRUTH, simulated
 from tests.library.worlds import random_world
 
 
-@pytest.mark.parametrize("seed", range(4000, 4060))
+@pytest.mark.parametrize("seed", range(4000, 4100))
 def test_the_simulator_sees_the_twins_statistics(seed):
-    world, model, _ = random_world(seed, n_events=10)
-    world.growing, positions = (
-        False,
-        {key.split(":")[-1]: i for key, i in model.covariates.keys.items()},
-    )
-    times = sorted({event[0] for event in world.events})
+    world, model, _ = random_world(seed, n_events=10, extended=seed >= 4060)
+    world.growing = False
+    positions = {key.split(":")[-1]: i for key, i in model.covariates.keys.items()}
+    first_events = sorted({event[0]: event for event in reversed(world.events)}.values())
     # Simulated events have no ties or weights, and never fall on a window's edge.
-    world.events = [
-        (time + i * 1e-3, *next(e[1:3] for e in world.events if e[0] == time), 1.0)
-        for i, time in enumerate(times)
-    ]
-    names = list(positions)
-    network = LiveNetwork(model, model.designs[world.side], times[0], world.unit)
-    for time, sender, receiver, _ in world.events:
-        focus = positions[sender] if world.side == "receiver" else None
-        senders, receivers, found = network.statistics(time, focus)
+    world.events = [(e[0] + i * 1e-3, e[1], e[2], 1.0, *e[4:]) for i, e in enumerate(first_events)]
+    names, start = list(positions), Moment(world.events[0][0], 0.0, world.unit > 1)
+    network = LiveNetwork.before_any_event(model, model.designs[world.side], start)
+    for time, sender, receiver, _, *kind in world.events:
+        chooser = positions[sender] if world.side == "receiver" else None
+        senders, receivers, types, rows = network.at_risk(time, chooser)
         dyads = [(names[s], names[r]) for s, r in zip(senders, receivers, strict=True)]
         dyads = dyads if world.directed else [tuple(sorted(dyad)) for dyad in dyads]
         moment = twin.Moment(world, time, time)
         if world.side == "tie":
-            assert sorted(dyads) == sorted(moment.dyads())
+            assert sorted(dyads) == sorted(moment.dyads() * (2 if world.by_type else 1))
+        if world.by_type:
+            dyads = [(*dyad, world.types[code]) for dyad, code in zip(dyads, types, strict=True)]
         if dyads:
-            np.testing.assert_allclose(found.T, moment.design(dyads), atol=1e-8)
-        network.record(time, positions[sender], positions[receiver])
+            expected = moment.design(dyads)
+            np.testing.assert_allclose(rows.values.T, expected[:, : len(rows.values)], atol=1e-8)
+            np.testing.assert_allclose(
+                rows.offset, expected[:, len(rows.values) :].sum(axis=1), atol=1e-8
+            )
+        code = world.types.index(kind[0]) if kind else 0
+        network.scheduler.record(time, positions[sender], positions[receiver], code)
 
 
 def assert_recovers(result, truth):

@@ -9,8 +9,10 @@ import pytest
 from remstream import Stream, statistics
 from remstream.engine.likelihood.derivatives import Derivatives
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
+from remstream.engine.snapshot import Snapshot
 from remstream.events import Moment
 from remstream.history import History
+from remstream.kernels.codes import GRADIENT
 from tests.library import twin
 from tests.library.worlds import random_world
 
@@ -28,24 +30,24 @@ def assert_same_sums(found, expected):
     np.testing.assert_allclose((found[2] - expected[2]) / np.outer(scale, scale), 0, atol=1e-9)
 
 
-def chunk_of(world, model, events, history=None, last=True):
+def likelihood_of(world, model, events, history=None, last=True):
     end = Moment(world.end, 0.0, events.dated) if last and world.end else None
     return make_batch_likelihood(
         Batch(model, model.designs[world.side], history or History(), events, end)
     )
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(240))
 def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
-    world, model, rows = random_world(seed)
+    world, model, rows = random_world(seed, extended=seed >= 120)
     strata = list(twin.strata(world))
-    beta = some_coefficients(seed, strata)
+    beta = some_coefficients(seed, strata)[: len(model.names[world.side])]
     expected = twin.likelihood(strata, world.temporal, beta)
 
-    chunk = chunk_of(world, model, model.read(rows))
+    part = likelihood_of(world, model, model.read(rows))
 
-    for way in chunk.ways:
-        assert_same_sums(chunk.evaluate_by(way, beta), expected)
+    for way in part.exact.strategies:
+        assert_same_sums(part.evaluate_by(way, beta), expected)
     # The same again with what only larger work gets: segments, threads and no dense index.
     monkeypatch.setattr("remstream.engine.likelihood.riskset_sums.SEGMENTS_PAY_AFTER", 0)
     monkeypatch.setattr("remstream.engine.likelihood.segments.SMALLEST_SEGMENT", 0)
@@ -53,26 +55,30 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
     monkeypatch.setenv("REMSTREAM_THREADS", "3")
     if seed % 2:
         monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_ACTORS", 0)
-    chunk = chunk_of(world, model, model.read(rows))
-    for way in chunk.ways:
-        assert_same_sums(chunk.evaluate_by(way, beta), expected)
+    part = likelihood_of(world, model, model.read(rows))
+    for way in part.exact.strategies:
+        assert_same_sums(part.evaluate_by(way, beta), expected)
     sizes = [wait * len(x) if world.temporal else n.sum() * np.log(len(x)) for x, n, wait in strata]
-    assert chunk.summary.exposure == pytest.approx(sum(sizes))
+    assert part.summary.exposure == pytest.approx(sum(sizes))
 
 
 def test_the_random_models_reach_every_way():
     worlds = (random_world(seed) for seed in range(60))
-    names = [way.name for w, m, rows in worlds for way in chunk_of(w, m, m.read(rows)).ways]
+    names = [
+        way.name
+        for w, m, rows in worlds
+        for way in likelihood_of(w, m, m.read(rows)).exact.strategies
+    ]
     assert len(set(names)) == 4
     assert min(map(names.count, set(names))) >= 3
 
 
-@pytest.mark.parametrize("seed", range(1000, 1150))
+@pytest.mark.parametrize("seed", range(1000, 1230))
 def test_batches_add_up_to_the_whole_wherever_it_is_cut(seed):
-    options = {"sample": 5, "seed": seed} if seed % 3 == 0 else {}
-    world, model, rows = random_world(seed, n_events=60, **options)
+    options = {"sample": 5, "seed": seed} if seed % 3 == 0 and seed < 1150 else {}
+    world, model, rows = random_world(seed, n_events=60, extended=seed >= 1150, **options)
     events = model.read(rows)
-    whole = chunk_of(world, model, events)
+    whole = likelihood_of(world, model, events)
     beta = some_coefficients(seed, [(whole.summary.rows.T * 3, None, None)])
 
     def hides_a_newcomer(cut):
@@ -85,24 +91,25 @@ def test_batches_add_up_to_the_whole_wherever_it_is_cut(seed):
     stream, total = Stream(model), Derivatives.zero(len(beta))
     for begin, end in pairwise(cuts):
         history, batch = stream._state.history, events[begin:end]
-        if chunk := chunk_of(world, stream.model, batch, history, last=end == len(events)):
-            total += chunk.evaluate(beta)
+        if part := likelihood_of(world, stream.model, batch, history, last=end == len(events)):
+            total += part.evaluate(beta)
         stream._state = stream._state._replace(history=history.after(batch, model))
         stream = Stream.from_bytes(stream.to_bytes())
 
     assert_same_sums(total, whole.evaluate(beta))
 
 
-@pytest.mark.parametrize("seed", range(2000, 2030))
+@pytest.mark.parametrize("seed", range(2000, 2060))
 def test_exported_statistics_give_the_twins_likelihood(seed):
-    world, model, rows = random_world(seed, n_events=16)
+    world, model, rows = random_world(seed, n_events=16, extended=seed >= 2030)
     world.end = None
     strata = list(twin.strata(world))
-    beta = some_coefficients(seed, strata)
+    names = model.names[world.side]
+    beta = some_coefficients(seed, strata)[: len(names)]
 
     exported = [
         (
-            step[model.names[world.side]].to_numpy(),
+            step[[*names, "offset"] if world.offsets else names].to_numpy(),
             step["events"].to_numpy(),
             step["wait"][0] if world.temporal else 0,
         )
@@ -123,3 +130,58 @@ def test_sampled_models_see_the_same_statistics(seed):
     (names,) = model.names.values()
     kept, counted = (statistics(rows, each).select(names) for each in (model, sampled))
     np.testing.assert_allclose(counted.to_numpy(), kept.to_numpy(), atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(5000, 5050))
+def test_each_time_point_has_the_twins_score_and_total_rate(seed):
+    world, model, rows = random_world(seed, n_events=16, extended=seed % 2)
+    world.end = None
+    beta = some_coefficients(seed, list(twin.strata(world)))[: len(model.names[world.side])]
+    part = likelihood_of(world, model, model.read(rows))
+
+    points = part.time_points(beta)
+
+    np.testing.assert_allclose(
+        points.score.sum(axis=0), part.evaluate(beta, order=GRADIENT).score, atol=1e-8
+    )
+    everything = world.events
+    for i in (0, len(points.time) // 2):
+        world.events = [event for event in everything if event[0] <= points.time[i]]
+        strata = list(twin.strata(world))
+        expected = twin.likelihood(strata, world.temporal, beta)[1]
+        np.testing.assert_allclose(points.score[: i + 1].sum(axis=0), expected, atol=1e-8)
+        if world.temporal and points.n_events[i]:
+            strata = [each for each in strata if each[1].any()]
+        eta = strata[-1][0] @ np.append(beta, np.ones(len(world.offsets)))
+        assert points.total_rate[i] == pytest.approx(np.exp(eta).sum())
+
+
+@pytest.mark.parametrize("seed", range(6000, 6050))
+def test_a_snapshot_has_the_twins_statistics(seed):
+    world, model, rows = random_world(seed, extended=seed % 2)
+    events, design = model.read(rows), model.designs[world.side]
+    history, at = History().after(events, model), world.events[-1][0] + 2.2 * world.unit
+    positions = {key.split(":")[-1]: i for key, i in history.roster.items()}
+    moment = twin.Moment(world, at, at)
+    members = moment.dyads()
+    if world.side == "sender":
+        members = [(s, s) for s in world.senders if s in moment.present]
+        if world.allowed is not None:
+            members = [each for each in members if each[0] in dict(world.allowed - world.banned)]
+    elif world.side == "receiver":
+        members = [dyad for dyad in members if dyad[0] == members[0][0]]
+    elif world.by_type:
+        members = [(*dyad, each) for dyad in members for each in world.modelled]
+
+    snapshot = Snapshot.of(model, design, history, Moment(at, 0.0, events.dated))
+    senders, receivers = (np.array([positions[m[end]] for m in members]) for end in (0, 1))
+    types = np.array([world.types.index(m[2]) for m in members]) if world.by_type else None
+    found = snapshot.statistics(senders, receivers, types)
+
+    expected = moment.design(members)
+    assert found.at_risk.all()
+    np.testing.assert_allclose(found.values.T, expected[:, : len(design.names)], atol=1e-8)
+    beta = some_coefficients(seed, [(found.values.T, None, None)])
+    log_total = snapshot.log_total_rates(beta)[senders[0] if world.side == "receiver" else 0]
+    eta = expected @ np.append(beta, np.ones(len(world.offsets)))
+    assert log_total == pytest.approx(np.log(np.exp(eta).sum()))

@@ -17,7 +17,7 @@ import numpy as np
 class World:
     """A model and its data. A term is a dict of name and options; a coefficient is a list."""
 
-    events: list  # (time, sender, receiver, weight)
+    events: list  # (time, sender, receiver, weight), and the type if there are types
     senders: list
     receivers: list
     coefficients: list
@@ -33,6 +33,12 @@ class World:
     banned: set = field(default_factory=set)
     spells: dict = field(default_factory=dict)  # actor: [(entry, exit)]
     attributes: dict = field(default_factory=dict)  # (name, actor or dyad): [(since, value)]
+    types: list = field(default_factory=list)
+    modelled: list | None = None
+    by_type: bool = False
+    offsets: list = field(default_factory=list)  # terms; their columns follow the coefficients'
+    burn_in: float | None = None
+    opens: dict = field(default_factory=dict)  # dyad: the time from which it is at risk
 
     @property
     def actors(self):
@@ -51,7 +57,7 @@ class Moment:
         self.past = [event for event in world.events if event[0] < now]
         self.previous = max((event[0] for event in self.past), default=None)
         if not world.directed:
-            self.past += [(t, r, s, w) for t, s, r, w in self.past]
+            self.past += [(t, r, s, *rest) for t, s, r, *rest in self.past]
         self.present = [actor for actor in world.actors if self.is_present(actor)]
         self.weights = {}
 
@@ -70,14 +76,18 @@ class Moment:
             for r in world.receivers
             if s in self.present and r in self.present and (s != r if world.directed else s < r)
             if (world.allowed is None or (s, r) in world.allowed) and (s, r) not in world.banned
+            if world.opens.get((s, r), -math.inf) <= self.at
         ]
 
-    def remembered(self, memory):
-        if memory not in self.weights:
+    def of_type(self, wanted):
+        return [event[:4] for event in self.past if wanted is None or event[4] == wanted]
+
+    def remembered(self, memory, wanted):
+        if (memory, wanted) not in self.weights:
             kind, value = memory
             unit, actors = self.world.unit, self.world.actors
             weights = {(s, r): 0.0 for s in actors for r in actors}
-            for t, s, r, w in self.past:
+            for t, s, r, w in self.of_type(wanted):
                 if kind == "window" and not t >= self.now - value * unit:
                     continue
                 if kind == "interval" and not (
@@ -86,8 +96,8 @@ class Moment:
                     continue
                 fading = 0.5 ** ((self.previous - t) / unit / value) if kind == "decay" else 1
                 weights[s, r] += w * fading
-            self.weights[memory] = weights
-        return self.weights[memory]
+            self.weights[memory, wanted] = weights
+        return self.weights[memory, wanted]
 
     def attribute(self, name, owner):
         values = [
@@ -97,7 +107,7 @@ class Moment:
 
     def count(self, term, s, r):
         name, actors = term["name"], self.world.actors
-        a = self.remembered(term.get("memory", ("full", None)))
+        a = self.remembered(term.get("memory", ("full", None)), term.get("type"))
         if term.get("unique"):
             a = {dyad: float(weight > 0) for dyad, weight in a.items()}
         paths = {
@@ -145,8 +155,11 @@ class Moment:
         whole = sum(a.values()) / (1 if self.world.directed else 2)
         return value / whole / (2 if name.startswith("total") else 1) if whole else 0.0
 
-    def shift(self, letters, s, r):
-        last = [(a, b) for t, a, b, _ in self.past if t == self.previous]
+    def shift(self, letters, s, r, past):
+        last = [(a, b) for t, a, b, _ in past if t == self.previous]
+        if len(letters) == 1:
+            was_a, was_b = any(s == a for a, _ in last), any(s == b for _, b in last)
+            return {"A": was_a, "B": was_b, "X": bool(last) and not was_a and not was_b}[letters]
         if not self.world.directed:
             return any(len({s, r} & {a, b}) == (2 if letters == "AB" else 1) for a, b in last)
 
@@ -156,20 +169,20 @@ class Moment:
         return any(fits(s, letters[0], a, b) and fits(r, letters[1], a, b) for a, b in last)
 
     def raw(self, term, s, r):
-        name = term["name"]
+        name, past = term["name"], self.of_type(term.get("type"))
         if name.startswith("ps"):
-            return float(self.shift(name[4:], s, r))
+            return float(self.shift(name[4:], s, r, past))
         if name.startswith("rrank"):
             me, other = (1, 2) if name == "rrankSend" else (2, 1)
-            latest = {e[other]: e[0] for e in self.past if e[me] == s}
+            latest = {e[other]: e[0] for e in past if e[me] == s}
             return 1 / (1 + sum(t > latest[r] for t in latest.values())) if r in latest else 0.0
         if name.startswith("recency"):
             actor = s if name.endswith("Sender") else r
             role = 1 if name.startswith("recencySend") else 2
             if name == "recencyContinue":
-                times = [e[0] for e in self.past if e[1:3] == (s, r)]
+                times = [e[0] for e in past if e[1:3] == (s, r)]
             else:
-                times = [e[0] for e in self.past if e[role] == actor]
+                times = [e[0] for e in past if e[role] == actor]
             return 1 / ((self.now - max(times)) / self.world.unit + 1) if times else 0.0
         if name in ("weekend", "hour"):
             local = datetime.fromtimestamp(math.floor(self.at), ZoneInfo(self.world.timezone))
@@ -179,9 +192,10 @@ class Moment:
         if "variable" not in term:
             return self.count(term, s, r)
         x, y = self.attribute(term["variable"], s), self.attribute(term["variable"], r)
+        if "level" in term:
+            x, y = float(x == term["level"]), float(y == term["level"])
         if name in ("send", "receive"):
-            value = x if name == "send" else y
-            return float(value == term["level"]) if "level" in term else value
+            return x if name == "send" else y
         if name == "same":
             return float(x == y)
         difference = abs(x - y) if term.get("absolute", True) else x - y
@@ -189,7 +203,13 @@ class Moment:
         return both.get(name, difference)
 
     def scaled(self, term, dyads):
-        values = [self.raw(term, s, r) for s, r in dyads]
+        """`dyads` are (sender, receiver), or (sender, receiver, type)."""
+        if term["name"] == "FEtype":
+            return [float(dyad[2] == term["candidate"]) for dyad in dyads]
+        if term["name"] == "I":
+            parts = [self.scaled(part, dyads) for part in term["parts"]]
+            return [float(term["function"](*values)) for values in zip(*parts, strict=True)]
+        values = [self.raw(term, s, r) for s, r, *_ in dyads]
         if term.get("scaling") == "log1p":
             return [math.log1p(value) for value in values]
         if term.get("scaling") != "std":
@@ -201,7 +221,7 @@ class Moment:
 
     def design(self, dyads):
         columns = [np.ones(len(dyads))] if self.world.temporal else []
-        for terms in self.world.coefficients:
+        for terms in self.world.coefficients + [[term] for term in self.world.offsets]:
             columns.append(np.prod([self.scaled(term, dyads) for term in terms], axis=0))
         return np.array(columns).T
 
@@ -210,6 +230,7 @@ def cuts(world, start, stop):
     """The times between two others at which something outside the events changes."""
     times = {since for values in world.attributes.values() for since, _ in values}
     times |= {time for spells in world.spells.values() for spell in spells for time in spell}
+    times |= set(world.opens.values())
     if any(term["name"] in ("weekend", "hour") for terms in world.coefficients for term in terms):
         times |= set(range(int(start // 1800) * 1800, int(stop) + 1, 1800))
     return sorted(time for time in times if start < time < stop)
@@ -219,10 +240,14 @@ def strata(world):
     """Yields each risk set's statistics, its count of events by row, and its waiting time."""
     times = sorted({event[0] for event in world.events})
     times = ([] if world.origin is None else [world.origin]) + times
+    if world.burn_in is not None:
+        times = [world.burn_in] + [time for time in times if time > world.burn_in]
     closing = [world.end] if world.end is not None and world.temporal else []
     for before, now in pairwise(times + closing):
         happened = [
-            e[1:3] if world.directed else tuple(sorted(e[1:3])) for e in world.events if e[0] == now
+            (e[1:3] if world.directed else tuple(sorted(e[1:3]))) + (e[4:] if world.by_type else ())
+            for e in world.events
+            if e[0] == now and (world.modelled is None or e[4] in world.modelled)
         ]
         pieces = [(now, 0.0, happened)]
         if world.temporal:
@@ -231,15 +256,16 @@ def strata(world):
         for at, wait, observed in pieces:
             moment = Moment(world, now, at)
             dyads = moment.dyads()
+            if world.by_type:
+                dyads = [(*dyad, each) for dyad in dyads for each in world.modelled or world.types]
             if world.side == "tie":
                 groups = [(dyads, observed)]
             elif world.side == "sender":
                 able = [s for s in world.senders if s in moment.present]
-                able = [
-                    s
-                    for s in able
-                    if world.allowed is None or s in dict(world.allowed - world.banned)
-                ]
+                if world.allowed is not None:
+                    listed = world.allowed - world.banned
+                    having = [s for s, r in listed if world.opens.get((s, r), -math.inf) <= at]
+                    able = [s for s in able if s in having]
                 groups = [([(s, s) for s in able], [(s, s) for s, _ in observed])]
             else:
                 groups = [([d for d in dyads if d[0] == s], [(s, r)]) for s, r in observed]
@@ -251,11 +277,13 @@ def strata(world):
 def likelihood(rows, temporal, beta):
     """The log-likelihood, score and information of the output of `strata`."""
     loglik, score, information = 0.0, np.zeros(len(beta)), np.zeros((len(beta),) * 2)
-    for x, counts, wait in rows:
-        rates = np.exp(x @ beta)
+    for columns, counts, wait in rows:
+        x = columns[:, : len(beta)]
+        eta = x @ beta + columns[:, len(beta) :].sum(axis=1)
+        rates = np.exp(eta)
         expected = wait * rates if temporal else counts.sum() * rates / rates.sum()
         centred = x if temporal else x - rates @ x / rates.sum()
-        loglik += counts @ x @ beta - (
+        loglik += counts @ eta - (
             expected.sum() if temporal else counts.sum() * np.log(rates.sum())
         )
         score += (counts - expected) @ x

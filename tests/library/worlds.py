@@ -30,6 +30,7 @@ TERMS = {
 }
 PATHS = {"otp", "itp", "osp", "isp", "sp", "fourCycle"}
 WITH_ATTRIBUTE = {"send", "receive", "same", "difference", "average", "minimum", "maximum"}
+TIMED_DYADS = False
 HOUR = 3600.0
 A_FRIDAY = datetime(2024, 3, 29, 12, tzinfo=UTC).timestamp()  # the clocks change that weekend
 
@@ -58,11 +59,16 @@ def random_term(rng, names, network, plain):
 def written(term):
     if term["name"] in ("weekend", "hour"):
         return "weekend()" if term["name"] == "weekend" else "hour(9, 17)"
+    if term["name"] == "I":
+        return term["text"].format(*map(written, term["parts"]))
+    if term["name"] == "FEtype":
+        return "FEtype()"
     options = {k: v for k, v in term.items() if k not in ("name", "level", "memory")}
     arguments = [f"{key}={value!r}" for key, value in options.items()]
     kind, value = term.get("memory", ("full", None))
     if kind != "full":
-        arguments.append(f"memory='{kind}', memory_value={'c' * (kind == 'interval')}{value}")
+        value = f"c{value}".replace("inf", "Inf") if kind == "interval" else value
+        arguments.append(f"memory='{kind}', memory_value={value}")
     return f"{term['name']}({', '.join(arguments)})"
 
 
@@ -83,7 +89,60 @@ def random_coefficients(rng, world, network, dated):
     return coefficients
 
 
-def random_world(seed, /, n_events=24, **options):
+EXPRESSIONS = [
+    ("I({} > 0.37)", lambda a: a > 0.37),
+    ("I(-{}^2 / 4 + 2 * {} - 1)", lambda a, b: -(a**2) / 4 + 2 * b - 1),
+    ("I(pmin({}, 2, {}))", lambda a, b: min(a, 2, b)),
+    ("I(log1p(abs({})))", lambda a: math.log1p(abs(a))),
+    ("I(exp(-pmax({}, 0)) * {})", lambda a, b: math.exp(-max(a, 0)) * b),
+    ("I({} / (1 + abs({}))^1.5)", lambda a, b: a / (1 + abs(b)) ** 1.5),
+]
+
+
+def extend(rng, world, network):
+    """Adds event types, further terms and arithmetic, a burn-in, and dyads that open late."""
+    times = sorted({event[0] for event in world.events})
+    terms = [term for terms in world.coefficients for term in terms]
+    terms = [term for term in terms if term["name"] not in ("weekend", "hour")]
+    if world.side != "receiver" and network == "directed" and rng.random() < 0.4:
+        terms.append({"name": rng.choice(["psABA", "psABB", "psABX"])})
+        world.coefficients.append([terms[-1]])
+    if network == "undirected":
+        name = rng.choice(["average", "minimum", "maximum"])
+        world.coefficients.append([{"name": name, "variable": "team", "level": "red"}])
+    if rng.random() < 0.6:
+        world.types = ["x", "y", "z"]
+        world.events = [(*event, rng.choice(world.types)) for event in world.events]
+        world.by_type = world.side == "tie" and rng.random() < 0.5
+        world.modelled = ["x", "z"] if world.by_type or rng.random() < 0.3 else None
+    for term in terms:
+        if "egree" in term["name"]:
+            term["unique"] = rng.random() < 0.5
+        if "memory" in term and rng.random() < 0.2:
+            term["memory"] = "interval", (2.0, math.inf)
+        if world.types and "variable" not in term and rng.random() < 0.7:
+            term["type"] = rng.choice(world.types)
+    if world.by_type:
+        of_z = {"name": "FEtype", "candidate": "z"}
+        world.coefficients += [[of_z], [terms[0], of_z]]
+    own = []
+    for text, function in rng.sample(EXPRESSIONS, rng.randint(0, 2)):
+        parts = rng.choices(terms, k=text.count("{}"))
+        own.append({"name": "I", "text": text, "function": function, "parts": parts})
+    world.coefficients += [[term] for term in own]
+    if rng.random() < 0.3:
+        world.offsets = [
+            {"name": "I", "text": "I({} / 50)", "function": lambda a: a / 50, "parts": terms[:1]}
+        ]
+    if rng.random() < 0.3:
+        world.burn_in = times[2] - rng.choice([0, 0.25]) * world.unit
+    if world.allowed and TIMED_DYADS:
+        for dyad in rng.sample(sorted(world.allowed), len(world.allowed) // 2):
+            used = [e[0] for e in world.events if set(e[1:3]) == set(dyad)]
+            world.opens[dyad] = min([*used, rng.choice(times)]) - rng.choice([0, 0.25]) * world.unit
+
+
+def random_world(seed, /, n_events=24, extended=False, **options):
     """Returns the world, the model and the events as rows."""
     rng = random.Random(seed)
     network = rng.choice(["directed"] * 3 + ["undirected", "two-mode"])
@@ -139,6 +198,8 @@ def random_world(seed, /, n_events=24, **options):
         time += rng.choice([0, 0, 0.5, 1, 1.5, 4]) * unit
     if world.temporal and rng.random() < 0.3:
         world.end = time + 2 * unit
+    if extended:
+        extend(rng, world, network)
     return world, *as_remstream(world, network == "two-mode", dated, options)
 
 
@@ -165,6 +226,12 @@ def as_remstream(world, two_mode, dated, options):
             {"name": actor, "entry": when(a), "exit": when(b)} | mode(actor) for a, b in spells
         ]
     formula = "~ " + " + ".join(":".join(map(written, terms)) for terms in world.coefficients)
+    formula += "".join(f" + offset({written(term)})" for term in world.offsets)
+    dyads = world.allowed and sorted(world.allowed)
+    if world.opens:
+        dyads = [
+            {"sender": s, "receiver": r, "time": when(world.opens.get((s, r)))} for s, r in dyads
+        ]
     model = Model(
         **{"formula" if world.side == "tie" else f"{world.side}_formula": formula},
         actors=actors,
@@ -172,15 +239,18 @@ def as_remstream(world, two_mode, dated, options):
         directed=world.directed,
         ordinal=world.ordinal,
         riskset="growing" if world.growing else "full",
-        dyads=world.allowed and sorted(world.allowed),
+        dyads=dyads,
         banned=sorted(world.banned) or None,
         two_mode=two_mode,
         time_unit="hours",
         timezone=world.timezone,
         origin=when(world.origin),
+        burn_in=when(world.burn_in),
+        types=world.types or None,
+        modelled_types=world.modelled,
+        riskset_by_type=world.by_type,
         **options,
     )
-    rows = [
-        {"time": when(t), "sender": s, "receiver": r, "weight": w} for t, s, r, w in world.events
-    ]
+    columns = "time", "sender", "receiver", "weight", "type"
+    rows = [dict(zip(columns, (when(t), *rest), strict=False)) for t, *rest in world.events]
     return model, rows

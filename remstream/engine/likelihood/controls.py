@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from remstream.engine.replay.riskset import RiskSet
-from remstream.history import Log, pack, unpack
-from remstream.kernels.network import RECEIVES, SENDS
+from remstream.engine.replay.prepared_batch import PreparedBatch
+from remstream.history import pack, unpack
+from remstream.kernels.codes import RECEIVES, SENDS
 
 MOST_EXTRA_DRAWS = 50.0  # per draw wanted, to make up for those that are dropped
 
@@ -37,28 +37,29 @@ def uniform(states: np.ndarray) -> np.ndarray:
 
 
 class Box:
-    def __init__(self, risk: RiskSet) -> None:
-        self.risk = risk
-        self.listed = risk.listed if risk.side == "tie" else None
+    def __init__(self, batch: PreparedBatch) -> None:
+        self.batch, self.risk = batch, batch.risk
+        risk = batch.risk
+        self.listed = risk.listed if risk.of_dyads else None
         self.actors = [np.flatnonzero(risk.roles & role) for role in (SENDS, RECEIVES)]
-        known = np.full(risk.n_steps, risk.n_actors)
+        known = np.full(batch.n_steps, risk.n_actors)
         if risk.model.growing:  # the roster already holds actors that a step cannot know of
-            earliest = np.minimum.accumulate(risk.history.debut[::-1])[::-1]
-            known = np.searchsorted(earliest, risk.timeline.point, "right")
+            earliest = np.minimum.accumulate(batch.history.debut[::-1])[::-1]
+            known = np.searchsorted(earliest, batch.timeline.point, "right")
         self.counts = [np.searchsorted(actors, known) for actors in self.actors]
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """For each step, one over the chance that a draw hits a given dyad."""
         if self.listed is not None:
-            return np.full(self.risk.n_steps, float(len(self.listed)))
+            return np.full(self.batch.n_steps, float(len(self.listed)))
         senders, receivers = self.counts
         both = senders * receivers / (1 if self.risk.model.directed else 2)
-        return {"sender": senders, "receiver": receivers}.get(self.risk.side, both)
+        return {"sender": senders, "receiver": receivers}.get(self.risk.kind.side, both)
 
     @property
     def draws_per_hit(self) -> np.ndarray:
-        return np.minimum(self.sizes / np.maximum(self.risk.sizes, 1), MOST_EXTRA_DRAWS)
+        return np.minimum(self.sizes / np.maximum(self.batch.sizes, 1), MOST_EXTRA_DRAWS)
 
     def draw(self, steps: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         halves = (states >> 32).view(np.int64), (states & 0xFFFFFFFF).view(np.int64)
@@ -69,8 +70,8 @@ class Box:
             actors[half * count[steps] >> 32]
             for actors, half, count in zip(self.actors, halves, self.counts, strict=True)
         )
-        if self.risk.side == "receiver":
-            senders = self.risk.timeline.events.sender[steps]
+        if not self.risk.kind.senders_compete:
+            senders = self.batch.timeline.choosers[steps]
         return senders, receivers
 
     def chance(self, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
@@ -79,9 +80,10 @@ class Box:
 
 
 class BoxAndLinks(Box):
-    def __init__(self, risk: RiskSet, log: Log) -> None:
-        super().__init__(risk)
-        folded = risk.history.totals
+    def __init__(self, batch: PreparedBatch) -> None:
+        super().__init__(batch)
+        risk, log = batch.risk, batch.log
+        folded = batch.history.totals
         senders, receivers = unpack(np.concatenate([folded.dyad, pack(log.sender, log.receiver)]))
         dyads, debuts = pack(senders, receivers), np.concatenate([folded.debut, log.point])
         if risk.model.directed and not risk.model.two_mode:
@@ -90,7 +92,7 @@ class BoxAndLinks(Box):
         first = order[np.diff(dyads[order], prepend=-1) != 0]
         self.links, self.debuts = dyads[first], debuts[first]
         self.by_age = np.argsort(self.debuts, kind="stable")
-        self.n_links = np.searchsorted(self.debuts[self.by_age], risk.timeline.point)
+        self.n_links = np.searchsorted(self.debuts[self.by_age], batch.timeline.point)
 
     def draw(self, steps: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         senders, receivers = super().draw(steps, states)
@@ -105,7 +107,7 @@ class BoxAndLinks(Box):
         dyads, n_links = pack(senders, receivers), self.n_links[steps]
         found = np.minimum(np.searchsorted(self.links, dyads), len(self.links) - 1)
         linked = (self.links[found] == dyads) & (
-            self.debuts[found] < self.risk.timeline.point[steps]
+            self.debuts[found] < self.batch.timeline.point[steps]
         )
         even = super().chance(steps, senders, receivers)
         return np.where(n_links > 0, (even + linked / np.maximum(n_links, 1)) / 2, even)

@@ -55,6 +55,7 @@ class Summary(NamedTuple):
     n_steps: int
     exposure: float  # Σ Δ × size of the risk set; ordinal: Σ events × log of that size
     observed: np.ndarray  # (P,): the events' statistics, summed
+    offset: float  # the events' offsets, summed
     rows: np.ndarray  # (P, n): those of some events, the most extreme among them
     seconds: float  # roughly, for one pass on one core
     frozen_seconds: float
@@ -67,6 +68,7 @@ class Summary(NamedTuple):
             self.n_steps + other.n_steps,
             self.exposure + other.exposure,
             self.observed + other.observed,
+            self.offset + other.offset,
             some_rows(np.hstack([self.rows, other.rows])),
             self.seconds + other.seconds,
             self.frozen_seconds + other.frozen_seconds,
@@ -82,7 +84,7 @@ class Summary(NamedTuple):
 
     @classmethod
     def zero(cls, count: int) -> "Summary":
-        return cls(0, 0, 0.0, np.zeros(count), np.zeros((count, 0)), 0.0, 0.0, 0.0, "")
+        return cls(0, 0, 0.0, np.zeros(count), 0.0, np.zeros((count, 0)), 0.0, 0.0, 0.0, "")
 
 
 def some_rows(rows: np.ndarray) -> np.ndarray:

@@ -3,8 +3,13 @@
 temporal:  Σ_events η − Σ_steps Δ Z        ordinal:  Σ_events η − Σ_steps n log Z
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
 import numpy as np
 
+from remstream.engine.compilation import Scales
 from remstream.engine.likelihood.derivatives import (
     EXACT,
     Approximation,
@@ -13,64 +18,82 @@ from remstream.engine.likelihood.derivatives import (
     some_rows,
 )
 from remstream.engine.likelihood.riskset_sums import PrecisionLost, RiskSetSums
-from remstream.engine.likelihood.scaling import freeze, survey
-from remstream.engine.likelihood.strategy import Strategy
+from remstream.engine.likelihood.scaling import find_scales, freeze, require_finite
+from remstream.engine.likelihood.strategy import Strategy, strategies
+from remstream.engine.likelihood.time_points import StepRates, TimePoints
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
 from remstream.engine.threads import in_parallel, stretches
-from remstream.kernels.accumulate import Totals, accumulate
-from remstream.kernels.moments import FULL
-from remstream.kernels.sweep import Predictor
+from remstream.kernels.accumulate import Totals, Weighting, accumulate
+from remstream.kernels.codes import FULL, GRADIENT
+from remstream.kernels.sweep import Expansion, Predictor
 
 AFFORDABLE_SECONDS = 60  # for a pass made again without the background
+FEWEST_STEPS_TO_FREEZE = 33
 
 
+class Summation(NamedTuple):
+    """Scaled statistics in terms of raw columns, and the strategies that can sum those."""
+
+    expansion: Expansion
+    strategies: list[Strategy]
+
+
+@dataclass(eq=False)
 class BatchLikelihood:
-    def __init__(self, batch: PreparedBatch) -> None:
-        self.batch, self.temporal = batch, batch.design.temporal
-        self.slopes, self.intercepts = survey(batch)
-        self.expansion = batch.compiled.expansion(self.slopes, self.intercepts)
-        self.ways = self.frozen_ways = batch.ways(batch.compiled.main, len(self.expansion.weights))
-        self.spells, self.frozen_weights = (
-            np.arange(len(self.expansion.weights)),
-            self.expansion.weights,
-        )
-        if len(self.slopes) and len(self.spells) > 32:
-            self.spells, self.frozen_weights = freeze(
-                self.expansion.weights, self.slopes, batch.timeline.mass
-            )
-            self.frozen_ways = batch.ways(batch.compiled.main, len(self.frozen_weights))
-        self.sweepers: dict[Strategy, RiskSetSums] = {}
-        timeline, sizes = batch.timeline, batch.risk.sizes
-        events = timeline.events
-        rows = self.look(Replay(batch), timeline.event_steps, events.sender, events.receiver)[0]
-        self.summary = Summary(
-            n_modelled=len(events.time),
-            n_steps=len(timeline.mass),
-            exposure=float((timeline.mass * (sizes if self.temporal else np.log(sizes))).sum()),
-            observed=rows.sum(axis=1),
-            rows=some_rows(rows),
-            seconds=self.ways[0].seconds,
-            frozen_seconds=self.frozen_ways[0].seconds,
-            afresh_seconds=min(way.seconds for way in self.ways if not way.incremental),
-            way=self.ways[0].name,
-        )
+    batch: PreparedBatch
+    scales: Scales
+    summary: Summary
+    exact: Summation
+    frozen: Summation  # with 'std' scales held still for spells
+    _sums: dict[Strategy, RiskSetSums] = field(default_factory=dict, init=False)
 
-    def look(
-        self, replay: Replay, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The scaled statistics (P, n) of dyads at rising steps, and which of them are at risk."""
-        raw, at_risk, _ = replay.advance(steps, senders, receivers)
-        scaled = self.batch.compiled.scaled(raw, self.slopes[:, steps], self.intercepts[:, steps])
-        return scaled, at_risk
+    @classmethod
+    def of(cls, batch: PreparedBatch) -> "BatchLikelihood":
+        compiled, timeline, scales = batch.compiled, batch.timeline, find_scales(batch)
+        if batch.model.sample is None:  # else only the dyads that are drawn are checked
+            require_finite(batch, scales)
+        expansion = compiled.expansion(scales)
+        exact = frozen = Summation(
+            expansion, strategies(batch, compiled.likelihood, len(expansion.weights))
+        )
+        if len(expansion.weights) >= FEWEST_STEPS_TO_FREEZE:
+            spells, weights = freeze(expansion.weights, scales.slopes, timeline.mass)
+            usable = strategies(batch, compiled.likelihood, len(weights))
+            frozen = Summation(expansion._replace(weights=weights[spells]), usable)
+
+        rows = Replay(batch, scales).of_events()
+        sizes = batch.sizes if batch.design.temporal else np.log(np.maximum(batch.sizes, 1))
+        summary = Summary(
+            n_modelled=len(timeline.event_steps),
+            n_steps=batch.n_steps,
+            exposure=float((timeline.mass * sizes).sum()),
+            observed=rows.values.sum(axis=1),
+            offset=float(np.sum(rows.offset)),
+            rows=some_rows(rows.values),
+            seconds=exact.strategies[0].seconds,
+            frozen_seconds=frozen.strategies[0].seconds,
+            afresh_seconds=min(each.seconds for each in exact.strategies if not each.incremental),
+            way=exact.strategies[0].name,
+        )
+        return cls(batch, scales, summary, exact, frozen)
+
+    @property
+    def temporal(self) -> bool:
+        return self.batch.design.temporal
+
+    def replay(self) -> Replay:
+        """A reader of any dyads' statistics, starting at the first step."""
+        return Replay(self.batch, self.scales)
 
     def evaluate(
         self, beta: np.ndarray, approximation: Approximation = EXACT, order: int = FULL
     ) -> Derivatives:
-        ways = self.frozen_ways if approximation.frozen else self.ways
-        plain = next(way for way in ways if not way.product)
+        """Below the FULL `order` the information is left at 0; below GRADIENT, ignore the score."""
+        usable = (self.frozen if approximation.frozen else self.exact).strategies
         try:
-            return self.evaluate_by(ways[0], beta, approximation, order)
+            return self.evaluate_by(usable[0], beta, approximation, order)
         except PrecisionLost:
+            plain = next(each for each in usable if not each.factorised)
             if plain.seconds * approximation.share > AFFORDABLE_SECONDS:
                 return Derivatives.zero(len(beta))._replace(loglik=-np.inf)
             return self.evaluate_by(plain, beta, approximation, order)
@@ -78,45 +101,102 @@ class BatchLikelihood:
     @np.errstate(all="ignore")
     def evaluate_by(
         self,
-        way: Strategy,
+        strategy: Strategy,
         beta: np.ndarray,
         approximation: Approximation = EXACT,
         order: int = FULL,
     ) -> Derivatives:
-        batch, program, count = self.batch, self.batch.compiled.main, len(beta)
-        steps, masses = thinned(batch.timeline.mass, approximation.share)
-        expansion = self.expansion
-        if approximation.frozen:
-            expansion = expansion._replace(weights=self.frozen_weights[self.spells])
-        if way not in self.sweepers:
-            self.sweepers[way] = RiskSetSums(batch, program, way)
-        linear = float(beta @ self.summary.observed)
-        # An ordinal likelihood ignores a common factor; take the one that keeps exp in range.
-        offset = 0.0 if self.temporal else -linear / self.summary.n_modelled
+        compiled, sums = self.batch.compiled, self._sums_by(strategy)
+        steps, masses = thinned(self.batch.timeline.mass, approximation.share)
+        predictor = self._predictor(beta, self.frozen if approximation.frozen else self.exact)
+        size = len(predictor.beta)
 
         def cover(stretch: slice) -> Totals:
-            totals = Totals(np.zeros(1), np.zeros(count), np.zeros((count, count)), np.zeros(count))
-            scratch = np.empty((count, program.width))
-            own_steps, own_masses = steps[stretch], masses[stretch]
-            predictor = Predictor(expansion, beta, offset)
-            for part, moments in self.sweepers[way].moments(order, predictor, own_steps):
-                accumulate(
-                    moments,
-                    own_steps[part],
-                    own_masses[part],
-                    expansion,
-                    self.temporal,
-                    scratch,
-                    totals,
-                )
+            totals = Totals(np.zeros(1), np.zeros(size), np.zeros((size, size)), np.zeros(size))
+            scratch, first = np.empty((size, compiled.likelihood.width)), np.empty(size)
+            for part, moments in self._moments(sums, order, predictor, steps[stretch]):
+                own = steps[stretch][part], masses[stretch][part]
+                weighting = Weighting(*own, self.temporal, order == FULL, compiled.masks)
+                accumulate(moments, weighting, predictor.expansion, scratch, first, totals)
             return totals
 
-        parts = in_parallel(cover, stretches(len(steps), way.seconds * approximation.share))
-        rate, expected, lower, size = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
-        loglik = (linear if self.temporal else 0.0) - float(rate[0])
-        return Derivatives(
-            loglik, self.summary.observed - expected, lower + np.tril(lower, -1).T, size
+        parts = in_parallel(cover, stretches(len(steps), strategy.seconds * approximation.share))
+        totals, kept = (
+            Totals(*(np.sum(each, axis=0) for each in zip(*parts, strict=True))),
+            slice(len(beta)),
         )
+        # In an ordinal model, the predictor's constant has taken the events' Σ η off already.
+        events_eta = self._events_eta(beta) if self.temporal else 0.0
+        lower = totals.information[kept, kept]
+        return Derivatives(
+            events_eta - float(totals.rate[0]),
+            self.summary.observed - totals.expected[kept],
+            lower + np.tril(lower, -1).T,
+            totals.size[kept],
+        )
+
+    def step_rates(self, beta: np.ndarray) -> StepRates:
+        """The total rate and the mean statistics at every step."""
+        usable = self.exact.strategies
+        try:
+            return self._step_rates_by(usable[0], beta)
+        except PrecisionLost:
+            return self._step_rates_by(next(each for each in usable if not each.factorised), beta)
+
+    def time_points(self, beta: np.ndarray) -> TimePoints:
+        """The score and the total rate of every modelled time point."""
+        observed = self.replay().of_events().values
+        return TimePoints.of(self.batch.timeline, self.step_rates(beta), observed, self.temporal)
+
+    @np.errstate(all="ignore")
+    def _step_rates_by(self, strategy: Strategy, beta: np.ndarray) -> StepRates:
+        sums, predictor = self._sums_by(strategy), self._predictor(beta, self.exact)
+        masks, steps = self.batch.compiled.masks, np.arange(self.batch.n_steps)
+        raw = np.empty((len(masks), len(steps), sums.program.width))
+
+        def cover(stretch: slice) -> None:
+            for part, moments in self._moments(sums, GRADIENT, predictor, steps[stretch]):
+                raw[:, stretch][:, part] = moments[..., 0]
+
+        in_parallel(cover, stretches(len(steps), strategy.seconds))
+        coefficients, columns, weights = predictor.expansion
+        summands = (raw[:, :, columns] * masks[:, None, coefficients]).sum(axis=0) * weights
+        first = summands @ (coefficients[:, None] == np.arange(len(beta)))
+        total = raw[:, :, 0].sum(axis=0)
+        mean = np.where(total[:, None] > 0, first / total[:, None], 0.0)
+        return StepRates(np.log(total) - predictor.constant, mean)
+
+    def _events_eta(self, beta: np.ndarray) -> float:
+        return float(beta @ self.summary.observed) + self.summary.offset
+
+    def _predictor(self, beta: np.ndarray, summation: Summation) -> Predictor:
+        # An ordinal likelihood ignores a common factor; take the one that keeps exp in range.
+        constant = (
+            0.0 if self.temporal else -self._events_eta(beta) / max(self.summary.n_modelled, 1)
+        )
+        return Predictor(summation.expansion, self.batch.compiled.with_offsets(beta), constant)
+
+    def _sums_by(self, strategy: Strategy) -> RiskSetSums:
+        if strategy not in self._sums:
+            self._sums[strategy] = RiskSetSums.of(
+                self.batch, self.batch.compiled.likelihood, strategy
+            )
+        return self._sums[strategy]
+
+    def _moments(
+        self, sums: RiskSetSums, order: int, predictor: Predictor, steps: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """The moments (types, steps, width, width), some steps at a time."""
+        masks = self.batch.compiled.masks
+        by_type = [
+            sums.moments(order, predictor._replace(beta=predictor.beta * mask), steps)
+            for mask in masks
+        ]
+        for (part, moments), *others in zip(*by_type, strict=True):
+            yield (
+                part,
+                np.stack([moments, *(each for _, each in others)]) if others else moments[None],
+            )
 
 
 def thinned(masses: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:

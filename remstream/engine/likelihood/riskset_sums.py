@@ -1,18 +1,21 @@
-"""Sets up the kernels to sum one program's columns over a batch, in one way."""
+"""Sets up the kernels to sum one program's columns over a batch's risk sets, by one strategy."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from remstream.engine.likelihood.segments import NO_SEGMENTS, build_segments
 from remstream.engine.likelihood.strategy import Strategy
-from remstream.engine.program import Level, Program, aligned_zeros
+from remstream.engine.program import Program, aligned_zeros
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.kernels import lines
 from remstream.kernels.factorised_sums import Background
 from remstream.kernels.moments import SCRATCH_ROWS
+from remstream.kernels.segments import Segments
 from remstream.kernels.statistics import Dyads
 from remstream.kernels.sweep import Plan, Predictor, Running, sweep
+from remstream.terms.statistic import DependsOn
 
 MOMENTS_BYTES = 1 << 18  # of one call's output, to stay in the second-level cache
 SEGMENTS_PAY_AFTER = 0.002  # seconds a pass
@@ -22,21 +25,25 @@ class PrecisionLost(ArithmeticError):
     """A background dwarfed the true rates, or overflowed."""
 
 
+@dataclass(frozen=True, eq=False)
 class RiskSetSums:
-    def __init__(self, batch: PreparedBatch, program: Program, way: Strategy) -> None:
-        self.batch, self.program, self.way = batch, program, way
-        self.segments = NO_SEGMENTS
-        if batch.design.side == "tie" and way.seconds > SEGMENTS_PAY_AFTER:
-            self.segments = build_segments(
-                program, way.product, batch.index, batch.risk, batch.classes
-            )
+    batch: PreparedBatch
+    program: Program
+    strategy: Strategy
+    segments: Segments
+
+    @classmethod
+    def of(cls, batch: PreparedBatch, program: Program, strategy: Strategy) -> "RiskSetSums":
+        if strategy.seconds <= SEGMENTS_PAY_AFTER:
+            return cls(batch, program, strategy, NO_SEGMENTS)
+        return cls(batch, program, strategy, build_segments(batch, program, strategy.factorised))
 
     def moments(
         self, order: int, predictor: Predictor, steps: np.ndarray
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """The risk set's moments at `steps`, some at a time, in one reused array."""
         n_actors, width = self.batch.risk.n_actors, self.program.width
-        setting = self._inputs(), self.batch.updates, self._plan(order), self.segments, predictor
+        given = self._inputs(), self.batch.updates, self._plan(order), self.segments, predictor
         running = Running(
             sums=np.zeros((width + 2, width + 2)),
             step_sums=np.zeros((width + 3, width + 2)),
@@ -50,45 +57,43 @@ class RiskSetSums:
         out = np.empty((min(size, len(steps)), width, width))
         for begin in range(0, len(steps), size):
             some = steps[begin : begin + size]
-            if not sweep(*setting, running, some, out):
+            if not sweep(*given, running, some, out):
                 raise PrecisionLost
             yield slice(begin, begin + size), out[: len(some)]
 
     def _plan(self, order: int) -> Plan:
-        program, side, directed = self.program, self.batch.design.side, self.batch.model.directed
-        line = lines.SENT_AND_RECEIVED if side == "tie" and directed else lines.SENT
+        program, risk, factorised = self.program, self.batch.risk, self.strategy.factorised
         apart = lines.Selection(
-            line=lines.ITSELF if side == "sender" else line,
-            untracked=self.batch.risk.listed is None,
-            directed=directed,
+            line=risk.line,
+            untracked=risk.listed is None,
+            directed=self.batch.model.directed,
             shared=0,
             width=program.width,
             depth=len(program.instructions),
             order=order,
         )
         steady = apart._replace(
-            untracked=apart.untracked and not self.way.product,
-            shared=program.end_of(Level.RECEIVER) * self.way.product,
-            width=program.end_of(Level.ANYTHING),
-            depth=program.depth(Level.ANYTHING),
+            untracked=apart.untracked and not factorised,
+            shared=program.end_of(DependsOn.RECEIVER) if factorised else 0,
+            width=program.end_of(DependsOn.ANYTHING),
+            depth=program.depth(DependsOn.ANYTHING),
         )
         return Plan(
             steady=steady,
             afresh=steady if self.segments is NO_SEGMENTS else steady._replace(line=lines.NOTHING),
             apart=apart,
-            choice=side == "receiver",
-            restless=self.batch.compiled.restless or not self.way.incremental,
-            class_depth=program.depth(Level.CLASSES),
+            choice=not risk.kind.senders_compete,
+            always_afresh=self.batch.compiled.acts_at_a_distance or not self.strategy.incremental,
+            class_depth=program.depth(DependsOn.CLASSES),
         )
 
     def _inputs(self) -> lines.SumInputs:
         batch, program = self.batch, self.program
-        bounds = np.array(
-            [program.end_of(level) for level in (Level.CLASSES, Level.SENDER, Level.RECEIVER)]
-        )
+        kinds = DependsOn.CLASSES, DependsOn.SENDER, DependsOn.RECEIVER
+        bounds = np.array([program.end_of(kind) for kind in kinds])
         classes = examples = np.zeros(0, np.int64)
-        if self.way.product and batch.classes:
-            classes, examples = batch.classes[:2]
+        if self.strategy.factorised and batch.classes:
+            classes, examples = batch.classes
         sums = np.zeros((2, len(examples), bounds[2], bounds[2]))
         queue = lines.QUEUED + 2 * batch.risk.n_actors + 1
         work = lines.Work(
@@ -99,8 +104,8 @@ class RiskSetSums:
             block=program.new_block(),
             scratch=aligned_zeros(SCRATCH_ROWS),
         )
-        background = Background(classes, examples, bounds, program.depth(Level.RECEIVER), sums)
+        background = Background(classes, examples, bounds, program.depth(DependsOn.RECEIVER), sums)
         slope = np.zeros(program.width)
         return lines.SumInputs(
-            batch.index, batch.rewound(), program.instructions, slope, background, work
+            batch.index, batch.start.copy(), program.instructions, slope, background, work
         )

@@ -24,10 +24,11 @@ from remstream.engine.likelihood.controls import (
 )
 from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
-from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
+from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.engine.threads import in_parallel, stretches
+from remstream.errors import InputError
 from remstream.history import PACE_POINTS, Log
-from remstream.kernels.moments import FULL
+from remstream.kernels.codes import FULL
 
 BLOCK_ROWS = 1 << 15
 KEPT_BYTES = 1 << 24  # a chunk whose rows fit keeps them between passes
@@ -57,12 +58,20 @@ class SampleRows(NamedTuple):
 
 
 class SampledLikelihood(BatchLikelihood):
-    def __init__(self, batch: PreparedBatch, log: Log) -> None:
-        super().__init__(batch)
-        self.box = BoxAndLinks(batch.risk, log) if batch.design.side == "tie" else Box(batch.risk)
+    @classmethod
+    def of(cls, batch: PreparedBatch) -> BatchLikelihood:
+        sampled = super().of(batch)
+        assert isinstance(sampled, SampledLikelihood)
+        sampled._draw(batch)
+        return sampled
+
+    def _draw(self, batch: PreparedBatch) -> None:
+        if batch.design.risk_set.types:
+            raise InputError("A risk set by type cannot be sampled. Leave out the sample.")
+        self.box = BoxAndLinks(batch) if batch.risk.of_dyads else Box(batch)
         wanted = (batch.model.sample or 0) * self.box.draws_per_hit
         if self.temporal:
-            self.sets = _timed_sets(batch, log, wanted)
+            self.sets = _timed_sets(batch, batch.log, wanted)
         else:
             self.sets = event_sets(batch, np.round(wanted).astype(int))
         values = int((self.sets.n_cases + self.sets.n_controls).sum()) * len(self.summary.observed)
@@ -101,7 +110,7 @@ def event_sets(batch: PreparedBatch, n_controls: np.ndarray) -> Sets:
     """One set for each event. `n_controls` is by step."""
     steps = batch.timeline.event_steps
     cases, ones = np.arange(len(steps)), np.ones(len(steps), int)
-    states = seeded(batch.model.seed, batch.first_event_number + cases)
+    states = seeded(batch.model.seed, batch.history.n_events + batch.timeline.event_rows)
     return Sets(steps, cases, ones, n_controls[steps], states, ones, ones)
 
 
@@ -131,7 +140,7 @@ def _timed_sets(batch: PreparedBatch, log: Log, per_event: np.ndarray) -> Sets:
 
 
 def draw_rows(chunk: BatchLikelihood, box: Box, sets: Sets) -> Iterator[SampleRows]:
-    events, replay = chunk.batch.timeline.events, Replay(chunk.batch)
+    events, replay = chunk.batch.timeline.events, chunk.replay()
     sizes = sets.n_cases + sets.n_controls
     blocks = np.flatnonzero(np.diff(np.cumsum(sizes) // BLOCK_ROWS, prepend=-1))
     for begin, end in zip(blocks, [*blocks[1:], len(sizes)], strict=False):
@@ -142,9 +151,10 @@ def draw_rows(chunk: BatchLikelihood, box: Box, sets: Sets) -> Iterator[SampleRo
         is_case = draw < 0
         cases = sets.first_case[which[is_case]] + place[is_case]
         senders[is_case], receivers[is_case] = events.sender[cases], events.receiver[cases]
-        values, at_risk = chunk.look(replay, steps, senders, receivers)
+        types = np.full(len(steps), box.risk.types[0])
+        values, offset, at_risk = replay.statistics(steps, senders, receivers, types)
         weights = np.where(is_case, 1.0, at_risk * sets.control_weight[which])
-        offsets = -np.log(sets.rate[which] * box.chance(steps, senders, receivers))
+        offsets = offset - np.log(sets.rate[which] * box.chance(steps, senders, receivers))
         yield SampleRows(values, np.flatnonzero(place == 0), local, is_case, weights, offsets)
 
 

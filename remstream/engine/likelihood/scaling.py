@@ -1,50 +1,60 @@
-"""The mean and spread of each 'std' statistic over the risk set, step by step."""
+"""What must be known of every risk set before any likelihood: 'std' scales, and finite values."""
 
 import numpy as np
 
+from remstream.engine.compilation import Scales, z_score
 from remstream.engine.likelihood.riskset_sums import RiskSetSums
-from remstream.engine.replay.prepared_batch import PreparedBatch
+from remstream.engine.likelihood.strategy import strategies
+from remstream.engine.program import Program
+from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
 from remstream.engine.threads import in_parallel, stretches
-from remstream.kernels.moments import SPREAD
+from remstream.kernels.codes import SENDS, SPREAD
 from remstream.kernels.sweep import Expansion, Predictor
 
 FROZEN_WITHIN = 0.03  # how far a frozen scale may move in one spell
-CONSTANT_BELOW = 1e-11  # of the mean square: a smaller variance is rounding
-FORGOTTEN_BELOW = 1e-140  # a smaller variance, after long decay, would overflow in products
 
 
-def z_score(
-    count: np.ndarray | int, total: np.ndarray, squares: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The slope and intercept that standardise a statistic; both 0 where it is constant."""
-    mean = total / np.maximum(count, 1)
-    spread = squares - total * mean
-    varies = spread > np.maximum(CONSTANT_BELOW * squares, FORGOTTEN_BELOW)
-    slope = np.sqrt(np.maximum(count - 1, 0) / np.where(varies, spread, np.inf))
-    return slope, -mean * slope
+def find_scales(batch: PreparedBatch) -> Scales:
+    """Also puts them on the batch's clock, for arithmetic on 'std' terms."""
+    compiled = batch.compiled
+    if not compiled.standardised:
+        return Scales(*np.zeros((2, 0, batch.n_steps)))
+    totals, squares = _column_sums(batch, compiled.scaling)
+    columns = [compiled.scaling.column_of(statistic) for statistic in compiled.standardised]
+    scales = z_score(totals[0], totals[columns], squares[columns], len(batch.risk.types))
+    compiled.note_scales(scales, batch.updates.clock)
+    return scales
 
 
-def survey(batch: PreparedBatch) -> tuple[np.ndarray, np.ndarray]:
-    """Slopes and intercepts, each (standardised statistics, steps)."""
-    program, standardised = batch.compiled.survey, batch.compiled.standardised
-    slopes, intercepts = np.zeros((2, len(standardised), batch.risk.n_steps))
-    if not standardised:
-        return slopes, intercepts
-    columns = [program.column_of(statistic) for statistic in standardised]
-    way = batch.ways(program)[0]
-    nothing = np.zeros(0, np.int64)
-    sweeper = RiskSetSums(batch, program, way)
-    flat = Predictor(Expansion(nothing, nothing, np.zeros((1, 0))), np.zeros(0), 0.0)
+def require_finite(batch: PreparedBatch, scales: Scales) -> None:
+    """Raises an error that names the first dyad and time at which an expression is not finite."""
+    if not batch.compiled.checks:
+        return
+    failing = np.flatnonzero(_column_sums(batch, batch.compiled.checking)[0][1:].sum(axis=0) > 0.5)
+    if not len(failing):
+        return
+    step, risk, replay = failing[0], batch.risk, Replay(batch, scales)
+    senders = risk.having(SENDS) if risk.kind.senders_compete else [batch.timeline.choosers[step]]
+    for sender in senders:  # reading a value that is not finite raises the error
+        members = risk.members(sender)
+        count = len(members[0])
+        replay.statistics(np.full(count, step), *members, np.full(count, risk.types[0]))
+
+
+def _column_sums(batch: PreparedBatch, program: Program) -> np.ndarray:
+    """(2, columns, steps): the sum of each column over the risk set, and that of its square."""
+    strategy, steps = strategies(batch, program)[0], np.arange(batch.n_steps)
+    sums, nothing = RiskSetSums.of(batch, program, strategy), np.zeros(0, np.int64)
+    equal_rates = Predictor(Expansion(nothing, nothing, np.zeros((1, 0))), np.zeros(0), 0.0)
+    out = np.zeros((2, program.width, batch.n_steps))
 
     def cover(stretch: slice) -> None:
-        steps = np.arange(batch.risk.n_steps)[stretch]
-        for part, moments in sweeper.moments(SPREAD, flat, steps):
-            slopes[:, steps[part]], intercepts[:, steps[part]] = z_score(
-                moments[:, 0, 0], moments[:, columns, 0].T, moments[:, columns, columns].T
-            )
+        for part, moments in sums.moments(SPREAD, equal_rates, steps[stretch]):
+            out[0, :, stretch][:, part] = moments[:, :, 0].T
+            out[1, :, stretch][:, part] = moments.diagonal(axis1=1, axis2=2).T
 
-    in_parallel(cover, stretches(batch.risk.n_steps, way.seconds))
-    return slopes, intercepts
+    in_parallel(cover, stretches(batch.n_steps, strategy.seconds))
+    return out
 
 
 def freeze(

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from remstream.engine.likelihood.strategy import Classes
-from remstream.engine.program import Level, Program, Tracking
-from remstream.engine.replay.riskset import Eligible
-from remstream.kernels.network import AT_RISK, RECEIVES, SENDS, DyadIndex
+from remstream.engine.program import Program, Tracking, settled_by_classes
+from remstream.engine.replay.prepared_batch import Classes, PreparedBatch
+from remstream.kernels.codes import AT_RISK, RECEIVES, SENDS
 from remstream.kernels.segments import Segments
 from remstream.kernels.statistics import Dyads
-from remstream.model.design import Factors
+from remstream.terms.statistic import DependsOn
 
 MOST_DYADS = 500_000  # beyond this the list costs too much memory, and lines are summed instead
 SMALLEST_SEGMENT = 100  # on average; smaller ones cost more than their constants save
@@ -24,13 +23,14 @@ NO_SEGMENTS = Segments(
 )
 
 
-def build_segments(
-    program: Program, product: bool, index: DyadIndex, risk: Eligible, classes: Classes | None
-) -> Segments:
+def build_segments(batch: PreparedBatch, program: Program, factorised: bool) -> Segments:
+    index, risk, classes = batch.index, batch.risk, batch.classes
+    if not risk.of_dyads or len(risk.dyad_absence.times):
+        return NO_SEGMENTS
     n_actors, n_slots = risk.n_actors, len(index.partner)
     senders, receivers = np.repeat(np.arange(n_actors), np.diff(index.start)), index.partner
     slots = np.arange(n_slots)
-    everyone = not product and risk.listed is None
+    everyone = not factorised and risk.listed is None
     if (n_actors**2 if everyone else n_slots) > MOST_DYADS:
         return NO_SEGMENTS
     if everyone:
@@ -38,9 +38,9 @@ def build_segments(
         senders, receivers = np.divmod(np.arange(n_actors**2), n_actors)
         slots = np.full(n_actors**2, n_slots)
         slots[tracked] = np.arange(n_slots)
-    status = index.status[slots]
+    status = batch.start.status[slots]
     wanted = (risk.roles[senders] & SENDS > 0) & (risk.roles[receivers] & RECEIVES > 0)
-    wanted &= (status == AT_RISK) | product
+    wanted &= (status == AT_RISK) | factorised
     if not risk.model.directed:
         wanted &= senders < receivers
     senders, receivers, slots, status = (
@@ -54,7 +54,9 @@ def build_segments(
         tracking[:] = Tracking.LINKED
     constants, pattern = np.ones((1, program.width)), np.zeros(len(slots), np.int64)
     if classes is not None and len(classes.examples) > 1:
-        distinct, of_pair = np.unique(_class_columns(program, classes), axis=0, return_inverse=True)
+        distinct, of_pair = np.unique(
+            _class_columns(batch, program, classes), axis=0, return_inverse=True
+        )
         if len(slots) > 3 * SMALLEST_SEGMENT * len(distinct):
             pairs = classes.of_actor[senders] * len(classes.examples) + classes.of_actor[receivers]
             constants, pattern = distinct, of_pair.ravel()[pairs]
@@ -67,7 +69,7 @@ def build_segments(
         class_pair, tracked = divmod(int(kind), len(Tracking))
         narrow = program.narrowed(Tracking(tracked), by_class=len(constants) > 1)
         own, done = narrow.program, sum(map(len, instructions))
-        shared = own.end_of(Level.RECEIVER) if product else 0
+        shared = own.end_of(DependsOn.RECEIVER) if factorised else 0
         bounds.append((begin, end, done, done + len(own.instructions), shared, own.width))
         instructions.append(own.instructions)
         sources.append(narrow.sources)
@@ -83,13 +85,17 @@ def build_segments(
     )
 
 
-def _class_columns(program: Program, classes: Classes) -> np.ndarray:
+def _class_columns(batch: PreparedBatch, program: Program, classes: Classes) -> np.ndarray:
     """For each pair of classes, the columns that they settle, and 1 for the others."""
-
-    def column(factors: Factors) -> np.ndarray:
-        settled = factors if program.is_settled_by_class(factors) else ()
-        return np.prod(
-            [np.ones(len(classes.examples) ** 2), *(classes.values[s] for s in settled)], axis=0
-        )
-
-    return np.column_stack([column(factors) for factors in program.columns])
+    n_classes = len(classes.examples)
+    senders, receivers = (
+        np.repeat(classes.examples, n_classes),
+        np.tile(classes.examples, n_classes),
+    )
+    raw = batch.reader().raw(np.zeros_like(senders), senders, receivers)[0]
+    columns = np.ones((len(senders), program.width))
+    for column, factors in enumerate(program.columns):
+        if settled_by_classes(factors):
+            for statistic in factors:
+                columns[:, column] *= raw[batch.compiled.single.column_of(statistic)]
+    return columns

@@ -1,92 +1,72 @@
-"""Picks the cheapest exact way of choosing dyads, and says what a pass will cost."""
+"""Picks the cheapest exact way of summing over the risk set, and says what a pass will cost."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.program import Compiled, Level, Program
-from remstream.engine.replay.riskset import RiskSet
-from remstream.kernels import replay
-from remstream.kernels.network import DyadIndex, State
-from remstream.kernels.statistics import BLOCK
-from remstream.terms.catalogue import Of, Statistic
+from remstream.engine.program import Program
+from remstream.engine.replay.prepared_batch import PreparedBatch
+from remstream.terms.statistic import DependsOn
 
-STRATEGIES = {
+_NAMES = {
     (False, False): "every dyad",
     (True, False): "changed dyads",
     (False, True): "dyads with a history",
     (True, True): "changed dyads with a history",
 }
+SECONDS_PER_STEP = 2e-6
 
 
 class Strategy(NamedTuple):
+    """Results call this their `way`."""
+
     incremental: bool  # whether a step revisits only the lines of the actors that changed
-    product: bool  # whether a background stands in for the dyads without a history
+    factorised: bool  # whether a background stands in for the dyads without a history
     seconds: float = 0.0  # roughly, for one full pass on one core
 
     @property
     def name(self) -> str:
-        return STRATEGIES[self.incremental, self.product]
+        return _NAMES[self.incremental, self.factorised]
 
 
-class Classes(NamedTuple):
-    of_actor: np.ndarray
-    examples: np.ndarray
-    values: dict[Statistic, np.ndarray]  # for each pair of classes, once a batch has looked
+def strategies(batch: PreparedBatch, program: Program, n_scales: int = 1) -> list[Strategy]:
+    """Every exact way to sum this program's columns, cheapest first.
 
-
-def find_classes(compiled: Compiled, state: State, updates: replay.StateChanges) -> Classes | None:
-    """Groups actors by the attributes that terms compare. None if those are many, or change."""
-    rows = [row for row, _, of, *_ in compiled.layout.actors.each("attribute") if of is Of.BOTH]
-    if not rows:
-        return Classes(np.zeros(state.actors.shape[1] - 1, np.int64), np.zeros(1, np.int64), {})
-    if np.isin(updates.changes[:, replay.ACTOR_ROW], rows).any():
-        return None
-    _, examples, of_actor = np.unique(
-        state.actors[rows, :-1], axis=1, return_index=True, return_inverse=True
-    )
-    return Classes(of_actor.ravel(), examples, {}) if len(examples) ** 2 <= BLOCK else None
-
-
-def usable_strategies(
-    compiled: Compiled,
-    program: Program,
-    n_scales: int,
-    risk: RiskSet,
-    index: DyadIndex,
-    updates: replay.StateChanges,
-    classes: Classes | None,
-) -> list[Strategy]:
-    """Every exact way to sum this program's columns, cheapest first."""
-    n_actors, n_steps = risk.n_actors, risk.n_steps
+    `n_scales` counts the steps at which the columns' coefficients change.
+    """
+    risk, compiled, n_steps, clock = batch.risk, batch.compiled, batch.n_steps, batch.updates.clock
     per_dyad = 1e-9 * (10 + 1.7 * program.width + 0.07 * program.width**2)
-    per_step = 2e-6 * n_steps
-    if risk.side != "tie":
-        return [Strategy(False, False, per_step + per_dyad * n_actors * n_steps)]
-    half = 1 if risk.model.directed else 0.5
-    events = risk.timeline.events
-    marked = 4 * len(events.time) * n_actors * (Level.SHIFT in program.levels)
-    # Steps at which every dyad's rate changes must be made afresh in any way.
-    n_afresh = n_scales + int((updates.clock[1:] != updates.clock[:-1]).any(axis=1).sum())
-    if compiled.restless:
-        n_afresh = n_steps
-    visits = 8 if compiled.expires else 4
 
-    def ways(product: bool, lines: np.ndarray, overhead: float) -> list[Strategy]:
-        changed = visits * float(lines[events.sender].sum() + lines[events.receiver].sum())
-        dyads = {False: n_steps * float(lines.sum())}
+    def seconds(n_dyads: float) -> float:
+        return len(risk.types) * (SECONDS_PER_STEP * n_steps + per_dyad * n_dyads)
+
+    if not risk.of_dyads:
+        return [Strategy(False, False, seconds(risk.n_actors * n_steps))]
+    # Steps at which every dyad's rate changes must be made afresh by any strategy.
+    n_afresh = n_scales + int((clock[1:] != clock[:-1]).any(axis=1).sum())
+    if compiled.acts_at_a_distance:
+        n_afresh = n_steps
+    events = batch.log.part(slice(len(batch.history.recent.time), None))
+    shift_dyads = 4 * len(events.time) * risk.n_actors if compiled.layout.marks_events else 0
+    # A changed actor's row and column are taken out and put back; again when a window drops it.
+    visits = 8 if any(s.memory.expires for s in batch.design.statistics) else 4
+    share = 1 if batch.model.directed else 0.5
+
+    def both(factorised: bool, line_lengths: np.ndarray, overhead: float) -> list[Strategy]:
+        changed = visits * (line_lengths[events.sender].sum() + line_lengths[events.receiver].sum())
+        n_dyads = {False: n_steps * float(line_lengths.sum())}
         if n_afresh < n_steps:
-            dyads[True] = n_afresh * float(lines.sum()) + changed
+            n_dyads[True] = n_afresh * float(line_lengths.sum()) + float(changed)
         return [
-            Strategy(
-                incremental, product, per_step + per_dyad * ((count + marked) * half + overhead)
-            )
-            for incremental, count in dyads.items()
+            Strategy(incremental, factorised, seconds((count + shift_dyads) * share + overhead))
+            for incremental, count in n_dyads.items()
         ]
 
-    tracked = np.diff(index.start)
-    found = ways(False, np.full(n_actors, n_actors) if risk.listed is None else tracked, 0)
-    if classes is not None and risk.listed is None and Level.ANYTHING not in program.levels:
-        overhead = n_steps * (40 + 3 * len(classes.examples) ** 2) + 2 * n_afresh * n_actors
-        found += ways(True, 1.15 * tracked, overhead)
-    return sorted(found, key=lambda way: way.seconds)
+    tracked = np.diff(batch.index.start)
+    whole_lines = np.full(risk.n_actors, risk.n_actors)
+    found = both(False, whole_lines if risk.listed is None else tracked, 0)
+    if batch.classes and risk.listed is None and DependsOn.ANYTHING not in program.kinds:
+        n_classes = len(batch.classes.examples)
+        overhead = n_steps * (40 + 3 * n_classes**2) + 2 * n_afresh * risk.n_actors
+        found += both(True, 1.15 * tracked, overhead)
+    return sorted(found, key=lambda strategy: strategy.seconds)

@@ -1,22 +1,26 @@
-"""The likelihood of many batches: a sum over chunks, wherever those are kept."""
+"""The likelihood of many batches: the sum of theirs, wherever those are kept."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from operator import attrgetter, call, methodcaller
+from operator import attrgetter, methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from remstream.engine.compilation import compile_design
 from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives, Summary
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.sampling import SampledLikelihood
-from remstream.engine.replay.prepared_batch import PreparedBatch
+from remstream.engine.likelihood.strategy import strategies
+from remstream.engine.likelihood.time_points import TimePoints
+from remstream.engine.replay.prepared_batch import PreparedBatch, prepare_batch
 from remstream.engine.replay.timeline import build_timeline
 from remstream.engine.threads import in_parallel, shares_evenly
 from remstream.errors import TooLargeError
 from remstream.events import Events, Moment
 from remstream.history import History
+from remstream.kernels.codes import FULL, GRADIENT
 from remstream.model.design import Design
 from remstream.model.model import Model
 
@@ -26,11 +30,11 @@ PLENTY_OF_STEPS = 3_000  # with more, a sixteenth of them comes close enough
 
 Task = Callable[[BatchLikelihood], Any]
 BatchMap = Callable[[Task], Iterable[Any]]
-"""Applies a task to every chunk that has anything to model."""
+"""Applies a task to the likelihood of every batch that has anything to model."""
 
 
 class Batch(NamedTuple):
-    """All that a chunk is made from, small enough to send to another machine."""
+    """All that a batch's likelihood is made from, small enough to send to another machine."""
 
     model: Model
     design: Design
@@ -40,69 +44,74 @@ class Batch(NamedTuple):
 
 
 def make_batch_likelihood(batch: Batch, among: int = 1) -> BatchLikelihood | None:
-    """None if the batch only starts the clock. `among` counts the chunks that one machine sums."""
-    build = _prepare(batch, among)
-    return build() if build else None
+    """None if there is nothing to model. `among` counts the batches that one machine sums."""
+    prepared = _prepare(batch, among)
+    return _likelihood_of(prepared) if prepared else None
 
 
-def _prepare(batch: Batch, among: int) -> Callable[[], BatchLikelihood] | None:
-    """Does the quick part of making a chunk, which may refuse it, and returns the rest."""
+def _prepare(batch: Batch, among: int) -> PreparedBatch | None:
+    """The quick part of making a batch's likelihood, which may refuse it."""
     model, design, history, events, end = batch
     met, new = history.meet(events, model)
-    log = history.recent + new
-    timeline = build_timeline(model, design, log, len(events), model.tick(events.dated), end)
-    if not len(timeline.point):
-        return None
-    prepared = PreparedBatch(model, design, met, log, timeline)
-    _refuse_if_too_slow(prepared, among)
-    return (
-        partial(SampledLikelihood, prepared, log)
-        if model.sample
-        else partial(BatchLikelihood, prepared)
+    log, compiled = (
+        history.recent + new,
+        compile_design(design, model.directed, model.sample is not None),
     )
+    timeline = build_timeline(model, compiled, log, len(events), model.tick(events.dated), end)
+    if not len(timeline.point if design.temporal else timeline.event_steps):
+        return None
+    prepared = prepare_batch(model, compiled, met, log, timeline)
+    _refuse_if_too_slow(prepared, among)
+    return prepared
+
+
+def _likelihood_of(batch: PreparedBatch) -> BatchLikelihood:
+    return SampledLikelihood.of(batch) if batch.model.sample else BatchLikelihood.of(batch)
 
 
 def _refuse_if_too_slow(batch: PreparedBatch, among: int) -> None:
-    compiled, sampled = batch.compiled, batch.model.sample is not None
-    if sampled and not compiled.standardised:
+    compiled, advice = batch.compiled, []
+    if batch.model.sample is None:
+        n_scales = batch.n_steps if compiled.standardised else 1
+        fastest, n_passes = strategies(batch, compiled.likelihood, n_scales)[0], USUAL_PASSES
+        advice.append("sample controls (--sample 50, or sample=50)")
+    elif compiled.standardised:
+        fastest, n_passes = strategies(batch, compiled.scaling)[0], 1
+    else:
         return
-    n_scales = batch.risk.n_steps if compiled.standardised and not sampled else 1
-    way = batch.ways(compiled.survey if sampled else compiled.main, n_scales)[0]
-    hours = way.seconds * among * (1 if sampled else USUAL_PASSES) / 3600
+    if compiled.standardised:
+        advice.append("use scaling='log1p' in place of 'std'")
+    hours = fastest.seconds * among * n_passes / 3600
     if hours > MOST_HOURS:
-        advice = [
-            "sample controls (--sample 50, or sample=50)" * (not sampled),
-            "use scaling='log1p' in place of 'std'" * bool(compiled.standardised),
-        ]
         raise TooLargeError(
             f"This model is too large to fit exactly: with {batch.risk.n_actors:,} actors the "
-            f"fastest way ({way.name}) would take about {hours:,.0f} core-hours, and the limit is "
-            f"{MOST_HOURS}. Instead, {' and '.join(filter(None, advice))}."
+            f"fastest way ({fastest.name}) would take about {hours:,.0f} core-hours, and the limit "
+            f"is {MOST_HOURS}. Instead, {' and '.join(advice)}."
         )
 
 
 def held(batches: Sequence[Batch]) -> BatchMap:
-    """Chunks made once and kept in memory."""
+    """Batches prepared once and kept in memory."""
     # The costliest goes first, so that a refusal comes at once and no thread ends alone with it.
-    builds = in_parallel(partial(_prepare, among=len(batches)), batches[::-1])
-    chunks = in_parallel(call, [build for build in builds if build])
-    seconds = [chunk.summary.seconds for chunk in chunks]
+    prepared = in_parallel(partial(_prepare, among=len(batches)), batches[::-1])
+    parts = in_parallel(_likelihood_of, [each for each in prepared if each])
+    seconds = [part.summary.seconds for part in parts]
 
     def each(task: Task) -> list[Any]:
         if shares_evenly(seconds):
-            return in_parallel(task, chunks)
-        return [task(chunk) for chunk in chunks]  # each uses the threads itself
+            return in_parallel(task, parts)
+        return [task(part) for part in parts]  # each uses the threads itself
 
     return each
 
 
 def _apply(task: Task, batch: Batch) -> list[Any]:
-    chunk = make_batch_likelihood(batch)
-    return [task(chunk)] if chunk else []
+    part = make_batch_likelihood(batch)
+    return [task(part)] if part else []
 
 
 def remade(batches: Callable[[], Iterable[Batch]], executor: Executor | None = None) -> BatchMap:
-    """Chunks made anew in every pass, here or by an executor, and never held together."""
+    """Batches prepared anew in every pass, here or by an executor, and never held together."""
 
     def each(task: Task) -> Iterator[Any]:
         for outcomes in (executor.map if executor else map)(partial(_apply, task), batches()):
@@ -115,14 +124,30 @@ class Likelihood:
     def __init__(self, design: Design, sampled: bool, each: BatchMap) -> None:
         self.design, self.sampled, self.each = design, sampled, each
         self.count = len(design.coefficients)
-        self.summary: Summary = sum(each(attrgetter("summary")), Summary.zero(self.count))
+        self._summary: Summary | None = None
 
-    def evaluate(self, beta: np.ndarray, approximation: Approximation = EXACT) -> Derivatives:
+    @property
+    def summary(self) -> Summary:
+        if self._summary is None:  # not a cached_property, whose lock all instances share
+            self._summary = sum(self.each(attrgetter("summary")), Summary.zero(self.count))
+        return self._summary
+
+    def evaluate(
+        self, beta: np.ndarray, approximation: Approximation = EXACT, order: int = FULL
+    ) -> Derivatives:
         with np.errstate(all="ignore"):
-            return sum(
-                self.each(methodcaller("evaluate", beta, approximation)),
-                Derivatives.zero(self.count),
-            )
+            parts = self.each(methodcaller("evaluate", beta, approximation, order))
+            return sum(parts, Derivatives.zero(self.count))
+
+    def score(
+        self, beta: np.ndarray, approximation: Approximation = EXACT
+    ) -> tuple[float, np.ndarray]:
+        """The log-likelihood and its gradient, from a cheaper pass than the information needs."""
+        return self.evaluate(beta, approximation, GRADIENT)[:2]
+
+    def time_points(self, beta: np.ndarray) -> TimePoints:
+        """The score and the total rate of every modelled time point, in order."""
+        return TimePoints.joined(self.each(methodcaller("time_points", beta)))
 
     def shortcuts(self) -> list[Approximation]:
         """The rough passes that pay, the roughest first."""
@@ -163,7 +188,7 @@ class Likelihood:
         factor = summary.n_modelled / total
         beta = np.concatenate([[beta[0] + np.log(factor)], beta[1:]])
         information = factor * sums.information
-        loglik = float(beta @ summary.observed) - summary.n_modelled
+        loglik = float(beta @ summary.observed) + summary.offset - summary.n_modelled
         return beta, Derivatives(
             loglik, summary.observed - information[0], information, factor * sums.size
         )

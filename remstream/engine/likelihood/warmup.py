@@ -15,7 +15,7 @@ _ready = threading.Event()
 
 
 def warm_up(progress: Progress = silent) -> None:
-    """Fits nothing: one pass over three events calls every kernel."""
+    """One pass over three events calls every kernel."""
     if _ready.is_set():
         return
     progress("Loading the kernels (the first time, compiling them takes half a minute)", 0, None)
@@ -24,7 +24,7 @@ def warm_up(progress: Progress = silent) -> None:
             model = Model("~ otp()")
             actors, ones = np.arange(3, dtype=np.int32), np.ones(3)
             events = Events(actors * 1.0, 0 * ones, actors, actors + 1, ones, actors, "abcd")
-            chunk = make_batch_likelihood(Batch(model, model.designs["tie"], History(), events))
-            assert chunk is not None
-            chunk.evaluate(np.zeros(2))
+            part = make_batch_likelihood(Batch(model, model.designs["tie"], History(), events))
+            assert part is not None
+            part.evaluate(np.zeros(2))
             _ready.set()

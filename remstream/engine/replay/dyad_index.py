@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from remstream.engine.replay.riskset import Eligible
+from remstream.engine.replay.riskset import RiskSet
 from remstream.errors import TooLargeError
 from remstream.history import pack, unpack
-from remstream.kernels.network import AT_RISK, EXCLUDED, DyadIndex, walk_on
-from remstream.kernels.paths import LEGS, TARGET
+from remstream.kernels.codes import AT_RISK, EXCLUDED, LEGS, TARGET
+from remstream.kernels.network import DyadIndex, State, walk_on
 from remstream.terms.state_layout import StateLayout
 
 MAX_PATH_DYADS = 12_000_000
@@ -25,9 +25,12 @@ def distinct(*parts: np.ndarray) -> np.ndarray:
 
 
 def build_index(
-    met: np.ndarray, with_attributes: np.ndarray, risk: Eligible, layout: StateLayout
-) -> tuple[DyadIndex, np.ndarray]:
-    """The index and each slot's packed dyad, given the dyads with events and with attributes."""
+    met: np.ndarray, tabled: np.ndarray, risk: RiskSet, layout: StateLayout
+) -> tuple[DyadIndex, np.ndarray, State]:
+    """The index, each slot's packed dyad, and the state before any event.
+
+    `met` holds the dyads with events, and `tabled` those that a table gives values.
+    """
     n_actors = risk.n_actors
     linked = distinct(met, reverse(met))
     named = risk.banned if risk.listed is None else risk.listed
@@ -35,16 +38,17 @@ def build_index(
     if not risk.model.directed:
         named = np.concatenate([named, reverse(named)])
     actors = np.arange(n_actors)
-    others = np.concatenate([named, with_attributes])
+    others = np.concatenate([named, tabled])
     parts = [linked, others, reverse(others), pack(actors, actors)]
-    tracked = layout.rules[layout.rules[:, TARGET] >= 0]
+    tracked = layout.path_rules[layout.path_rules[:, TARGET] >= 0]
     if len(tracked) and risk.listed is None and len(linked) < n_actors * (n_actors - 1):
         parts.append(_path_ends(linked, n_actors, int(tracked[:, LEGS].max())))
     dyads = distinct(*parts)
 
     senders, receivers = unpack(dyads)
-    allowed = np.append(senders != receivers, True) & (risk.listed is None)
-    allowed[np.searchsorted(dyads, named)] = risk.listed is not None
+    is_named = np.zeros(len(dyads) + 1, bool)
+    is_named[np.searchsorted(dyads, named)] = True
+    allowed = ~is_named & np.append(senders != receivers, True) if risk.listed is None else is_named
     plane = np.full(n_actors**2 if n_actors <= INDEXED_ACTORS else 0, len(dyads), np.uint32)
     if len(plane):
         plane[senders * n_actors + receivers] = np.arange(len(dyads))
@@ -52,12 +56,13 @@ def build_index(
         start=_starts(dyads, n_actors),
         partner=receivers.astype(np.uint32),
         reverse=np.append(np.argsort(pack(receivers, senders)), len(dyads)).astype(np.uint32),
-        status=np.where(allowed, AT_RISK, EXCLUDED).astype(np.uint8),
         plane=plane,
         link_start=_starts(linked, n_actors),
         links=np.searchsorted(dyads, linked).astype(np.uint32),
     )
-    return index, dyads
+    status = np.where(allowed, AT_RISK, EXCLUDED).astype(np.uint8)
+    blank = State(layout.dyads.filled(len(dyads) + 1), layout.actors.filled(n_actors + 1), status)
+    return index, dyads, blank
 
 
 def _starts(dyads: np.ndarray, n_actors: int) -> np.ndarray:

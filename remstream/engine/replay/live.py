@@ -3,157 +3,187 @@
 import heapq
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.likelihood.scaling import z_score
-from remstream.engine.program import compile_design
+from remstream.engine.compilation import Scales, compile_design, z_score
 from remstream.engine.replay.dyad_index import build_index
-from remstream.engine.replay.riskset import Eligible
+from remstream.engine.replay.reader import Reader, Rows
+from remstream.engine.replay.riskset import RiskSet, risk_set
+from remstream.engine.replay.table_changes import table_changes
+from remstream.events import Moment
 from remstream.history import pack
-from remstream.kernels import replay
-from remstream.kernels.network import ABSENT, RECEIVES, State
-from remstream.kernels.statistics import Dyads, Queries, observe
+from remstream.kernels import codes, replay
 from remstream.model.design import Design
 from remstream.model.model import Model
-from remstream.terms import calendar
-from remstream.terms.catalogue import Family
+from remstream.terms.families.calendar import changes_between
+from remstream.terms.state_layout import NO_ROW, StateLayout, Times, UpdateRule, Value
 
-Change = tuple[int, int, int, int, int, float]  # kind, cell row, actor row, sender, receiver, value
+Change = tuple[int, int, int, int, int, float]  # operation, its two rows, sender, receiver, value
 CALENDAR_AHEAD = 8 * 86400.0  # every calendar term changes within this time
 
 
-class LiveNetwork:
-    """Times are in the events' own terms, `tick` of them to a time unit."""
+class Members(NamedTuple):
+    """All that is at risk, with its statistics."""
 
-    def __init__(self, model: Model, design: Design, start: float, tick: float) -> None:
-        self.model, self.tick, self.start, self.latest = model, tick, start, start
-        self.compiled = compile_design(design, model.directed, False)
-        self.layout = layout = self.compiled.layout
-        self.eligible = Eligible(model, design.side, model.covariates.keys)
-        self.n_actors = n_actors = self.eligible.n_actors
-        senders, receivers = np.divmod(np.arange(n_actors**2), n_actors)
-        everything = pack(senders, receivers)[senders != receivers]
-        self.index = build_index(everything, everything[:0], self.eligible, layout)[0]
-        self.state = State(layout.cells.filled(n_actors**2 + 1), layout.actors.filled(n_actors + 1))
-        self.block, self.rules = self.compiled.single.new_block(), layout.rules
-        self.clock = np.ones((1, len(layout.clock.blank)))
-        self.senders, self.receivers = (each.astype(np.uint32) for each in self.eligible.units())
+    senders: np.ndarray
+    receivers: np.ndarray
+    types: np.ndarray | None
+    rows: Rows
+
+
+class LiveScheduler:
+    """Applies a layout's update rules to one event at a time. Times are the events' own."""
+
+    def __init__(self, layout: StateLayout, risk: RiskSet, start: Moment) -> None:
+        self.layout, self.risk, self.model = layout, risk, risk.model
+        self.tick, self.start, self.latest = self.model.tick(start.dated), start.time, start.time
         self.n_events = 0
-        self.marked: tuple[int, int] | None = None
-        self.due: list[Change] = []
-        self.windowed: list[tuple[float, Change]] = []  # a heap of changes due after a time
-        self.outside = deque(sorted(self._outside_changes(), key=lambda each: each[0]))
-        self.dated = [s for s in design.statistics if s.term.family is Family.CALENDAR]
-        self.next_calendar_change = -math.inf if self.dated else math.inf
-        self.follows_time = any(
-            s.memory.expires or s.term.family is Family.RECENCY for s in design.statistics
-        )
+        self.clock = np.array([layout.clock.blank])
+        self._due: list[Change] = []
+        self._due_after_next_event: list[Change] = []
+        self._ageing: list[tuple[float, Change]] = []  # a heap of changes that are due at a time
+        self._from_tables = deque(sorted(self._table_changes(), key=lambda each: each[0]))
+        self._absent = np.zeros(risk.n_actors, bool)
+        self._next_calendar_change = -math.inf if layout.calendar else math.inf
 
     @property
     def next_outside_change(self) -> float:
-        tables = self.outside[0][0] if self.outside else math.inf
-        return min(tables, self.next_calendar_change)
+        tables = self._from_tables[0][0] if self._from_tables else math.inf
+        return min(tables, self._next_calendar_change)
 
-    def statistics(
-        self, now: float, sender: int | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The senders and receivers at risk, and their statistics (P, n)."""
-        self._advance(now)
-        senders, receivers = self.senders, self.receivers
-        if sender is not None:
-            begin, end = np.searchsorted(senders, (sender, sender + 1))
-            senders, receivers = senders[begin:end], receivers[begin:end]
-        due = np.array(self.due, float).reshape(-1, 6)
-        changes, self.due = due.astype(np.int32), []
-        changes[:, replay.SLOT] = (
-            changes[:, replay.SENDER] * self.n_actors + changes[:, replay.RECEIVER]
-        )
-        stops = np.array([len(due)])
-        updates = replay.StateChanges(
-            changes, due[:, -1].copy(), stops, self.clock, senders, self.rules
-        )
-        program, count = self.compiled.single, len(senders)
-        dyads = Dyads(senders, receivers, np.empty(count, np.uint32))
-        raw = np.empty((program.width - 1, count))
-        queries = Queries(np.zeros(count, np.int64), dyads, np.empty(count, bool), raw)
-        observe(self.index, self.state, updates, 0, program.instructions, queries, self.block)
-        if not queries.at_risk.all():
-            senders, receivers = senders[queries.at_risk], receivers[queries.at_risk]
-            raw = raw[:, queries.at_risk]
-        spread = raw[self.compiled.standardised_rows]
-        scales = z_score(len(senders), spread.sum(axis=1), np.einsum("sn,sn->s", spread, spread))
-        return senders, receivers, self.compiled.scaled(raw, *(each[:, None] for each in scales))
-
-    def record(self, time: float, sender: int, receiver: int) -> None:
-        layout, dyad = self.layout, (sender, receiver)
+    def record(self, time: float, sender: int, receiver: int, event_type: int) -> None:
         self.n_events += 1
-        for row, memory in layout.cells.each("weight"):
-            rows = row, layout.degrees(memory)
-            if memory.decays:
-                factor = 0.5 ** ((time - self.latest) / self.tick / memory.half_life)
-                self.due += [
-                    (replay.RESCALE, *at, 0, 0, factor) for at in layout.fading_rows(memory)
-                ]
-            if not memory.expires:
-                self.due += self._both_ways(replay.REMEMBER, rows, dyad, 1.0)
-                continue
-            for age, weight in ((memory.youngest, 1.0), (memory.oldest, -1.0)):
-                for change in self._both_ways(replay.REMEMBER, rows, dyad, weight):
-                    heapq.heappush(self.windowed, (time + age * self.tick, change))
-        for (row,) in layout.cells.each("marked"):
-            if self.marked:
-                self.due += self._both_ways(replay.MARK, (row, -1), self.marked, -1.0)
-            self.due += self._both_ways(replay.MARK, (row, -1), dyad, 1.0)
-        for (row,) in layout.cells.each("rank"):
-            self.due += self._both_ways(replay.RANK, (row, -1), dyad, self.n_events)
-        elapsed = (time - self.start) / self.tick
-        for row, _ in layout.cells.each("time"):
-            self.due += self._both_ways(replay.SET_CELL, (row, -1), dyad, elapsed)
-        for row, direction in layout.actors.each("time"):
-            actor = sender if direction == "out" else receiver
-            self.due.append((replay.SET_ACTOR, -1, row, actor, actor, elapsed))
-        self.latest, self.marked = time, dyad
+        self._due += self._due_after_next_event
+        self._due_after_next_event = []
+        for memory, rows in self.layout.decaying.items():
+            factor = 0.5 ** ((time - self.latest) / self.tick / memory.half_life)
+            self._due += [(codes.RESCALE, *row, 0, 0, factor) for row in rows]
+        for rule in self.layout.update_rules:
+            if rule.type is None or self.model.type_code(rule.type) == event_type:
+                self._follow(rule, time, (sender, receiver))
+        self.latest = time
 
-    def _both_ways(
-        self, kind: int, rows: tuple[int, int], dyad: tuple[int, int], value: float
+    def changes_until(self, now: float) -> replay.StateChanges:
+        """All that has fallen due, as the changes before one step."""
+        while self._ageing and self._ageing[0][0] <= now:
+            self._due.append(heapq.heappop(self._ageing)[1])
+        while self._from_tables and self._from_tables[0][0] <= now:
+            change = self._from_tables.popleft()[1]
+            self._due.append(change)
+            if change[replay.ACTOR_ROW] == codes.ABSENT:
+                self._absent[int(change[replay.SENDER])] = change[-1]
+        self._set_clock(now)
+        due, self._due = np.array(self._due, float).reshape(-1, 6), []
+        changes = due.astype(np.int32)
+        senders, receivers = changes[:, replay.SENDER], changes[:, replay.RECEIVER]
+        changes[:, replay.SLOT] = senders * self.risk.n_actors + receivers
+        stops, nobody = np.array([len(due)]), np.zeros(0, np.uint32)
+        return replay.StateChanges(
+            changes, due[:, -1].copy(), stops, self.clock, nobody, self.layout.path_rules
+        )
+
+    def _follow(self, rule: UpdateRule, time: float, dyad: tuple[int, int]) -> None:
+        value = 1.0  # simulated events have no weights
+        if rule.value is Value.TIME:
+            value = (time - self.start) / self.tick
+        elif rule.value is Value.TIME_POINT:
+            value = self.n_events
+        if not rule.memory.ages:
+            self._due += self._changes(rule[:3], dyad, value)
+        else:
+            for age, weight in ((rule.memory.youngest, value), (rule.memory.oldest, -value)):
+                for change in self._changes(rule[:3], dyad, weight):
+                    heapq.heappush(self._ageing, (time + age * self.tick, change))
+        if rule.value is Value.MARK:
+            self._due_after_next_event += self._changes(rule[:3], dyad, -value)
+
+    def _changes(
+        self, what: tuple[int, int, int], dyad: tuple[int, int], value: float
     ) -> list[Change]:
-        ways = [dyad] if self.model.directed else [dyad, (dyad[1], dyad[0])]
-        return [(kind, *rows, *way, value) for way in ways]
+        """`what` is the operation and its two rows. An undirected dyad changes both ways."""
+        dyads = [dyad] if self.model.directed else [dyad, (dyad[1], dyad[0])]
+        return [(*what, *each, value) for each in dyads]
 
-    def _outside_changes(self) -> list[tuple[float, Change]]:
-        covariates = self.model.covariates
-        absence = covariates.absence._replace(values=covariates.absence.values > 0)
-        timed = [
-            (time, (replay.SET_ACTOR, -1, row, actor, actor, value))
-            for row, changes in [(ABSENT, absence), *self.layout.attributes(covariates)]
-            for time, actor, value in zip(*changes[:3], strict=True)
-        ]
-        for row, name in self.layout.cells.each("tie"):
-            for time, dyad, value in zip(*covariates.tie_attribute(name)[:3], strict=True):
+    def _table_changes(self) -> list[tuple[float, Change]]:
+        timed, n_reasons = [], np.zeros(self.risk.n_actors)
+        for time, actor, leaves in zip(*self.risk.absence[:3], strict=True):
+            n_reasons[actor] += leaves
+            absent = float(n_reasons[actor] > 0)
+            timed.append((time, (codes.SET_SENDER, NO_ROW, codes.ABSENT, actor, actor, absent)))
+        for each in table_changes(self.layout, self.risk):
+            for time, sender, receiver, value in zip(*each[3:], strict=True):
                 timed += [
-                    (time, c)
-                    for c in self._both_ways(replay.SET_CELL, (row, -1), tuple(dyad), value)
+                    (time, change) for change in self._changes(each[:3], (sender, receiver), value)
                 ]
         return timed
 
-    def _advance(self, now: float) -> None:
-        clock, columns = self.clock[0], self.layout.clock
-        while self.windowed and self.windowed[0][0] <= now:
-            self.due.append(heapq.heappop(self.windowed)[1])
-        while self.outside and self.outside[0][0] <= now:
-            change = self.outside.popleft()[1]
-            self.due.append(change)
-            if change[replay.ACTOR_ROW] == ABSENT:  # the even share below needs it at once
-                self.state.actors[ABSENT, int(change[replay.SENDER])] = change[-1]
-        if self.next_calendar_change <= now:
-            zone = self.model.timezone
-            ahead = calendar.changes_between(self.dated, now, now + CALENDAR_AHEAD, zone)
-            self.next_calendar_change = float(ahead[0])
-            for column, statistic in columns.each("calendar"):
-                clock[column] = calendar.values_at(statistic, np.array([now]), zone)[0]
-        for (column,) in columns.each("now"):
-            clock[column] = (now - self.start) / self.tick
-        for (column,) in columns.each("even share"):
-            present = (self.state.actors[ABSENT, :-1] == 0) & (self.eligible.roles & RECEIVES > 0)
-            clock[column] = 1 / max(present.sum() - (not self.model.two_mode), 1)
+    def _set_clock(self, now: float) -> None:
+        layout, zone = self.layout, self.model.timezone
+        if self._next_calendar_change <= now:
+            ahead = changes_between(layout.calendar.values(), now, now + CALENDAR_AHEAD, zone)
+            self._next_calendar_change = float(ahead[0])
+            for column, statistic in layout.calendar.items():
+                self.clock[:, column] = statistic.values_at(np.array([now]), zone)
+        if layout.timers:
+            itself = 0 if self.model.two_mode else 1
+            n_receivers = (~self._absent[self.risk.having(codes.RECEIVES)]).sum() - itself
+            times = Times(
+                *np.array([[(now - self.start) / self.tick], [n_receivers], [self.n_events > 0]])
+            )
+            for column, values in layout.timers.items():
+                self.clock[:, column] = values(times)
+
+
+class LiveNetwork:
+    def __init__(self, scheduler: LiveScheduler, reader: Reader, dated: bool) -> None:
+        self.scheduler, self._reader, self._dated = scheduler, reader, dated
+        self._everyone = reader.risk.members()
+
+    @classmethod
+    def before_any_event(cls, model: Model, design: Design, start: Moment) -> "LiveNetwork":
+        compiled = compile_design(design, model.directed, False)
+        risk = risk_set(model, design.risk_set, model.covariates.keys)
+        senders, receivers = np.divmod(np.arange(risk.n_actors**2), risk.n_actors)
+        dyads = pack(senders, receivers)[senders != receivers]
+        index, _, state = build_index(dyads, dyads[:0], risk, compiled.layout)
+        scheduler = LiveScheduler(compiled.layout, risk, start)
+        nothing_yet = scheduler.changes_until(start.time)
+        reader = Reader(compiled, risk, index, state, nothing_yet)
+        reader.raw(*np.zeros((3, 1), np.int64))
+        return cls(scheduler, reader, start.dated)
+
+    def at_risk(self, now: float, sender: int | None = None) -> Members:
+        """The whole risk set, or one sender's part of it."""
+        reader, compiled, types = self._reader, self._reader.compiled, self._reader.risk.types
+        senders, receivers = self._everyone if sender is None else reader.risk.members(sender)
+        reader.updates, reader.played = self.scheduler.changes_until(now), 0
+        if not len(senders):
+            reader.raw(*np.zeros((3, 1), np.int64))  # the changes must be applied all the same
+        steps = np.zeros(len(senders), np.int64)
+        raw, at_risk = reader.raw(steps, senders, receivers)
+        if not at_risk.all():
+            steps, senders, receivers = steps[at_risk], senders[at_risk], receivers[at_risk]
+            raw, at_risk = raw[:, at_risk], at_risk[at_risk]
+
+        spread = raw[[compiled.single.column_of(each) for each in compiled.standardised]]
+        sums = len(senders), spread.sum(axis=1), np.einsum("sn,sn->s", spread, spread)
+        scales = Scales(*(each[:, None] for each in z_score(*sums, len(types))))
+        if compiled.layout.scales:  # arithmetic on 'std' terms can be done only now
+            compiled.note_scales(scales, self.scheduler.clock)
+            raw = reader.raw(steps, senders, receivers)[0]
+        if failure := reader.first_not_finite(raw, at_risk):
+            written, i = failure
+            raise reader.not_finite_error(
+                written, senders[i], receivers[i], Moment(now, 0.0, self._dated)
+            )
+        if not compiled.design.risk_set.types:
+            return Members(senders, receivers, None, reader.scaled(raw, at_risk, scales, None))
+        each_type = np.repeat(types, len(senders))
+        senders, receivers, raw, at_risk = (
+            np.tile(each, len(types)) for each in (senders, receivers, raw, at_risk)
+        )
+        return Members(
+            senders, receivers, each_type, reader.scaled(raw, at_risk, scales, each_type)
+        )

@@ -1,95 +1,129 @@
 """One batch, ready to be replayed from its history any number of times."""
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 
-from remstream.engine.likelihood.strategy import Strategy, find_classes, usable_strategies
-from remstream.engine.program import Program, compile_design
+from remstream.engine.compilation import CompiledDesign, Scales
 from remstream.engine.replay.dyad_index import build_index
-from remstream.engine.replay.riskset import RiskSet
-from remstream.engine.replay.state_changes import Recorder
+from remstream.engine.replay.reader import Reader, Rows
+from remstream.engine.replay.riskset import RiskSet, risk_set
+from remstream.engine.replay.state_changes import Scheduler
+from remstream.engine.replay.table_changes import table_changes
 from remstream.engine.replay.timeline import Timeline
-from remstream.history import History, Log
-from remstream.kernels.network import State
-from remstream.kernels.statistics import Dyads, Queries, observe
+from remstream.events import Moment
+from remstream.history import History, Log, pack
+from remstream.kernels import codes, replay
+from remstream.kernels.network import DyadIndex, State
+from remstream.kernels.replay import StateChanges
 from remstream.model.design import Design
 from remstream.model.model import Model
 
 
+class Classes(NamedTuple):
+    """The actors, grouped by the attributes that terms compare."""
+
+    of_actor: np.ndarray
+    examples: np.ndarray  # one actor of each class
+
+
+@dataclass(frozen=True, eq=False)
 class PreparedBatch:
-    def __init__(
-        self, model: Model, design: Design, history: History, log: Log, timeline: Timeline
-    ) -> None:
-        """`history` has met the batch's actors, and `log` is its recent events and the batch's."""
-        assert history.start is not None
-        self.model, self.design, self.timeline = model, design, timeline
-        self.compiled = compile_design(design, model.directed, model.sample is not None)
-        self.risk = RiskSet(model, design.side, history, timeline)
-        layout = self.compiled.layout
-        self.tick = model.tick(history.start.dated)
-        n_unmodelled = len(log.time) - len(history.recent.time) - len(timeline.events.time)
-        self.first_event_number = history.n_events + n_unmodelled
-        recorder = Recorder(layout, self.risk, log, self.tick)
-        self.index, tracked = build_index(
-            recorder.dyads_met(), recorder.dyads_with_attributes(), self.risk, layout
-        )
-        self.updates = recorder.record(tracked)
-        self.start = State(
-            layout.cells.filled(len(tracked) + 1), layout.actors.filled(self.risk.n_actors + 1)
-        )
-        # Play the history once, and keep only the rest of the updates.
-        first = np.zeros(1, np.int64)
-        played = Replay(self, self.start).advance(first, first, first)[2]
-        self.updates = self.updates._replace(
-            changes=self.updates.changes[played:].copy(),
-            values=self.updates.values[played:].copy(),
-            stops=self.updates.stops - played,
-        )
-        self.classes = find_classes(self.compiled, self.start, self.updates)
-        if self.classes and len(self.classes.examples) > 1:
-            pairs = np.stack(np.meshgrid(*[self.classes.examples] * 2, indexing="ij")).reshape(
-                2, -1
-            )
-            values = Replay(self, self.start).advance(0 * pairs[0], *pairs)[0]
-            statistics = (factors[0] for factors in self.compiled.single.columns[1:])
-            self.classes.values.update(zip(statistics, values, strict=True))
+    model: Model
+    compiled: CompiledDesign
+    history: History  # before the batch, but with its actors on the roster
+    log: Log  # the history's recent events, and the batch's
+    timeline: Timeline
+    risk: RiskSet
+    sizes: np.ndarray  # (K,): of the risk set
+    index: DyadIndex
+    start: State  # at the first step
+    updates: StateChanges  # from there on
+    classes: Classes | None  # None if they are many, or change
 
-    def ways(self, program: Program, n_scales: int = 1) -> list[Strategy]:
-        """`n_scales` counts the steps at which the columns' coefficients change."""
-        network = self.risk, self.index, self.updates, self.classes
-        return usable_strategies(self.compiled, program, n_scales, *network)
+    @property
+    def design(self) -> Design:
+        return self.compiled.design
 
-    def rewound(self) -> State:
-        return State(self.start.cells.copy(), self.start.actors.copy())
+    @property
+    def n_steps(self) -> int:
+        return len(self.timeline.point)
+
+    @property
+    def tick(self) -> float:
+        return self.model.tick(self.history.dated)
+
+    def reader(self) -> Reader:
+        """At the first step, with a state of its own if anything is to change."""
+        state = self.start.copy() if len(self.updates.values) else self.start
+        return Reader(self.compiled, self.risk, self.index, state, self.updates)
+
+
+def prepare_batch(
+    model: Model, compiled: CompiledDesign, history: History, log: Log, timeline: Timeline
+) -> PreparedBatch:
+    risk, layout = risk_set(model, compiled.design.risk_set, history.roster), compiled.layout
+    absences, tables = risk.absences(timeline, history.debut), list(table_changes(layout, risk))
+    met = np.concatenate([history.totals.dyad, pack(log.sender, log.receiver)])
+    tabled = [pack(each.senders, each.receivers) for each in tables]
+    index, tracked, state = build_index(met, np.concatenate([met[:0], *tabled]), risk, layout)
+    updates = Scheduler(layout, risk, history, log, timeline).schedule(absences, tables, tracked)
+
+    # Apply the history's changes once, and keep only the rest.
+    first = np.zeros(1, np.int64)
+    Reader(compiled, risk, index, state, updates).raw(first, first, first)
+    played = updates.stops[0]
+    updates = updates._replace(
+        changes=updates.changes[played:].copy(),
+        values=updates.values[played:].copy(),
+        stops=updates.stops - played,
+    )
+    sizes, classes = risk.sizes(timeline, absences), _classes(compiled, state, updates)
+    return PreparedBatch(
+        model, compiled, history, log, timeline, risk, sizes, index, state, updates, classes
+    )
+
+
+def _classes(compiled: CompiledDesign, state: State, updates: StateChanges) -> Classes | None:
+    rows = sorted(compiled.layout.compared_rows)
+    if not rows:
+        return Classes(np.zeros(state.actor_rows.shape[1] - 1, np.int64), np.zeros(1, np.int64))
+    if np.isin(updates.changes[:, replay.ACTOR_ROW], rows).any():
+        return None
+    _, examples, of_actor = np.unique(
+        state.actor_rows[rows, :-1], axis=1, return_index=True, return_inverse=True
+    )
+    return Classes(of_actor.ravel(), examples) if len(examples) ** 2 <= codes.BLOCK else None
 
 
 class Replay:
-    """Looks at chosen dyads while moving forward through a batch."""
+    """The statistics of any members of the risk set, at steps that never go back."""
 
-    def __init__(self, batch: PreparedBatch, state: State | None = None) -> None:
-        self.batch = batch
-        self.state = batch.rewound() if state is None else state
-        self.block = batch.compiled.single.new_block()
-        self.played = 0
+    def __init__(self, batch: PreparedBatch, scales: Scales) -> None:
+        self.batch, self.scales, self.reader = batch, scales, batch.reader()
 
-    def advance(
-        self, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, int]:
-        """The raw statistics (statistics, n), which dyads are at risk, and the changes played."""
-        batch, program, count = self.batch, self.batch.compiled.single, len(steps)
-        if batch.design.side == "sender":
-            receivers = senders
-        dyads = Dyads(
-            senders.astype(np.uint32), receivers.astype(np.uint32), np.empty(count, np.uint32)
-        )
-        queries = Queries(steps, dyads, np.empty(count, bool), np.empty((program.width - 1, count)))
-        self.played = observe(
-            batch.index,
-            self.state,
-            batch.updates,
-            self.played,
-            program.instructions,
-            queries,
-            self.block,
-        )
-        at_risk = queries.at_risk & ((senders != receivers) | (batch.design.side == "sender"))
-        return queries.values, at_risk, self.played
+    def statistics(
+        self,
+        steps: np.ndarray,
+        senders: np.ndarray,
+        receivers: np.ndarray,
+        types: np.ndarray | None = None,
+    ) -> Rows:
+        """`types` matter only if the risk set is by type; `receivers` not if it is of senders."""
+        batch, reader = self.batch, self.reader
+        senders, receivers = batch.risk.member_of(senders, receivers)
+        raw, at_risk = reader.raw(steps, senders, receivers)
+        at_risk &= batch.risk.can_hold(senders, receivers)
+        if failure := reader.first_not_finite(raw, at_risk):
+            written, i = failure
+            when = Moment(float(batch.timeline.outside[steps[i]]), 0.0, batch.history.dated)
+            raise reader.not_finite_error(written, senders[i], receivers[i], when)
+        scales = Scales(self.scales.slopes[:, steps], self.scales.intercepts[:, steps])
+        return reader.scaled(raw, at_risk, scales, types)
+
+    def of_events(self) -> Rows:
+        """The statistics of the batch's modelled events."""
+        timeline = self.batch.timeline
+        events = timeline.events
+        return self.statistics(timeline.event_steps, events.sender, events.receiver, events.type)

@@ -1,17 +1,18 @@
-"""Works out what changes before each step, so that kernels need know nothing of time."""
+"""Works out what changes before each step of a batch, so that kernels need know nothing of time.
+
+The history's own changes come before the first step.
+"""
 
 import numpy as np
 
-from remstream.covariates import Changes
-from remstream.engine.replay.dyad_index import distinct
-from remstream.engine.replay.riskset import RiskSet
-from remstream.history import Log, half_lives, pack, unpack
-from remstream.kernels import replay
-from remstream.kernels.network import ABSENT
+from remstream.engine.replay.riskset import Absences, RiskSet
+from remstream.engine.replay.table_changes import TableChanges
+from remstream.engine.replay.timeline import Timeline
+from remstream.history import History, Log, pack
+from remstream.kernels import codes, replay
 from remstream.kernels.replay import StateChanges
-from remstream.terms import calendar
 from remstream.terms.memory import Memory
-from remstream.terms.state_layout import StateLayout
+from remstream.terms.state_layout import NO_ROW, StateLayout, Times, UpdateRule, Value
 
 EPOCH = 256
 """Decay is one factor for a whole row. The row is rescaled after this many half-lives."""
@@ -19,162 +20,146 @@ EPOCH = 256
 Numbers = np.ndarray | float
 
 
-class Recorder:
-    """Collects the changes of one batch. The history's own come before its first step."""
+class Scheduler:
+    """Applies a layout's update rules to all the events of a batch at once."""
 
-    def __init__(self, layout: StateLayout, risk: RiskSet, log: Log, tick: float) -> None:
-        self.layout, self.risk, self.tick = layout, risk, tick
-        self.model, self.history, self.timeline = risk.model, risk.history, risk.timeline
-        self.log = log
-        folded = self.history.totals
-        weightless = np.zeros(len(folded.dyad))
-        self.old = Log(
-            folded.time, folded.remainder, *unpack(folded.dyad), weightless, folded.point
-        )
-        self.ties = {
-            row: self._on_roster(self.model.covariates.tie_attribute(name))
-            for row, name in layout.cells.each("tie")
-        }
+    def __init__(
+        self, layout: StateLayout, risk: RiskSet, history: History, log: Log, timeline: Timeline
+    ) -> None:
+        self.layout, self.risk, self.history, self.log = layout, risk, history, log
+        self.model, self.timeline, self.n_steps = risk.model, timeline, len(timeline.point)
+        self.tick = self.model.tick(history.dated)
         self._parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
-    def dyads_met(self) -> np.ndarray:
-        return np.concatenate([self.history.totals.dyad, pack(self.log.sender, self.log.receiver)])
-
-    def dyads_with_attributes(self) -> np.ndarray:
-        return distinct(np.empty(0, np.int64), *(pack(*t.owners.T) for t in self.ties.values()))
-
-    def record(self, tracked: np.ndarray) -> StateChanges:
+    def schedule(
+        self, absences: Absences, tables: list[TableChanges], tracked: np.ndarray
+    ) -> StateChanges:
         """`tracked` holds each slot's packed dyad."""
-        layout, timeline, risk = self.layout, self.timeline, self.risk
-        self.clock = np.zeros((risk.n_steps, len(layout.clock.blank)))
-        self._actors(ABSENT, risk.change_steps, risk.change_actors, risk.change_absent)
-        for row, memory in layout.cells.each("weight"):
-            self._remember(row, memory)
-        for (row,) in layout.cells.each("marked"):
-            self._mark(row)
-        self._latest()
-        self._outside()
-        for (column,) in layout.clock.each("now"):
-            self.clock[:, column] = self._elapsed(timeline.time, timeline.remainder)
-        for (column,) in layout.clock.each("even share"):
-            self.clock[:, column] = 1 / np.maximum(risk.n_candidates, 1)
-        for (column,) in layout.clock.each("has previous"):
-            self.clock[:, column] = timeline.point > 1
+        actors = absences.owners, absences.owners
+        self._add((codes.SET_SENDER, NO_ROW, codes.ABSENT), absences.steps, actors, absences.absent)
+        for memory, rows in self.layout.decaying.items():
+            self._rescale(memory, rows)
+        for rule in self.layout.update_rules:
+            self._follow(rule)
+        for each in tables:
+            steps = self.timeline.from_time(each.times)
+            self._add(each[:3], steps, (each.senders, each.receivers), each.values)
 
         steps, changes, values = map(np.concatenate, zip(*self._parts, strict=True))
         order = np.argsort(steps, kind="stable")
-        stops = np.searchsorted(steps[order], np.arange(risk.n_steps), "right")
+        stops = np.searchsorted(steps[order], np.arange(self.n_steps), "right")
         order = order[: stops[-1]]
         changes = changes[order]
         dyads = pack(changes[:, replay.SENDER], changes[:, replay.RECEIVER])
         changes[:, replay.SLOT] = np.searchsorted(tracked, dyads)
-        focus = timeline.events.sender.astype(np.uint32)
-        return StateChanges(changes, values[order], stops, self.clock, focus, layout.rules)
+        choosers, clock = self.timeline.choosers.astype(np.uint32), self._clock(absences)
+        return StateChanges(changes, values[order], stops, clock, choosers, self.layout.path_rules)
 
     def _add(
         self,
-        kind: int,
-        rows: tuple[int, int],
+        what: tuple[int, int, int],
         steps: np.ndarray,
         ends: tuple[Numbers, Numbers],
         values: Numbers,
     ) -> None:
-        changes = np.empty((len(steps), 6), np.int32)
-        changes[:, : replay.SENDER] = kind, *rows
-        changes[:, replay.SENDER], changes[:, replay.RECEIVER] = ends
-        self._parts.append((steps, changes, np.full(len(steps), values, float)))
+        """`what` is the operation and its two rows. An undirected dyad changes both ways."""
+        both_ways = not self.model.directed and what[0] not in (codes.SET_SENDER, codes.RESCALE)
+        for senders, receivers in [ends, ends[::-1]] if both_ways else [ends]:
+            changes = np.empty((len(steps), 6), np.int32)
+            changes[:, : replay.SENDER] = what
+            changes[:, replay.SENDER], changes[:, replay.RECEIVER] = senders, receivers
+            self._parts.append((steps, changes, np.full(len(steps), values, float)))
 
-    def _dyads(
-        self,
-        kind: int,
-        rows: tuple[int, int],
-        steps: np.ndarray,
-        ends: tuple[np.ndarray, np.ndarray],
-        values: Numbers,
-    ) -> None:
-        self._add(kind, rows, steps, ends, values)
-        if not self.model.directed:
-            self._add(kind, rows, steps, ends[::-1], values)
+    def _follow(self, rule: UpdateRule) -> None:
+        log = self._events_of(rule)
+        enters, leaves = self._span(rule, log)
+        seen = enters < leaves
+        log, enters, leaves = log.part(seen), enters[seen], leaves[seen]
+        ends, values = (log.sender, log.receiver), self._values(rule, log, enters)
+        if rule.value is Value.MARK or rule.memory.expires:
+            self._add(rule[:3], leaves, ends, -values)
+        self._add(rule[:3], enters, ends, values)
 
-    def _actors(self, row: int, steps: np.ndarray, actors: np.ndarray, values: Numbers) -> None:
-        self._add(replay.SET_ACTOR, (-1, row), steps, (actors, actors), values)
+    def _events_of(self, rule: UpdateRule) -> Log:
+        """The events that a rule follows. The old ones of a dyad stand as one."""
+        log = self.log
+        if rule.value is not Value.MARK and not rule.memory.expires:
+            old = self.history.old_events(self.model, rule.memory)
+            if rule.value is not Value.WEIGHT:  # a later event overrules an earlier one
+                old = old.part(np.argsort(old.point))
+            log = old + log
+        if rule.type is not None:
+            log = log.part(log.type == self.model.type_code(rule.type))
+        if rule.value is Value.MARK:
+            dyads = pack(log.sender, log.receiver)
+            order = np.lexsort((dyads, log.point))
+            new_dyad = np.diff(dyads[order], prepend=-1) != 0
+            log = log.part(order[new_dyad | (np.diff(log.point[order], prepend=-1) != 0)])
+        return log
 
-    def _on_roster(self, changes: Changes) -> Changes:
-        return changes._replace(owners=self.risk.from_covariates[changes.owners])
+    def _span(self, rule: UpdateRule, log: Log) -> tuple[np.ndarray, np.ndarray]:
+        """The first step at which each event counts, and the first at which it no longer does."""
+        timeline, memory = self.timeline, rule.memory
+
+        def first_step_past(age: float) -> np.ndarray:
+            return np.searchsorted(timeline.time - age * self.tick, log.time, "right")
+
+        enters = timeline.after_point(log.point)
+        if rule.value is Value.MARK:
+            return enters, timeline.after_point(log.point + 1)
+        if memory.youngest:
+            enters = np.maximum(enters, first_step_past(memory.youngest))
+        if memory.expires:
+            return enters, first_step_past(memory.oldest)
+        return enters, np.full(len(enters), self.n_steps)
+
+    def _values(self, rule: UpdateRule, log: Log, steps: np.ndarray) -> np.ndarray:
+        match rule.value:
+            case Value.MARK:
+                return np.ones(len(steps))
+            case Value.TIME:
+                return self._elapsed(log.time, log.remainder)
+            case Value.TIME_POINT:
+                return log.point
+        if not rule.memory.decays:
+            return log.weight
+        ages = self._elapsed(log.time, log.remainder) / rule.memory.half_life
+        return log.weight * np.exp2(ages - self._epochs(rule.memory)[steps])
 
     def _elapsed(self, time: np.ndarray, remainder: np.ndarray) -> np.ndarray:
-        """Time units since the batch's first step began."""
+        """Time units since the time point before the batch's first step."""
         since, rest = self.timeline.previous[0], self.timeline.previous_remainder[0]
         return ((time - since) + (remainder - rest)) / self.tick
 
-    def _remember(self, row: int, memory: Memory) -> None:
-        rows, timeline, log = (row, self.layout.degrees(memory)), self.timeline, self.log
-        if memory.expires:
-            enters = timeline.after_point(log.point)
-            if memory.youngest:
-                ripe = timeline.time - memory.youngest * self.tick
-                enters = np.maximum(enters, np.searchsorted(ripe, log.time, "right"))
-            leaves = np.searchsorted(timeline.time - memory.oldest * self.tick, log.time, "right")
-            seen = enters < leaves
-            ends = log.sender[seen], log.receiver[seen]
-            self._dyads(replay.REMEMBER, rows, leaves[seen], ends, -log.weight[seen])
-            self._dyads(replay.REMEMBER, rows, enters[seen], ends, log.weight[seen])
-            return
-        if len(self.old.time):
-            summed = self.history.totals.weights[half_lives(self.model).index(memory.half_life)]
-            log = self.old._replace(weight=summed) + log
-        log = log.part(log.point < timeline.point[-1])
-        steps, weights = timeline.after_point(log.point), log.weight
-        if memory.decays:
-            ages = self._elapsed(log.time, log.remainder) / memory.half_life
-            weights = weights * np.exp2(ages - self._fade(memory)[steps])
-        self._dyads(replay.REMEMBER, rows, steps, (log.sender, log.receiver), weights)
-
-    def _fade(self, memory: Memory) -> np.ndarray:
-        """Sets the clock's factor, and returns the age at which each step's weights are stored."""
+    def _half_lives_passed(self, memory: Memory) -> np.ndarray:
         timeline = self.timeline
-        ages = self._elapsed(timeline.previous, timeline.previous_remainder) / memory.half_life
-        epochs = np.floor(ages / EPOCH) * EPOCH
-        self.clock[:, self.layout.clock("fade", memory)] = np.exp2(epochs - ages)
+        return self._elapsed(timeline.previous, timeline.previous_remainder) / memory.half_life
+
+    def _epochs(self, memory: Memory) -> np.ndarray:
+        """For each step, the time in half-lives as of which its weights are stored."""
+        return np.floor(self._half_lives_passed(memory) / EPOCH) * EPOCH
+
+    def _rescale(self, memory: Memory, rows: list[tuple[int, int]]) -> None:
+        epochs = self._epochs(memory)
         steps = np.flatnonzero(np.diff(epochs)) + 1
-        for faded in self.layout.fading_rows(memory):
-            factors = np.exp2(epochs[steps - 1] - epochs[steps])
-            self._add(replay.RESCALE, faded, steps, (0, 0), factors)
-        return epochs
+        for row in rows:
+            self._add(
+                (codes.RESCALE, *row), steps, (0, 0), np.exp2(epochs[steps - 1] - epochs[steps])
+            )
 
-    def _mark(self, row: int) -> None:
-        """Marks each distinct dyad of a time point during the next."""
-        dyads = pack(self.log.sender, self.log.receiver)
-        order = np.lexsort((dyads, self.log.point))
-        fresh = np.diff(dyads[order], prepend=-1) | np.diff(self.log.point[order], prepend=-1)
-        log = self.log.part(order[fresh != 0])
-        for later, value in ((0, 1.0), (1, -1.0)):
-            steps = self.timeline.after_point(log.point + later)
-            self._dyads(replay.MARK, (row, -1), steps, (log.sender, log.receiver), value)
-
-    def _latest(self) -> None:
-        """Ranks and recency, which follow each dyad's and actor's latest event."""
-        cells, actors = self.layout.cells, self.layout.actors
-        if not [*cells.each("rank"), *cells.each("time"), *actors.each("time")]:
-            return
-        log = self.old.part(np.argsort(self.old.point)) + self.log
-        steps, ends = self.timeline.after_point(log.point), (log.sender, log.receiver)
-        times = self._elapsed(log.time, log.remainder)
-        for (row,) in cells.each("rank"):
-            self._dyads(replay.RANK, (row, -1), steps, ends, log.point)
-        for row, _ in cells.each("time"):
-            self._dyads(replay.SET_CELL, (row, -1), steps, ends, times)
-        for row, direction in actors.each("time"):
-            self._actors(row, steps, log.sender if direction == "out" else log.receiver, times)
-
-    def _outside(self) -> None:
-        timeline = self.timeline
-        for row, changes in self.layout.attributes(self.model.covariates):
-            actors = self.risk.from_covariates[changes.owners]
-            self._actors(row, timeline.from_time(changes.times), actors, changes.values)
-        for row, changes in self.ties.items():
-            steps, ends = timeline.from_time(changes.times), tuple(changes.owners.T)
-            self._dyads(replay.SET_CELL, (row, -1), steps, ends, changes.values)
-        for column, statistic in self.layout.clock.each("calendar"):
-            zone = self.model.timezone
-            self.clock[:, column] = calendar.values_at(statistic, timeline.outside, zone)
+    def _clock(self, absences: Absences) -> np.ndarray:
+        layout, timeline = self.layout, self.timeline
+        clock = np.zeros((self.n_steps, len(layout.clock)))
+        for memory in layout.decaying:
+            factors = np.exp2(self._epochs(memory) - self._half_lives_passed(memory))
+            clock[:, layout.decay_column(memory)] = factors
+        for column, statistic in layout.calendar.items():
+            clock[:, column] = statistic.values_at(timeline.outside, self.model.timezone)
+        if layout.timers:
+            elapsed = self._elapsed(timeline.time, timeline.remainder)
+            times = Times(
+                elapsed, self.risk.n_receivers(absences, self.n_steps), timeline.point > 1
+            )
+            for column, values in layout.timers.items():
+                clock[:, column] = values(times)
+        return clock

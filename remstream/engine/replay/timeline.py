@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from remstream.engine.compilation import CompiledDesign
 from remstream.events import Moment
 from remstream.history import Log
-from remstream.model.design import Design
 from remstream.model.model import Model
-from remstream.terms import calendar
-from remstream.terms.catalogue import Family
+from remstream.terms.families.calendar import changes_between
+from remstream.terms.state_layout import StateLayout
 
 
 class Timeline(NamedTuple):
@@ -27,6 +27,8 @@ class Timeline(NamedTuple):
     mass: np.ndarray  # (K,): the step's length in time units or, in an ordinal model, its events
     events: Log  # the modelled events
     event_steps: np.ndarray
+    event_rows: np.ndarray  # their positions among the batch's events
+    choosers: np.ndarray  # (K,), or empty: the sender whose receiver is being chosen
 
     def after_point(self, points: np.ndarray) -> np.ndarray:
         """The first step that sees the events of these time points."""
@@ -38,59 +40,107 @@ class Timeline(NamedTuple):
 
 
 def build_timeline(
-    model: Model, design: Design, log: Log, n_new: int, tick: float, end: Moment | None
+    model: Model, compiled: CompiledDesign, log: Log, n_new: int, tick: float, end: Moment | None
 ) -> Timeline:
     """`log` holds the history's recent events and then the batch's `n_new`."""
-    points = log.part(np.flatnonzero(np.diff(log.point, prepend=0)))
-    origin = model.origin or Moment(points.time[0], points.remainder[0])
-    time = np.concatenate([[origin.time], points.time])
-    remainder = np.concatenate([[origin.remainder], points.remainder])
-    number = np.concatenate([[0], points.point])
-    if end is not None and design.temporal:
-        time, remainder = np.append(time, end.time), np.append(remainder, end.remainder)
-        number = np.append(number, number[-1] + 1)
+    design, n_old = compiled.design, len(log.time) - n_new
+    number, time, remainder = _time_points(model, log, end if design.temporal else None)
+    first_point = max(log.point[n_old], _first_modelled(model, number, time, remainder))
+    rows = np.flatnonzero((log.point[n_old:] >= first_point) & model.is_modelled(log.type[n_old:]))
+    events = log.part(n_old + rows)
 
-    first_point = max(log.point[-n_new], 1 if model.origin else 2)
-    events = log.part(
-        slice(max(len(log.time) - n_new, np.searchsorted(log.point, first_point)), None)
-    )
     current = np.flatnonzero(number >= first_point)
     # Events that continue the last batch's time point have been waited for already.
-    since = current - (number[current] > (log.point[-n_new - 1] if n_new < len(log.time) else 0))
-    wait = (time[current] - time[since]) + (remainder[current] - remainder[since])
-    owner, outside = np.arange(len(current)), time[current]
+    is_new = number[current] > (log.point[n_old - 1] if n_old else 0)
+    since = np.where(is_new, current - 1, current)
+    start, start_remainder = time[since], remainder[since]
+    if model.burn_in is not None and len(current):
+        start[0], start_remainder[0] = max((start[0], start_remainder[0]), model.burn_in[:2])
+    wait = (time[current] - start) + (remainder[current] - start_remainder)
 
-    if design.side == "receiver":  # each event is a choice of its own
-        owner = events.point - first_point
-        outside, mass = outside[owner], np.ones(len(owner))
-        event_steps = np.arange(len(owner))
+    # Each step belongs to one of the `current` time points, its owner.
+    owner, outside, choosers = np.arange(len(current)), time[current], events.sender[:0]
+    if not design.risk_set.senders_compete:  # each event is a choice of its own
+        owner, choosers = events.point - first_point, events.sender
+        outside, event_steps = outside[owner], np.arange(len(owner))
     else:
         if design.temporal and len(current):
-            cuts = _outside_changes(model, design, time[since[0]], time[-1])
+            cuts = outside_changes(model, compiled.layout, start[0], time[-1])
             if len(cuts):
-                owner, outside, wait = _split(time[since], time[current], wait, cuts)
+                owner, outside, wait = _split(start, time[current], wait, cuts)
         event_steps = np.searchsorted(owner, events.point - first_point, "right") - 1
-        counts = np.bincount(event_steps, minlength=len(owner)).astype(float)
-        mass = wait / tick if design.temporal else counts
-    piece = np.searchsorted(owner, owner, "right") - 1 - np.arange(len(owner))
+    counts = np.bincount(event_steps, minlength=len(owner)).astype(float)
     at = current[owner]
     return Timeline(
-        number[at], time[at], remainder[at], time[at - 1], remainder[at - 1],
-        outside, piece, mass, events, event_steps,
-    )  # fmt: skip
+        point=number[at],
+        time=time[at],
+        remainder=remainder[at],
+        previous=time[at - 1],
+        previous_remainder=remainder[at - 1],
+        outside=outside,
+        piece=np.searchsorted(owner, owner, "right") - 1 - np.arange(len(owner)),
+        mass=wait / tick if design.temporal else counts,
+        events=events,
+        event_steps=event_steps,
+        event_rows=rows,
+        choosers=choosers,
+    )
 
 
-def _outside_changes(model: Model, design: Design, start: float, end: float) -> np.ndarray:
-    times = [model.covariates.absence.times]
-    for statistic in design.statistics:
-        if statistic.term.family is Family.ATTRIBUTE:
-            times.append(
-                model.covariates.actor_attribute(statistic.attribute, statistic.term.of).times
-            )
-        elif statistic.term.family is Family.TIE:
-            times.append(model.covariates.tie_attribute(statistic.attribute).times)
-    if dated := [s for s in design.statistics if s.term.family is Family.CALENDAR]:
-        times.append(calendar.changes_between(dated, start, end, model.timezone))
+def timeline_ahead(log: Log, at: Moment, choosers: np.ndarray) -> Timeline:
+    """A time point without events after the log's last: one step, or one for each chooser."""
+    ones, nothing = np.ones(max(len(choosers), 1)), np.zeros(0, np.int64)
+    return Timeline(
+        point=np.full(len(ones), log.point[-1] + 1),
+        time=at.time * ones,
+        remainder=at.remainder * ones,
+        previous=log.time[-1] * ones,
+        previous_remainder=log.remainder[-1] * ones,
+        outside=at.time * ones,
+        piece=np.zeros(len(ones), np.int64),
+        mass=ones,
+        events=log.part(nothing),
+        event_steps=nothing,
+        event_rows=nothing,
+        choosers=choosers,
+    )
+
+
+def _time_points(model: Model, log: Log, end: Moment | None) -> tuple[np.ndarray, ...]:
+    """The number, time and remainder of the origin, of the log's time points, and of the end."""
+    points = log.part(np.flatnonzero(np.diff(log.point, prepend=0)))
+    origin = model.origin or Moment(points.time[0], points.remainder[0])
+    if model.origin is None and model.burn_in is not None:
+        origin = min(origin, model.burn_in)
+    columns = [
+        np.append(0, points.point),
+        np.append(origin.time, points.time),
+        np.append(origin.remainder, points.remainder),
+    ]
+    if end is None:
+        return tuple(columns)
+    return tuple(map(np.append, columns, (points.point[-1] + 1, end.time, end.remainder)))
+
+
+def _first_modelled(
+    model: Model, number: np.ndarray, time: np.ndarray, remainder: np.ndarray
+) -> int:
+    """The number of the first time point that does more than start the clock or the history."""
+    if model.burn_in is None:
+        return 1 if model.origin else 2
+    limit = model.burn_in
+    burnt = (time < limit.time) | ((time == limit.time) & (remainder <= limit.remainder))
+    return int(number[burnt].max(initial=0)) + 1
+
+
+def outside_changes(model: Model, layout: StateLayout, start: float, end: float) -> np.ndarray:
+    """When presence, attributes or the calendar change, after `start` and up to `end`."""
+    covariates = model.covariates
+    tabled = [*layout.actor_attributes.values(), *layout.tie_attributes.values()]
+    times = [covariates.absence.times, covariates.dyad_absence.times]
+    times += [statistic.changes(covariates).times for statistic in tabled]
+    if layout.calendar:
+        times.append(changes_between(layout.calendar.values(), start, end, model.timezone))
     cuts = np.concatenate(times)
     return np.unique(cuts[(cuts > start) & (cuts <= end)])
 

@@ -1,0 +1,66 @@
+"""The statistics of chosen dyads at a time, given the history up to it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from remstream.engine.compilation import compile_design
+from remstream.engine.likelihood.full_riskset import BatchLikelihood
+from remstream.engine.replay.prepared_batch import prepare_batch
+from remstream.engine.replay.reader import Rows
+from remstream.engine.replay.riskset import RiskSet
+from remstream.engine.replay.timeline import timeline_ahead
+from remstream.events import Moment
+from remstream.history import History
+from remstream.model.design import Design
+from remstream.model.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """What a time point after the history's last would see. Actors are positions in the roster."""
+
+    part: BatchLikelihood
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        design: Design,
+        history: History,
+        at: Moment | None = None,
+        senders: np.ndarray | None = None,
+    ) -> "Snapshot":
+        """`at` is not before the last event, and is that event's time by default.
+
+        A model of the receiver's choice has a risk set for each of the rising `senders`, by
+        default for every actor.
+        """
+        at = at or history.last
+        assert at is not None, "a snapshot needs a history"
+        history = history.with_declared_actors(model)
+        if design.risk_set.senders_compete:
+            senders = np.zeros(0, np.int64)
+        elif senders is None:
+            senders = np.arange(len(history.roster))
+        timeline = timeline_ahead(history.recent, at, senders)
+        compiled = compile_design(design, model.directed, model.sample is not None)
+        return cls(
+            BatchLikelihood.of(prepare_batch(model, compiled, history, history.recent, timeline))
+        )
+
+    @property
+    def risk(self) -> RiskSet:
+        """Its `members`, `types` and `roster` say what can be asked about."""
+        return self.part.batch.risk
+
+    def statistics(
+        self, senders: np.ndarray, receivers: np.ndarray, types: np.ndarray | None = None
+    ) -> Rows:
+        """In a model of the receiver's choice, `senders` must not fall."""
+        steps = np.searchsorted(self.part.batch.timeline.choosers, senders)
+        return self.part.replay().statistics(steps, senders, receivers, types)
+
+    def log_total_rates(self, beta: np.ndarray) -> np.ndarray:
+        """log Z, of the one risk set or of each sender's choice."""
+        return self.part.step_rates(beta).log_total

@@ -1,0 +1,1 @@
+"""The families of terms. terms/statistic.py says what each defines."""
