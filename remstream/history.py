@@ -192,7 +192,7 @@ def late_problems(
         Problem(
             int(events.row[i]),
             "time",
-            f"time {events.moment(i).plain()} is older than the last batch, "
+            f"the time {events.moment(i).plain()} is older than the last batch, "
             f"which ends at {last.plain()}",
             remedy,
         )

@@ -3,19 +3,26 @@
 import copy
 import math
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from remstream.covariates import ALWAYS, MODES, Covariates, Layer, Record
+from remstream.covariates import (
+    ALWAYS,
+    Covariates,
+    Layer,
+    actors_in,
+    as_saved,
+    read_tables,
+)
 from remstream.documents import TIE, Document
 from remstream.errors import InputError, Problem, suggest
 from remstream.events import Events, Moment
 from remstream.limits import MAX_SAMPLE
 from remstream.model.design import Design, read_design
 from remstream.model.event_types import EventTypes
-from remstream.model.validation import find_problems
-from remstream.reading import parse_time, read_actors, read_dyads, read_events
+from remstream.model.validation import admitted, find_problems
+from remstream.reading import parse_time, read_events
+from remstream.reading.options import checked_timezone
 from remstream.terms import memory as memories
 from remstream.terms.families.calendar import Calendar, hours_of
 from remstream.terms.statistic import NetworkKind, Setting, Statistic
@@ -128,8 +135,7 @@ class Model:
         unit, self.unit_seconds = memories.time_unit(time_unit or "seconds")
         self._memory = memories.Memory.parse(memory, memory_value, self.unit_seconds)
         self.riskset = riskset
-        self.timezone = _checked_timezone(timezone)
-        zone = {"timezone": self.timezone}
+        self.timezone = checked_timezone(timezone)
         self.origin, self.burn_in = self._moment(origin), self._moment(burn_in)
         self._types = EventTypes.checked(types, modelled_types, riskset_by_type)
         self._categories: dict[tuple[str, str | None], list[float]] = {}
@@ -152,10 +158,7 @@ class Model:
             "origin": self.origin and self.origin.plain(),
             "sample": self.sample,
             "seed": self.seed,
-            "actors": None if actors is None else read_actors(actors, **zone),
-            "dyads": None if dyads is None else read_dyads(dyads),
-            "banned": None if banned is None else read_dyads(banned),
-            "ties": None if ties is None else read_dyads(ties, **zone),
+            **self._read_tables(actors=actors, dyads=dyads, banned=banned, ties=ties),
         }
         # These are listed only if given, so that a model without them keeps its document.
         optional = {
@@ -207,11 +210,12 @@ class Model:
     def warnings(self) -> list[str]:
         """What every result of this model should say about it."""
         if self._hours is None or len(self._hours) == 24:
-            return []
+            return self.covariates.warnings()
         empty = ", ".join(str(hour) for hour in range(24) if hour not in self._hours)
         return [
+            *self.covariates.warnings(),
             f"No event falls in the hours {empty}, so hour() takes their rate as 0, and compares "
-            f"the others with hour {self._hours[0]}."
+            f"the others with hour {self._hours[0]}.",
         ]
 
     def type_code(self, name: str) -> int:
@@ -241,6 +245,7 @@ class Model:
 
     @classmethod
     def from_dict(cls, document: Document) -> "Model":
+        document = as_saved(document)
         model = cls(**{key: value for key, value in document.items() if key != "amendments"})
         if document.get("amendments"):
             model._options["amendments"] = document["amendments"]
@@ -262,9 +267,7 @@ class Model:
             timezone=self.timezone,
             **options,
         )
-        if problems := self.problems(events):
-            raise InputError.of(problems)
-        return events
+        return admitted(self, events)
 
     def with_coefficients_for(self, events: Events) -> "Model":
         """This model with its undeclared types, and the hours of hour(), taken from `events`."""
@@ -299,7 +302,7 @@ class Model:
             ]
             changes["riskset"] = "full"
         if not self.covariates.closed and self.riskset != "growing":
-            changes["actors"] = self._actors_in(events)
+            changes["actors"] = actors_in(events, self.covariates)
         model = self.with_coefficients_for(events)
         return model.narrowed(**changes) if changes else model
 
@@ -313,11 +316,8 @@ class Model:
 
     def amended(self, actors: Any = None, ties: Any = None, after: Moment | None = None) -> "Model":
         """This model with more rows on actors or ties, which change nothing up to `after`."""
-        amendment = {
-            "after": None if after is None else after.time,
-            "actors": [] if actors is None else read_actors(actors, timezone=self.timezone),
-            "ties": [] if ties is None else read_dyads(ties, timezone=self.timezone),
-        }
+        tables = self._read_tables(actors=actors, ties=ties)
+        amendment = {"after": after and after.time} | {key: tables[key] or [] for key in tables}
         amendments = [*self._options.get("amendments", []), amendment]
         model = Model.from_dict(self._options | {"amendments": amendments})
         model.covariates.refuse_conflicts()
@@ -334,6 +334,9 @@ class Model:
     def __repr__(self) -> str:
         given = {key: text for key, text in self._options.items() if key.endswith("formula")}
         return f"Model({', '.join(f'{key}={text!r}' for key, text in given.items() if text)})"
+
+    def _read_tables(self, **tables: Any) -> Document:
+        return read_tables(self._formulas.values(), self.timezone, **tables)
 
     def _moment(self, given: Any) -> Moment | None:
         """Read by way of its text, so that a saved model has the very same time."""
@@ -403,18 +406,6 @@ class Model:
             side: read_design(text, side, setting) for side, text in self._formulas.items()
         }
 
-    def _actors_in(self, events: Events) -> list[Record]:
-        """Everyone named in the events or the dyad tables."""
-        rows = [row for table in ("dyads", "banned", "ties") for row in self._options[table] or []]
-        by_mode = {
-            mode: {events.names[code] for code in np.unique(getattr(events, mode)).tolist()}
-            | {row[mode] for row in rows}
-            for mode in MODES
-        }
-        if self.two_mode:
-            return [{"name": n, "mode": mode} for mode in MODES for n in sorted(by_mode[mode])]
-        return [{"name": name} for name in sorted(set().union(*by_mode.values()))]
-
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
@@ -422,12 +413,3 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     if not least <= value <= most:
         raise InputError(f"{name} is {value}; expected a number from {least} to {most:,}.")
     return int(value)
-
-
-def _checked_timezone(name: str | None) -> str | None:
-    try:
-        return name and ZoneInfo(name).key
-    except (KeyError, ValueError, OSError, TypeError):
-        raise InputError(
-            f"Unknown timezone {name!r}. Use a name such as 'Europe/Amsterdam' or 'UTC'."
-        ) from None

@@ -201,7 +201,7 @@ def test_a_refused_batch_changes_nothing():
     stream = fed(simulated()[:600], 300)
     saved = stream.to_bytes()
     for batch, message in [
-        (simulated()[590:700], "row 1: time .* is older than the last batch"),
+        (simulated()[590:700], "row 1: the time .* is older than the last batch"),
         (rows((1e6, "a0", "zed")), "unknown receiver 'zed'"),
         (rows(("2024-01-01", "a0", "a1")), "one kind of time"),
         ([], "no events"),

@@ -30,7 +30,6 @@ TERMS = {
 }
 PATHS = {"otp", "itp", "osp", "isp", "sp", "fourCycle"}
 WITH_ATTRIBUTE = {"send", "receive", "same", "difference", "average", "minimum", "maximum"}
-TIMED_DYADS = False
 HOUR = 3600.0
 A_FRIDAY = datetime(2024, 3, 29, 12, tzinfo=UTC).timestamp()  # the clocks change that weekend
 
@@ -136,7 +135,7 @@ def extend(rng, world, network):
         ]
     if rng.random() < 0.3:
         world.burn_in = times[2] - rng.choice([0, 0.25]) * world.unit
-    if world.allowed and TIMED_DYADS:
+    if world.allowed:
         for dyad in rng.sample(sorted(world.allowed), len(world.allowed) // 2):
             used = [e[0] for e in world.events if set(e[1:3]) == set(dyad)]
             world.opens[dyad] = min([*used, rng.choice(times)]) - rng.choice([0, 0.25]) * world.unit

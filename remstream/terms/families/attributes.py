@@ -56,6 +56,10 @@ class OnAttribute(Statistic):
         if self.name == "same":
             return [self]
         if not column.levels and not is_factor:
+            if self.name in _DUMMY_PHRASES and setting.covariates.declared_categorical(
+                self.attribute
+            ):
+                setting.covariates.warn_one_slope(self.attribute)
             if self.scaling == "log1p" and self.can_go_below_zero(column.values):
                 raise InputError(f"log1p needs values of 0 or more, and {self.label} goes below.")
             return [self]
