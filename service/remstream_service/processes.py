@@ -120,7 +120,7 @@ def consume(
     stream: str | None = None,
     health_file: Path | None = None,
 ) -> None:
-    from remstream_workers.consumer import Consumer
+    from remstream_workers.consumer import Consumer, FatalKafkaError
 
     stopping = _stop_on_signals()
     healthy = _health_signal(health_file)
@@ -136,7 +136,10 @@ def consume(
     threading.Thread(target=give_up_on_the_brokers, daemon=True).start()
     with _connected(database):
         logger.info("consuming", extra={"database": database.name, "topics": list(topics)})
-        consumer.run(stopping)
+        try:
+            consumer.run(stopping)
+        except FatalKafkaError:  # it is in the log
+            os._exit(2)  # shutting Python down would close the client, which may hang
     logger.info("stopped")
 
 

@@ -6,6 +6,7 @@ that watch a group's lag, and are never read.
 
 import json
 import logging
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -32,6 +33,7 @@ STORE_BYTES = 8 * 2**20
 REVIEW_SECONDS = 0.5
 LAG_SECONDS = 2.0
 QUERY_SECONDS = 10.0
+CLOSE_SECONDS = 120.0  # leaving a group without a broker takes a session timeout, 45 s by default
 REMEMBERED_STREAMS = 100_000
 
 DEFAULTS = {
@@ -100,24 +102,37 @@ class Consumer:
         self._responses = self._responses_reviewed = 0
 
     def run(self, stopping: threading.Event) -> None:
-        """Returns once `stopping` is set. Raises FatalKafkaError if it cannot go on."""
+        """Returns once `stopping` is set. Raises FatalKafkaError if it cannot go on.
+
+        The client is then left open, since closing it may hang: end the process.
+        """
         self._stopping = stopping
         watching = {"statistics.interval.ms": int(LAG_SECONDS * 1000), "stats_cb": self._count}
         while not stopping.is_set():
             self._paused.clear()
+            self._client = kafka.client(
+                confluent_kafka.Consumer, DEFAULTS | watching, self._settings
+            )
             try:
-                self._client = kafka.client(
-                    confluent_kafka.Consumer, DEFAULTS | watching, self._settings
-                )
-                with closing(self._client):
-                    for partition in self._consume():
-                        self._recover(partition)
+                for partition in self._consume():
+                    self._recover(partition)
             except _Stopping:
                 pass
             except KafkaException as error:
                 _raise_if_fatal(error.args[0])
                 logger.error("joining the group afresh", extra={"reason": error.args[0].str()})
                 stopping.wait(1)
+            finally:
+                if not isinstance(sys.exception(), FatalKafkaError):
+                    self._close()
+
+    def _close(self) -> None:
+        """After a fatal error, which may come even now, librdkafka may never finish closing."""
+        closer = threading.Thread(target=self._client.close, name="closing", daemon=True)
+        closer.start()
+        closer.join(CLOSE_SECONDS)
+        if closer.is_alive():
+            _raise_if_fatal(KafkaError(KafkaError._FATAL, "it does not close"))
 
     def _consume(self) -> list[Partition]:
         """Returns the partitions that have to be moved. A new client then takes up the rest."""

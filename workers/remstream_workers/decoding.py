@@ -154,7 +154,7 @@ def read(delivery: Delivery, model: Model, fields: Mapping[str, str] | None = No
     screen = partial(
         screen_events,
         self_loops=True,
-        typed=getattr(model, "uses_types", False),
+        typed=model.uses_types,
         timezone=model.timezone,
         unix_time=(fields or {}).get("unix_time"),
         limits=REQUEST_LIMITS,

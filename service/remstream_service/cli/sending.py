@@ -85,7 +85,7 @@ def send(
     with closing(remote), progress_bar() as progress:
         built, size, definition = _settle(remote, model, options, reading)
         reading = replace(reading, timezone=reading.timezone or built.timezone)
-        sequence = _read(events, built.two_mode, getattr(built, "uses_types", False), reading)
+        sequence = _read(events, built.two_mode, built.uses_types, reading)
         if problems := built.problems(sequence):  # now, so that a bad row leaves nothing half sent
             raise InputError.of(problems)
         if definition:
