@@ -1,6 +1,7 @@
 """Seeded events, and what the library makes of them: the reference for the service."""
 
 import json
+from itertools import zip_longest
 
 import numpy as np
 
@@ -9,6 +10,16 @@ from remstream.reading import read_events
 
 FORMULA = "~ inertia(scaling='std') + reciprocity(scaling='std')"
 ACTORS = [f"a{i}" for i in range(6)]
+POOLING = (
+    "pooling",
+    "prior",
+    "discount",
+    "half_life",
+    "half_life_events",
+    "tolerance",
+    "se",
+    "blocks",
+)
 
 
 def rows(n, seed=0, start=0, actors=ACTORS, ties=0.2):
@@ -57,8 +68,8 @@ def batch_sizes(client, name):
 def library_stream(definition, batches, **options):
     """What a library user gets from these batches, given the body that created the stream."""
     model = dict(definition)
-    pooling = {key: model.pop(key) for key in ("pooling", "prior", "discount") if key in model}
-    for key in ("batch_size", "max_wait", "max_lateness", "group", "quality"):
+    pooling = {key: model.pop(key) for key in POOLING if key in model}
+    for key in ("batch_size", "max_wait", "max_lateness", "group", "quality", "fields"):
         model.pop(key, None)
     stream = remstream.Stream(remstream.Model(**model), **pooling, **options)
     for batch in batches:
@@ -82,3 +93,18 @@ def assert_same_estimates(found, expected):
         assert ours["name"] == theirs["name"]
         assert abs(ours["estimate"] - theirs["estimate"]) < 1e-6 * theirs["se"], (ours, theirs)
         assert abs(ours["se"] / theirs["se"] - 1) < 1e-6, (ours, theirs)
+
+
+def assert_same_rows(found, expected, name):
+    """Names the first difference, which two long lists would bury."""
+    for index, (ours, theirs) in enumerate(zip_longest(found, expected)):
+        assert ours == theirs, f"{name}, event {index} of {len(expected)}: {ours} is not {theirs}"
+
+
+def assert_near_exact_fit(found, definition, rows, tolerance=0.25):
+    """Exact pooling promises no particular digits, but to be so many standard errors from these."""
+    model = library_stream(definition, []).model
+    expected = remstream.fit(rows, model).to_dict()
+    assert found["n_events"] == expected["n_events"] and expected["coefficients"]
+    for ours, theirs in zip(found["coefficients"], expected["coefficients"], strict=True):
+        assert abs(ours["estimate"] - theirs["estimate"]) < tolerance * theirs["se"], (ours, theirs)
