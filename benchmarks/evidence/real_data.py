@@ -1,0 +1,43 @@
+"""The public data sets, each with a model, for the studies of streams."""
+
+import re
+
+from benchmarks.common import DATA
+from remstream import Model
+
+LOG1P = (
+    "~ inertia(scaling='log1p') + reciprocity(scaling='log1p')"
+    " + outdegreeSender(scaling='log1p') + indegreeReceiver(scaling='log1p')"
+)
+CONTACTS = (
+    "~ inertia(scaling='log1p') + totaldegreeDyad(scaling='std') + same('department') + psABAB()"
+)
+ANTS = "~ inertia(scaling='std') + reciprocity(scaling='std') + outdegreeSender(scaling='std')"
+REMX = "~ inertia(scaling='std') + reciprocity(scaling='std') + otp(scaling='std') + psABBA()"
+ABSENT = "Skipped: set REMSTREAM_DATA to the folder that holds the public data sets."
+
+
+def load(name):
+    """The events, and a model that knows all their actors."""
+    folder = DATA / name.split()[0]
+    source = folder / "events.csv"
+    if name.startswith("enron"):
+        formula = (folder / "formula.txt").read_text()
+        if name == "enron raw":
+            formula = re.sub("scaling='std'", "", formula)
+        model = Model(formula, actors=folder / "actors.csv")
+    elif name == "workplace":
+        model = Model(CONTACTS, actors=folder / "actors.csv", directed=False)
+    elif name == "manufacturing":
+        model = Model(LOG1P + " + psABBA()")
+    elif name == "wikitalk":
+        model = Model(LOG1P)
+    elif name == "ants":
+        import polars as pl
+
+        colonies = pl.read_csv(source).partition_by("network", include_key=False)
+        model, source = Model(ANTS), max(colonies, key=len)
+    else:
+        model, source = Model(REMX), folder / "stream.csv"
+    events = model.read(source)
+    return events, model.resolved(events)
