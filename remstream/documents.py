@@ -43,6 +43,16 @@ def coefficient_rows(
     ]
 
 
+def curves_at(curves: list[Document], level: float, df: int | None) -> list[Document]:
+    """Splines' curves with their bands at this level."""
+    quantile, restated_curves = _upper_quantile((1 - level) / 2, df), []
+    for curve in curves:
+        values, reach = np.array(curve["estimate"]), quantile * np.array(curve["se"])
+        band = {"lower": (values - reach).tolist(), "upper": (values + reach).tolist()}
+        restated_curves.append(curve | band)
+    return restated_curves
+
+
 def _upper_quantile(tail: float, df: int | None) -> float:
     if df is None:
         return -NormalDist().inv_cdf(tail)
@@ -62,7 +72,7 @@ def _two_sided_p(z: float, df: int | None) -> float:
 def restated(document: Document, level: float = 0.95, se_type: str | None = None) -> Document:
     """One side's estimates at another level, or with another of their types of standard error.
 
-    With another type, the covariance is left out, since only its diagonal is known.
+    With another type, the covariance and the curves are left out: only the diagonal is known.
     """
     rows, df = document["coefficients"], document.get("df")
     se = [row["se"] for row in rows]
@@ -72,10 +82,14 @@ def restated(document: Document, level: float = 0.95, se_type: str | None = None
             types = ", ".join(known) or document.get("se_type", "model")
             raise InputError(f"These estimates have no {se_type!r} standard errors. Use {types}.")
         se, df = known[se_type]["se"], known[se_type]["df"]
-        document = {key: value for key, value in document.items() if key != "covariance"}
+        document = {
+            key: value for key, value in document.items() if key not in ("covariance", "curves")
+        }
         document |= {"se_type": se_type, "df": df}
     names, estimate = [row["name"] for row in rows], np.array([row["estimate"] for row in rows])
     rows = coefficient_rows(names, estimate, np.array(se), level, df)
+    if "curves" in document:
+        document = document | {"curves": curves_at(document["curves"], level, df)}
     return document | {"level": level, "coefficients": rows}
 
 

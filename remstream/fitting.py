@@ -3,9 +3,10 @@
 from concurrent.futures import Executor
 from typing import Any
 
+from remstream.covariates.summary import data_warnings, summarize_events
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError, InputError
-from remstream.estimation.mle import fit_events
+from remstream.estimation.mle import FitOptions, fit_events
 from remstream.estimation.prior import Prior
 from remstream.events import Events, Moment
 from remstream.model.model import Model, whole_number
@@ -22,35 +23,107 @@ def fit(
     batch_size: int | None = None,
     pooling: str = "fixed",
     prior: Prior | dict[str, Any] | None = None,
+    se: str = "model",
+    blocks: int | None = None,
+    tolerance: float | None = None,
     discount: float = 1.0,
+    half_life: float | str | None = None,
+    half_life_events: float | None = None,
     quality: bool = False,
     end: Any = None,
     executor: Executor | None = None,
     progress: Progress = silent,
 ) -> Result:
-    """Fits `model` to `events`: a path, a pandas or polars frame, or a list of dicts.
+    """Fits a model to a sequence of events: exactly, or in batches that a stream pools.
 
-    Without `batch_size` this is the exact fit, whose passes an `executor` can share out. With it,
-    the events go through a Stream that takes `pooling`, `prior`, `discount` and `quality`. `end`
-    is the end of observation, if that is after the last event.
+    Parameters
+    ----------
+    events : path, pandas or polars frame, or list of dicts
+        Rows of time, sender and receiver.
+    model : Model
+    batch_size : int, optional
+        Cuts the events into batches for a `Stream`. Without it, this is the exact fit.
+    prior : Prior or dict, optional
+        With one, an exact fit gives the posterior mode, and `loglik` leaves the prior out.
+    se : {"model", "robust", "blocks"}
+        "robust" allows for a wrong model at each time point, and "blocks" also for bursts and
+        drift. With batches they need exact pooling.
+    blocks : int, optional
+        How many blocks of consecutive time points `se="blocks"` compares; 30 by default.
+    pooling, tolerance, discount, half_life, half_life_events, quality
+        For batches: see `Stream`.
+    end : number or date-time, optional
+        The end of observation, if that is after the last event.
+    executor : concurrent.futures.Executor, optional
+        Shares out the passes of an exact fit.
+    progress : callable, optional
+        Called with what is being done, how much of it is done, and the total if known.
+
+    Returns
+    -------
+    Estimates or ActorEstimates
+        The second for an actor-oriented model.
+
+    Raises
+    ------
+    InputError
+        If the events or an option cannot be used.
+    EstimationError
+        If the events do not determine every coefficient.
+
+    Examples
+    --------
+    >>> from remstream import Model, fit, simulate
+    >>> model = Model("~ psABBA()", actors=list("abcde"))
+    >>> events = simulate(model, [-3, 1.5], 2000, seed=1)
+    >>> result = fit(events, model, se="blocks")
+    >>> result.names, result.df
+    (['baseline', 'psABBA'], 29)
+    >>> bool(abs(result.estimate[1] - 1.5) < 3 * result.se[1])
+    True
     """
     events = model.read(events)
     if not len(events):
         raise InputError("There are no events. Expected rows of time, sender and receiver.")
     model, ending = model.resolved(events), _ending(end, events, model)
-    if batch_size is None:
-        if pooling != "fixed" or prior is not None or discount != 1:
-            raise InputError("pooling, prior and discount apply to batches. Give a batch size too.")
-        result = fit_events(events, model, ending, executor, progress)
-    else:
-        if executor is not None:
+    for_batches: dict[str, Any] = {
+        "pooling": pooling,
+        "tolerance": tolerance,
+        "discount": discount,
+        "half_life": half_life,
+        "half_life_events": half_life_events,
+    }
+    doubts = [*events.warnings, *data_warnings(model.covariates, events)]
+    try:
+        if batch_size is None:
+            _refuse_without_batches(for_batches)
+            options = FitOptions.checked(prior, se, blocks)
+            result = fit_events(events, model, ending, executor, progress, options)
+        elif executor is not None:
             raise InputError("An executor serves the exact fit only. Leave out the batch size.")
-        stream = Stream(model, pooling=pooling, prior=prior, discount=discount, quality=quality)
-        size = whole_number("batch_size", batch_size, 1, 2**62)
-        result = _pooled(events, stream, size, ending, progress)
+        else:
+            size = whole_number("batch_size", batch_size, 1, 2**62)
+            stream = Stream(
+                model, prior=prior, se=se, blocks=blocks, quality=quality, **for_batches
+            )
+            result = _pooled(events, stream, size, ending, progress)
+    except EstimationError as error:
+        # Misread events are a common reason for a fit to fail.
+        raise EstimationError(" ".join([str(error), *doubts]), error.terms) from None
+    if quality and batch_size is None:
+        doubts.append("quality scores batches, so it was not used. Give a batch size too.")
+    data = summarize_events(model.covariates, events)
     for estimates in result.sides.values():
-        estimates.warnings[:0] = events.warnings
+        estimates.data = dict(data)
+        estimates.warnings = list(dict.fromkeys([*doubts, *estimates.warnings]))
     return result
+
+
+def _refuse_without_batches(options: dict[str, Any]) -> None:
+    harmless = {"pooling": ("fixed", "exact"), "discount": (1,)}
+    if given := [key for key, value in options.items() if value not in harmless.get(key, (None,))]:
+        verb = "applies" if len(given) == 1 else "apply"
+        raise InputError(f"{' and '.join(given)} {verb} to batches. Give a batch size too.")
 
 
 def _pooled(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
-from remstream.documents import TIE, Document, coefficient_rows
+from remstream.documents import TIE, Document, coefficient_rows, curves_at
 
 if TYPE_CHECKING:
     import plotly.graph_objects as go
@@ -98,6 +98,7 @@ class Estimates(Presentable):
     tolerance: float | None = None
     n_provisional: int | None = None
     prior: Document | None = None
+    curves: list[Document] | None = None
     discounting: Document | None = None  # one of "discount", "half_life" and "half_life_events"
 
     @property
@@ -112,7 +113,7 @@ class Estimates(Presentable):
         return coefficient_rows(self.names, self.estimate, self.se, level, self.df)
 
     def to_dict(self, level: float = 0.95) -> Document:
-        return {
+        document = {
             "n_events": self.n_events,
             "n_batches": self.n_batches,
             "kind": self.kind,
@@ -123,6 +124,9 @@ class Estimates(Presentable):
             "covariance": self.covariance.tolist(),
             "warnings": list(self.warnings),
         } | _fields_given(self, _OPTIONAL_FIELDS)
+        if self.curves:
+            document["curves"] = curves_at(self.curves, level, self.df)
+        return document
 
 
 Side = TypeVar("Side")

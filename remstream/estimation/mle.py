@@ -4,18 +4,29 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from remstream.documents import Document
+from remstream.covariates.summary import summarize
+from remstream.documents import TIE, Document
+from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives
 from remstream.engine.likelihood.total import Batch, Likelihood, held, remade
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError
+from remstream.estimation.annotation import annotate
 from remstream.estimation.coarse_to_fine import CoarseToFine
 from remstream.estimation.identifiability import evident_failure, explain_failure
 from remstream.estimation.newton import Point
+from remstream.estimation.prior import Prior, as_prior, priors_by_side
 from remstream.estimation.quadratic import Guess, NetworkLikelihood, Quadratic
+from remstream.estimation.sandwich import (
+    ErrorChoice,
+    Meat,
+    meats_of_time_points,
+    with_covariance,
+    with_errors,
+)
 from remstream.events import Events, Moment
 from remstream.history import History
 from remstream.model.design import Design
@@ -26,17 +37,23 @@ from remstream.results import Estimates, Result, result_of
 # More chunks let the early ones track fewer dyads, but each holds a copy of the history.
 MOST_PARTS = 16
 FEWEST_EVENTS = 2_000
+USUAL_WORK, USUAL_WORK_WITHOUT_SHORTCUTS = 3, 7  # of a fit, in exact passes
 
 
 def maximum(
     likelihood: Likelihood,
     start: np.ndarray | None = None,
     on_pass: Callable[[np.ndarray], None] = lambda beta: None,
+    prior: Quadratic | None = None,
 ) -> Point:
-    """The last point of a search that found a finite and unique maximum."""
-    if error := evident_failure(likelihood):
+    """The last point of a search that found a finite and unique maximum, or posterior mode."""
+    if prior is not None and not prior.information.any():
+        prior = None
+    if (prior is None or not likelihood.summary.n_modelled) and (
+        error := evident_failure(likelihood)
+    ):
         raise error
-    optimum = CoarseToFine(likelihood, on_pass=on_pass).maximise(start)
+    optimum = CoarseToFine(likelihood, prior, on_pass).maximise(start)
     if optimum.point is None or not optimum.converged:
         raise explain_failure(likelihood, optimum)
     return optimum.point
@@ -70,10 +87,29 @@ def _batches(
         yield Batch(model, design, history, previous)
 
 
-def _estimates(model: Model, likelihood: Likelihood, point: Point, n_events: int) -> Estimates:
-    loglik = point.value + point.distance**2 / 2
-    return Estimates(
-        names=likelihood.design.names,
+class FitOptions(NamedTuple):
+    """What users can ask of an exact fit."""
+
+    prior: Prior | None = None
+    errors: ErrorChoice = ErrorChoice()
+
+    @classmethod
+    def checked(cls, prior: Any, se: Any, blocks: Any) -> "FitOptions":
+        return cls(as_prior(prior), ErrorChoice.checked(se, blocks))
+
+
+def _estimates(
+    model: Model,
+    likelihood: Likelihood,
+    point: Point,
+    n_events: int,
+    options: FitOptions,
+    ended: bool = False,
+) -> Estimates:
+    """The result of a search that ended at `point`. `ended` tells of an end of observation."""
+    design, loglik = likelihood.design, point.sums.moved(point.step).loglik
+    estimates = Estimates(
+        names=design.names,
         estimate=point.beta + point.step,
         covariance=point.root @ point.root.T,
         n_events=n_events,
@@ -81,22 +117,60 @@ def _estimates(model: Model, likelihood: Likelihood, point: Point, n_events: int
         aic=2 * likelihood.count - 2 * loglik,
         bic=likelihood.count * math.log(likelihood.summary.n_modelled) - 2 * loglik,
         way=likelihood.summary.way,
-        meanings=likelihood.design.meanings,
+        meanings=design.meanings,
         kind="sampled" if model.sample else "exact",
-        sample=model.sample,
+        prior=options.prior.to_dict() if options.prior else None,
     )
+    if options.errors.se != "model":
+        meats = _meats(likelihood, estimates.estimate, options.errors.blocks, ended)
+        prior = priors_by_side(options.prior, model.names)[design.side]
+        estimates = with_errors(estimates, meats, options.errors.se, prior)
+    return annotate(estimates, model, design)
+
+
+def _meats(likelihood: Likelihood, beta: np.ndarray, blocks: int, ended: bool) -> dict[str, Meat]:
+    """Costs one pass. The wait for an end of observation is no time point of its own."""
+    scores = likelihood.time_points(beta).score
+    n_points = len(scores) - int(ended and likelihood.design.temporal)
+    return meats_of_time_points(scores, blocks, n_points)
+
+
+class _ReportingLikelihood(Likelihood):
+    """Reports each pass, with the work done and expected in units of one exact pass."""
+
+    def __init__(self, likelihood: Likelihood, label: str, progress: Progress) -> None:
+        super().__init__(likelihood.design, likelihood.sampled, likelihood.each)
+        self.label, self.progress, self.n_passes, self.done = label, progress, 0, 0.0
+        self.expected = USUAL_WORK if self.shortcuts() else USUAL_WORK_WITHOUT_SHORTCUTS
+
+    def evaluate(
+        self, beta: np.ndarray, approximation: Approximation = EXACT, *more: Any, **named: Any
+    ) -> Derivatives:
+        work = self.cost(approximation) if approximation != EXACT else 1.0
+        self.n_passes += 1
+        self.expected = max(self.expected, math.ceil(self.done + work))
+        self.progress(f"{self.label}, pass {self.n_passes}", self.done, self.expected)
+        self.done += work
+        return super().evaluate(beta, approximation, *more, **named)
 
 
 def fit_events(
-    events: Events, model: Model, end: Moment | None, executor: Executor | None, progress: Progress
+    events: Events,
+    model: Model,
+    end: Moment | None,
+    executor: Executor | None,
+    progress: Progress,
+    options: FitOptions = FitOptions(),  # noqa: B008 (it never changes)
 ) -> Result:
+    priors = priors_by_side(options.prior, model.names)
     warm_up(progress)
-    sides, passes = {}, count(1)
+    sides = {}
     for side, design in model.designs.items():
         progress("Replaying the events", 0, None)
         likelihood = likelihood_of(model, design, events, end=end, executor=executor)
-        point = maximum(likelihood, on_pass=lambda _: progress("Fitting", next(passes), None))
-        sides[side] = _estimates(model, likelihood, point, len(events))
+        label = "Fitting" if side == TIE else f"Fitting the {side}s"
+        point = maximum(_ReportingLikelihood(likelihood, label, progress), prior=priors[side])
+        sides[side] = _estimates(model, likelihood, point, len(events), options, end is not None)
     return result_of(sides)
 
 
@@ -104,6 +178,10 @@ def fit_chunks(
     chunks: Callable[[], Iterable[Events]],
     model: Model,
     *,
+    prior: Prior | Document | None = None,
+    se: str = "model",
+    blocks: int | None = None,
+    n_events: int | None = None,
     start: Document | None = None,
     checkpoint: Callable[[Document], None] = lambda state: None,
     progress: Progress = silent,
@@ -111,52 +189,66 @@ def fit_chunks(
     """The exact fit of events too many to hold: `chunks` gives them anew for each pass.
 
     What `checkpoint` last received can be given back as `start` after an interruption.
+    `n_events`, if known, lets `progress` tell the first pass's total too.
     """
+    options = FitOptions.checked(prior, se, blocks)
+    priors = priors_by_side(options.prior, model.names)
     warm_up(progress)
-    state, passes, n_events = dict(start or {}), count(1), 0
+    state, passes = dict(start or {}), count(1)
 
-    def counted() -> Iterator[Events]:
-        nonlocal n_events
-        label, n_events = f"Pass {next(passes)}", 0
-        for events in chunks():
-            yield events
-            n_events += len(events)
-            progress(label, n_events, None)
+    last: Batch | None = None
+
+    def batches(design: Design) -> Iterator[Batch]:
+        nonlocal n_events, last
+        label, done = f"Pass {next(passes)}", 0
+        for last in _batches(model, design, chunks(), History()):
+            yield last
+            done += len(last.events)
+            progress(label, done, n_events)
+        n_events = done
 
     def fit_side(design: Design) -> Estimates:
         def note(beta: np.ndarray) -> None:
             state[design.side] = beta.tolist()
             checkpoint(dict(state))
 
-        each = remade(lambda: _batches(model, design, counted(), History()))
-        likelihood = Likelihood(design, model.sample is not None, each)
+        likelihood = Likelihood(design, model.sample is not None, remade(lambda: batches(design)))
         guess = np.array(state[design.side]) if design.side in state else None
-        return _estimates(model, likelihood, maximum(likelihood, guess, note), n_events)
+        point = maximum(likelihood, guess, note, priors[design.side])
+        estimates = _estimates(model, likelihood, point, n_events or 0, options)
+        assert last is not None
+        seen = last.history.after(last.events, model)
+        estimates.data = summarize(model.covariates, seen.roster, seen.start, seen.last)
+        return estimates
 
     return result_of({side: fit_side(design) for side, design in model.designs.items()})
 
 
 def quadratic(
-    events: Any, model: Model, *, guesses: Mapping[str, Guess] | None = None
+    events: Any,
+    model: Model,
+    *,
+    guesses: Mapping[str, Guess] | None = None,
+    errors: ErrorChoice = ErrorChoice(),  # noqa: B008 (it never changes)
 ) -> dict[str, NetworkLikelihood]:
     """What one network knows of each side's coefficients, even if it cannot estimate them all.
 
-    With `guesses`, only their sides are taken, each close to its posterior mode.
+    With `guesses`, only their sides are taken, each close to its posterior mode. Otherwise a side
+    that estimates every coefficient has the covariance that `errors` asks for, and says so.
     """
     warm_up()
     events = model.read(events)
     sides = guesses or model.designs
     if not len(events):
         return {side: NetworkLikelihood.empty(model.names[side]) for side in sides}
-    model = model.resolved(events)
-    return {
-        side: quadratic_of(
-            likelihood_of(model, model.designs[side], events),
-            len(events),
-            guesses[side] if guesses else None,
-        )
-        for side in sides
-    }
+    model, known = model.resolved(events), {}
+    for side in sides:
+        likelihood = likelihood_of(model, model.designs[side], events)
+        known[side] = quadratic_of(likelihood, len(events), guesses[side] if guesses else None)
+        if errors.se != "model" and not guesses and not known[side].inestimable:
+            meats = _meats(likelihood, known[side].quadratic.moments()[0], errors.blocks, False)
+            known[side] = with_covariance(known[side], meats, errors.se)
+    return known
 
 
 def quadratic_of(

@@ -13,10 +13,21 @@ from remstream.estimation.quadratic import Quadratic, covariance_of
 
 @dataclass(frozen=True)
 class Prior:
-    """A normal prior. Give `sd` or `covariance`.
+    """A normal prior on the coefficients. Give `sd` or `covariance`.
 
-    `mean` and `sd` are each one number for all coefficients, a list in formula order, or a mapping
-    from names; a coefficient that the mapping leaves out has mean 0 and a flat prior.
+    Parameters
+    ----------
+    mean, sd : float, list or mapping
+        One number for all coefficients, the baseline too; a list in formula order; or a mapping
+        from names. A coefficient that the mapping leaves out has mean 0 and a flat prior.
+    covariance : array of shape (P, P), optional
+        The whole covariance, in formula order, in place of `sd`.
+
+    Examples
+    --------
+    >>> from remstream import Prior
+    >>> Prior(sd={"inertia": 0.5})
+    Prior(mean=0.0, sd={'inertia': 0.5}, covariance=None)
     """
 
     mean: Any = 0.0
@@ -24,10 +35,39 @@ class Prior:
     covariance: Any = None
 
     def to_dict(self) -> Document:
+        """The prior as plain JSON values.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> from remstream import Prior
+        >>> Prior(0, 2).to_dict()
+        {'mean': 0.0, 'sd': 2.0, 'covariance': None}
+        """
         return {key: _plain(value) for key, value in vars(self).items()}
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Prior":
+        """The prior that `to_dict` gave.
+
+        Parameters
+        ----------
+        document : mapping
+            Any of "mean", "sd" and "covariance".
+
+        Returns
+        -------
+        Prior
+
+        Examples
+        --------
+        >>> from remstream import Prior
+        >>> Prior.from_dict({"sd": 2}).sd
+        2
+        """
         if not isinstance(document, Mapping) or not set(document) <= {"mean", "sd", "covariance"}:
             raise InputError(f"The prior is {document!r}; expected a mean, and sd or covariance.")
         return cls(**document)
@@ -49,6 +89,18 @@ class Prior:
         else:
             precision = covariance_of(_checked_covariance(self.covariance, names))
         return Quadratic(precision, precision @ mean)
+
+
+def as_prior(given: Prior | Mapping[str, Any] | None) -> Prior | None:
+    return given if given is None or isinstance(given, Prior) else Prior.from_dict(given)
+
+
+def priors_by_side(prior: Prior | None, names: dict[str, list[str]]) -> dict[str, Quadratic]:
+    """The log-prior of each side's coefficients; flat without a prior."""
+    if prior is None:
+        return {side: Quadratic.zero(len(own)) for side, own in names.items()}
+    all_names = [name for own in names.values() for name in own]
+    return {side: prior.quadratic(own, all_names) for side, own in names.items()}
 
 
 def per_coefficient(

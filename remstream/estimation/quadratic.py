@@ -56,6 +56,8 @@ class NetworkLikelihood:
     quadratic: Quadratic  # singular if some terms are inestimable
     n_events: int
     inestimable: list[str] = field(default_factory=list)
+    se_type: str = "model"  # whose covariance the quadratic has
+    se_ratio: float = 1.0  # of those standard errors to the model's, at the median
 
     @classmethod
     def empty(cls, names: list[str], n_events: int = 0) -> "NetworkLikelihood":
@@ -68,12 +70,17 @@ class NetworkLikelihood:
             "shift": self.quadratic.shift.tolist(),
             "n_events": self.n_events,
             "inestimable": self.inestimable,
+            "se_type": self.se_type,
+            "se_ratio": self.se_ratio,
         }
 
     @classmethod
     def from_dict(cls, document: Document) -> "NetworkLikelihood":
         quadratic = Quadratic(*(np.array(document[key], float) for key in Quadratic._fields))
-        return cls(document["names"], quadratic, document["n_events"], document["inestimable"])
+        errors = {key: document[key] for key in ("se_type", "se_ratio") if key in document}
+        return cls(
+            document["names"], quadratic, document["n_events"], document["inestimable"], **errors
+        )
 
 
 class Guess(NamedTuple):

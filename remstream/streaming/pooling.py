@@ -1,5 +1,7 @@
 """Pools one batch into one side's posterior."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +16,17 @@ from remstream.estimation.newton import Point
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.events import Events
 from remstream.progress import Progress
+from remstream.streaming.exact import catching_up
 from remstream.streaming.predictive_score import score_batch
-from remstream.streaming.state import PooledState, Rule, Waiting
+from remstream.streaming.state import IN_BURN_IN, PooledState, Rule, Waiting
 
 EVENTS_PER_COEFFICIENT = 20  # before sequential pooling starts
 ALWAYS_RETRIED = 5_000
 """Beyond this many waiting events, a fit is tried only when they have grown by a quarter, so that
 a term that can never be estimated does not cost a refit with every batch."""
+NEAR_ENOUGH = 2.0  # standard errors from the mode; exact pooling accounts for the rest
+AT_OWN_ESTIMATE = ("fixed", "bayes")
+PROVISIONAL = "These events count provisionally, until a full batch has gathered."
 
 
 class Update(NamedTuple):
@@ -31,61 +37,201 @@ class Update(NamedTuple):
     quality: Document | None = None
 
 
-def update(posterior: PooledState, rule: Rule, batch: Batch, progress: Progress) -> Update:
-    model, design, history, events, end = batch
-    before = posterior.waiting
-    if before is not None:
-        history, events = before.history, Events.concat([before.events, events])
+def update(
+    posterior: PooledState, rule: Rule, batch: Batch, provisional: bool, progress: Progress
+) -> Update:
+    """What a batch does to one side. Events that were waiting join it."""
+    pooler = _Pooler(
+        _faded(posterior, rule, batch), rule, batch, lambda _: progress("Fitting", 0, None)
+    )
+    if not posterior.started:
+        return pooler.start(provisional)
+    outcome = pooler.count_provisionally() if provisional else pooler.pool()
+    if rule.options.quality and pooler.new.summary.n_modelled:
+        beta = posterior.moments(rule)[0]
+        outcome = outcome._replace(quality=_quality(pooler.new, beta, posterior))
+    return outcome
 
-    def wait(reason: str, known: NetworkLikelihood | None = None) -> Update:
-        waiting = Waiting(history, events, reason, known)
-        return Update(posterior._replace(waiting=waiting), "waiting", note=reason)
 
-    needed = EVENTS_PER_COEFFICIENT * len(design.coefficients)
-    if not posterior.started and rule.pooling == "sequential" and len(events) < needed:
-        return wait(f"Sequential pooling starts at {needed} events; {len(events)} have come.")
-    if before and before.known and len(events) < 1.25 * before.known.n_events:
-        return wait(before.reason, before.known)
+class _Pooler:
+    """One batch on its way into one side's posterior."""
 
-    def on_pass(beta: np.ndarray) -> None:
-        progress("Fitting", 0, None)
+    def __init__(
+        self,
+        posterior: PooledState,
+        rule: Rule,
+        batch: Batch,
+        on_pass: Callable[[np.ndarray], None],
+    ) -> None:
+        self.posterior, self.rule, self.batch, self.on_pass = posterior, rule, batch, on_pass
+        self.options = rule.options
+        self.enough = EVENTS_PER_COEFFICIENT * len(batch.design.coefficients)
 
-    likelihood = likelihood_of(model, design, events, history, end)
-    pooled = posterior.moments(rule)[0] if posterior.started else None
-    # A large batch's own estimate is the better guide to the next, as effects drift.
-    recent = posterior.drift.n_batches and len(events) >= needed
-    own, failure = None, None
-    try:
-        own = maximum(likelihood, posterior.drift.latest if recent else pooled, on_pass)
-    except EstimationError as error:
-        failure = error
+    @cached_property
+    def gathered(self) -> Batch:
+        """The batch with the events that were waiting before it."""
+        before = self.posterior.waiting
+        if before is None:
+            return self.batch
+        events = Events.concat([before.events, self.batch.events])
+        return self.batch._replace(history=before.history, events=events)
 
-    kept = _discounted(posterior, rule.discount)
-    prior = rule.prior + kept.likelihood
-    point = own
-    if prior.information.any() and (own is None or rule.pooling == "sequential"):
-        newton = CoarseToFine(likelihood, prior, on_pass)
-        optimum = newton.maximise(pooled, proper=posterior.started)
-        if optimum.converged and likelihood.summary.n_modelled:
-            point = optimum.point
-        elif posterior.started:
-            raise explain_failure(likelihood, optimum)
+    @cached_property
+    def new(self) -> Likelihood:
+        """The likelihood of the batch alone."""
+        return _likelihood(self.batch)
+
+    @cached_property
+    def whole(self) -> Likelihood:
+        """The likelihood of the gathered events."""
+        return self.new if self.posterior.waiting is None else _likelihood(self.gathered)
+
+    def start(self, provisional: bool) -> Update:
+        """Tries for a first estimate, from all events so far."""
+        before, n_events = self.posterior.waiting, len(self.gathered.events)
+        burn_in = self.batch.model.burn_in
+        if burn_in is not None and self.batch.events.moment(-1) <= burn_in:
+            return Update(self.posterior, "waiting", note=IN_BURN_IN)
+        if (
+            self.options.pooling == "sequential"
+            and (n_come := _n_outcomes(self.gathered)) < self.enough
+        ):
+            reason = f"Sequential pooling starts at {self.enough} events; {n_come} have come."
+            return self._wait(reason)
+        if before and before.known and n_events < 1.25 * before.known.n_events:
+            return self._wait(before.reason, before.known)
+        own, failure = self._own_estimate(None)
+        point, prior = own, self.rule.prior
+        if prior.information.any() and (own is None or self.options.pooling not in AT_OWN_ESTIMATE):
+            optimum = CoarseToFine(self.whole, prior, self.on_pass).maximise()
+            point = optimum.point if optimum.converged and self.whole.summary.n_modelled else None
+        if point is None:
+            many = self.whole.summary.n_modelled > ALWAYS_RETRIED
+            reason = failure or str(explain_failure(self.whole, optimum))
+            return self._wait(reason, quadratic_of(self.whole, n_events) if many else None)
+        if not provisional:
+            return self._pooled(self._added(self.posterior, self.whole, point), own, failure)
+        if self.options.exact:
+            return self._provisional(self._added(self.posterior, self.whole, point))
+        return self._provisional(self.posterior._replace(provisional=_quadratic(point)))
+
+    def count_provisionally(self) -> Update:
+        """Takes the sequential step, and keeps the events to pool them by the rule later."""
+        posterior = self.posterior
+        point = self._sequential_step(self.new, posterior.total)
+        if self.options.exact:
+            return self._provisional(self._added(posterior, self.new, point))
+        quadratic = _quadratic(point)
+        if posterior.provisional is not None:
+            quadratic += posterior.provisional
+        return self._provisional(posterior._replace(provisional=quadratic))
+
+    def pool(self) -> Update:
+        """Pools the gathered events by the stream's rule."""
+        posterior = self.posterior
+        # A large batch's own estimate is the better guide to the next, as effects drift.
+        recent = posterior.drift.n_batches and len(self.gathered.events) >= self.enough
+        guess = posterior.drift.latest if recent else posterior.moments(self.rule)[0]
+        own, failure = self._own_estimate(guess)
+        kept = _discounted(posterior, self.options.discount)
+        # Exact pooling has the provisional events in its blocks already.
+        likelihood = self.new if self.options.exact else self.whole
+        if own is not None and self.options.pooling in AT_OWN_ESTIMATE:
+            point = own
         else:
-            point = None
-    if point is None:
-        many = len(events) > ALWAYS_RETRIED
-        return wait(str(failure), quadratic_of(likelihood, len(events)) if many else None)
+            point = self._sequential_step(likelihood, kept.likelihood)
+        return self._pooled(self._added(kept, likelihood, point), own, failure)
 
-    quality = None
-    if rule.quality and pooled is not None:
-        quality = _quality(likelihood, pooled, posterior)
-    after = _with_quadratic(kept, likelihood, point)
-    if own is None:
-        status = "pooled" if rule.pooling == "sequential" else "sequential"
-        return Update(after, status, None, str(failure), quality)
-    estimate, se = own.beta + own.step, np.linalg.norm(own.root, axis=1)
-    after = after._replace(drift=after.drift.after(estimate, se, own.curvature))
-    return Update(after, "pooled", np.array([estimate, se]), None, quality)
+    def _own_estimate(self, guess: np.ndarray | None) -> tuple[Point | None, str | None]:
+        """The maximum of the gathered events alone, or why there is none."""
+        try:
+            return maximum(self.whole, guess, self.on_pass), None
+        except EstimationError as error:
+            return None, str(error)
+
+    def _sequential_step(self, likelihood: Likelihood, earlier: Quadratic) -> Point:
+        """The mode of a likelihood × the posterior of the earlier events."""
+        search = CoarseToFine(likelihood, self.rule.prior + earlier, self.on_pass)
+        start = self.posterior.moments(self.rule)[0]
+        if self.options.exact:
+            optimum = search.approach(start, NEAR_ENOUGH)
+        else:
+            optimum = search.maximise(start, proper=True)
+        if optimum.point is None or not optimum.converged:
+            raise explain_failure(likelihood, optimum)
+        return optimum.point
+
+    def _added(self, posterior: PooledState, likelihood: Likelihood, point: Point) -> PooledState:
+        summary = likelihood.summary
+        if self.options.exact:
+            stop = self.batch.history.n_events + len(self.batch.events)
+            start = (
+                posterior.blocks[-1].stop if posterior.blocks else self.gathered.history.n_events
+            )
+            posterior = catching_up.with_batch(
+                posterior, self.rule, (start, stop), likelihood, point
+            )
+        else:
+            posterior = posterior._replace(likelihood=posterior.likelihood + _quadratic(point))
+        return posterior._replace(
+            n_modelled=posterior.n_modelled + summary.n_modelled,
+            exposure=posterior.exposure + summary.exposure,
+            way=summary.way or posterior.way,
+        )
+
+    def _pooled(self, after: PooledState, own: Point | None, failure: str | None) -> Update:
+        after = after._replace(waiting=None, provisional=None)
+        if own is None:
+            status = "sequential" if self.options.pooling in AT_OWN_ESTIMATE else "pooled"
+            return Update(after, status, note=failure)
+        estimate, se = own.beta + own.step, np.linalg.norm(own.root, axis=1)
+        drift = after.drift.after(estimate, se, own.curvature)
+        after = after._replace(drift=drift, n_own=after.n_own + 1)
+        return Update(after, "pooled", np.array([estimate, se]))
+
+    def _provisional(self, after: PooledState) -> Update:
+        waiting = Waiting(self.gathered.history, self.gathered.events, PROVISIONAL, None)
+        return Update(after._replace(waiting=waiting), "provisional", note=PROVISIONAL)
+
+    def _wait(self, reason: str, known: NetworkLikelihood | None = None) -> Update:
+        waiting = Waiting(self.gathered.history, self.gathered.events, reason, known)
+        after = self.posterior._replace(waiting=waiting, provisional=None)
+        return Update(after, "waiting", note=reason)
+
+
+def _n_outcomes(batch: Batch) -> int:
+    """The events that do more than make the history: of a modelled type, and after any burn-in."""
+    model, events = batch.model, batch.events
+    counts = model.is_modelled(model.type_codes(events))
+    if model.burn_in is not None:
+        counts = counts & (events.time > model.burn_in.time)
+    return int(np.count_nonzero(counts))
+
+
+def _likelihood(batch: Batch) -> Likelihood:
+    return likelihood_of(batch.model, batch.design, batch.events, batch.history, batch.end)
+
+
+def _quadratic(point: Point) -> Quadratic:
+    return Quadratic.taken_at(point.beta, point.sums.score, point.sums.information)
+
+
+def _faded(posterior: PooledState, rule: Rule, batch: Batch) -> PooledState:
+    """The pooled batches, discounted by a half-life for the events or time that a batch adds."""
+    options, events, last = rule.options, batch.events, batch.history.last
+    if not posterior.started or last is None:
+        return posterior
+    if options.half_life_events:
+        halvings = len(events) / options.half_life_events
+    elif options.half_life:
+        halvings = (
+            (events.time[-1] - last.time) / batch.model.tick(events.dated) / options.half_life
+        )
+    else:
+        return posterior
+    # After a long pause, one event for each coefficient remains, so that an estimate exists.
+    least = min(1.0, len(rule.prior.shift) / posterior.n_modelled)
+    return _discounted(posterior, max(0.5 ** float(halvings), least))
 
 
 def _discounted(posterior: PooledState, discount: float) -> PooledState:
@@ -93,18 +239,7 @@ def _discounted(posterior: PooledState, discount: float) -> PooledState:
         likelihood=posterior.likelihood.times(discount),
         n_modelled=discount * posterior.n_modelled,
         exposure=discount * posterior.exposure,
-    )
-
-
-def _with_quadratic(posterior: PooledState, likelihood: Likelihood, point: Point) -> PooledState:
-    sums, summary = point.sums, likelihood.summary
-    return posterior._replace(
-        likelihood=posterior.likelihood
-        + Quadratic.taken_at(point.beta, sums.score, sums.information),
-        n_modelled=posterior.n_modelled + summary.n_modelled,
-        exposure=posterior.exposure + summary.exposure,
-        way=summary.way,
-        waiting=None,
+        n_own=discount * posterior.n_own,
     )
 
 

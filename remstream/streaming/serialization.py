@@ -20,10 +20,12 @@ import numpy as np
 from remstream.documents import Document
 from remstream.errors import FormatError
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
+from remstream.estimation.sandwich import ScoreProducts
 from remstream.events import Events, Moment
 from remstream.history import DyadTotals, History, Log
 from remstream.results import BatchEstimates
 from remstream.streaming.drift import Drift
+from remstream.streaming.exact.blocks import Block, Leverage, Sensitivity
 from remstream.streaming.state import PooledState, StreamState, Waiting
 from remstream.streaming.upgrades import upgraded
 
@@ -48,7 +50,7 @@ class Record(NamedTuple):
 
 
 RECORDS = {
-    "state": Record(StreamState, "history posteriors records n_batches"),
+    "state": Record(StreamState, "history posteriors records n_batches events"),
     "history": Record(History, "roster debut totals recent n_events start"),
     "dyad totals": Record(DyadTotals, "dyad weights time remainder point debut type"),
     "log": Record(Log, "time remainder sender receiver weight point type"),
@@ -56,11 +58,21 @@ RECORDS = {
     "events": Record(
         Events, "time remainder sender receiver weight row names dated timed warnings type types"
     ),
-    "posterior": Record(PooledState, "likelihood drift n_modelled exposure way waiting"),
+    "posterior": Record(
+        PooledState,
+        "likelihood drift n_modelled exposure way waiting"
+        " provisional n_own blocks leverage n_retaken",
+    ),
+    "block": Record(Block, "start stop quadratic centre spread beta sensitivity products"),
+    "leverage": Record(Leverage, "weights rows"),
+    "sensitivity": Record(Sensitivity, "estimate se"),
+    "score products": Record(ScoreProducts, "total first last first_point last_point"),
     "quadratic": Record(Quadratic, "information shift"),
     "drift": Record(Drift, "n_batches information mean q weights means qs latest"),
     "waiting": Record(Waiting, "history events reason known"),
-    "network likelihood": Record(NetworkLikelihood, "names quadratic n_events inestimable"),
+    "network likelihood": Record(
+        NetworkLikelihood, "names quadratic n_events inestimable se_type se_ratio"
+    ),
     "batch": Record(
         BatchEstimates,
         "batch n_events start end status names own pooled note quality changes surprises",
@@ -104,7 +116,10 @@ class _Encoder:
     """Turns records into JSON, and collects their arrays."""
 
     def __init__(self) -> None:
-        self.arrays = {"reals": [np.zeros(0)], "wholes": [np.zeros(0, np.int64)]}
+        self.arrays: dict[str, list[np.ndarray]] = {
+            "reals": [np.zeros(0)],
+            "wholes": [np.zeros(0, np.int64)],
+        }
         self.sizes = {"reals": 0, "wholes": 0}
 
     def encode(self, value: Any) -> Any:

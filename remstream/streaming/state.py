@@ -1,6 +1,5 @@
-"""What a stream knows of one side's coefficients."""
+"""What a stream knows: of one side's coefficients, and in all."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,29 +7,37 @@ import numpy as np
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.events import Events
 from remstream.history import History
-from remstream.model.design import Design
-from remstream.results import BatchEstimates, Estimates
+from remstream.results import BatchEstimates
 from remstream.streaming.drift import Drift
+from remstream.streaming.exact.blocks import Block, Errors, Leverage
+from remstream.streaming.options import USUAL_TOLERANCE, Options
+
+SE_TOLERANCE = 0.04  # the share by which exact pooling's standard errors may be off
+IN_BURN_IN = "The events so far lie in the burn-in, and only make the history."
 
 
 class Rule(NamedTuple):
-    """How a stream pools."""
+    """How a stream pools one side."""
 
-    pooling: str
-    discount: float
-    quality: bool
+    options: Options
     prior: Quadratic
+
+    @property
+    def tolerance(self) -> float:
+        return self.options.tolerance or USUAL_TOLERANCE
+
+    @property
+    def se_tolerance(self) -> float:
+        return SE_TOLERANCE * self.tolerance / USUAL_TOLERANCE
 
 
 class Waiting(NamedTuple):
-    """Events that have not yet given a first estimate."""
+    """Events not yet pooled by the rule: they are provisional, or gave no first estimate."""
 
     history: History  # before them
     events: Events
     reason: str
-    known: (
-        NetworkLikelihood | None
-    )  # what they said at the last attempt, if they are too many to ask again
+    known: NetworkLikelihood | None  # what they said at the last attempt, if too many to ask again
 
 
 class PooledState(NamedTuple):
@@ -40,6 +47,11 @@ class PooledState(NamedTuple):
     exposure: float = 0.0
     way: str | None = None
     waiting: Waiting | None = None
+    provisional: Quadratic | None = None  # of the waiting events; exact pooling has them in blocks
+    n_own: float = 0.0  # batches pooled at their own estimate, discounted
+    blocks: list[Block] = []  # noqa: RUF012 (never changed in place); they sum to `likelihood`
+    leverage: Leverage | None = None
+    n_retaken: int = 0  # blocks, since the last batch
 
     @classmethod
     def none(cls, count: int) -> "PooledState":
@@ -47,30 +59,33 @@ class PooledState(NamedTuple):
 
     @property
     def started(self) -> bool:
+        """Whether a batch has been pooled by the stream's rule."""
         return self.way is not None
 
-    def moments(self, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate and its covariance."""
-        return (rule.prior + self.likelihood).moments()
+    @property
+    def has_estimates(self) -> bool:
+        return self.started or self.provisional is not None
 
-    def estimates(self, design: Design, rule: Rule, n_events: int, n_batches: int) -> Estimates:
-        if not self.started:
-            reason = self.waiting.reason if self.waiting else "No events have been fitted yet."
-            nothing = np.zeros(0), np.zeros((0, 0))
-            return Estimates([], *nothing, 0, 0, rule.pooling, reason=reason, kind="pooled")
-        estimates = Estimates(
-            design.names,
-            *self.moments(rule),
-            n_events,
-            n_batches,
-            rule.pooling,
-            way=self.way,
-            drift=self.drift.to_dict(design.names),
-            meanings=design.meanings,
-            kind="pooled",
+    @property
+    def total(self) -> Quadratic:
+        """What all events say, the provisional ones too."""
+        return self.likelihood if self.provisional is None else self.likelihood + self.provisional
+
+    def moments(self, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate and the model's covariance."""
+        return (rule.prior + self.total).moments()
+
+    def errors(self, rule: Rule) -> Errors:
+        assert self.leverage is not None
+        return Errors.at(self.blocks, self.leverage, *self.moments(rule))
+
+    def caught_up(self, rule: Rule) -> bool:
+        if not self.blocks:
+            return True
+        errors = self.errors(rule)
+        return bool(
+            errors.estimate.sum() <= rule.tolerance and errors.se.sum() <= rule.se_tolerance
         )
-        estimates.warnings = _warnings(estimates, rule)
-        return estimates
 
 
 class StreamState(NamedTuple):
@@ -78,23 +93,4 @@ class StreamState(NamedTuple):
     posteriors: dict[str, PooledState]
     records: dict[str, list[BatchEstimates]]
     n_batches: int
-
-
-def _warnings(estimates: Estimates, rule: Rule) -> list[str]:
-    warnings = []
-    batch_size = estimates.n_events / estimates.n_batches
-    remembered = min(estimates.n_events, batch_size / max(1 - rule.discount, 1e-12))
-    bias = len(estimates.names) * math.sqrt(remembered) / (2 * batch_size)
-    if rule.pooling != "sequential" and estimates.n_batches > 1 and bias > 1:
-        warnings.append(
-            f"Small batches: with {batch_size:,.0f} events each, {rule.pooling} pooling is off by "
-            f"about {bias:.1f} standard errors, mostly in the baseline. Use larger batches or "
-            "sequential pooling, or compare with an exact fit."
-        )
-    drift = estimates.drift
-    if drift and drift["p"] < 0.001 and drift["i2"] > 0.5 and rule.discount == 1:
-        warnings.append(
-            f"The effects drift between batches (I² = {drift['i2']:.0%}), so the pooled estimates "
-            "may lie far from the exact fit. Compare with one, or set a discount to follow them."
-        )
-    return warnings
+    events: list[Events]  # all so far, if exact pooling has no other source of them

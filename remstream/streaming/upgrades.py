@@ -23,9 +23,14 @@ def _from_1(kind: str, fields: Fields) -> tuple[str, Fields]:
         case "posterior":
             fields["likelihood"] = Quadratic(fields.pop("information"), fields.pop("shift"))
             fields["exposure"] = fields.pop("volume")
+            fields["n_own"] = float(fields["drift"].n_batches)
+            fields |= {"provisional": None, "blocks": [], "leverage": None, "n_retaken": 0}
         case "quadratic":
             kind = "network likelihood"
+            fields |= {"se_type": "model", "se_ratio": 1.0}
             fields["quadratic"] = Quadratic(fields.pop("information"), fields.pop("shift"))
+        case "state":
+            fields["events"] = []
         case "batch":
             fields |= {"changes": None, "surprises": None}
     return kind, fields

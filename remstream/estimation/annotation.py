@@ -1,0 +1,15 @@
+"""What every result says of its model, however the estimates were made."""
+
+from remstream.model.curves import spline_curves
+from remstream.model.design import Design
+from remstream.model.model import Model
+from remstream.results import Estimates
+
+
+def annotate(estimates: Estimates, model: Model, design: Design) -> Estimates:
+    """Adds the model's warnings, sample size and spline curves. The covariance must be final."""
+    estimates.sample = model.sample
+    estimates.warnings[:0] = model.warnings
+    if estimates.names:
+        estimates.curves = spline_curves(design, estimates.estimate, estimates.covariance) or None
+    return estimates

@@ -1,0 +1,125 @@
+"""Turns one side's state into the estimates and warnings that users see."""
+
+import math
+
+import numpy as np
+
+from remstream.covariates.summary import dyad_warnings, summarize
+from remstream.documents import Document
+from remstream.estimation.quadratic import NetworkLikelihood
+from remstream.estimation.sandwich import with_covariance, with_errors
+from remstream.history import History, unpack
+from remstream.model.design import Design
+from remstream.model.model import Model
+from remstream.results import Estimates
+from remstream.streaming.exact.blocks import meats_of_blocks
+from remstream.streaming.state import IN_BURN_IN, PooledState, Rule
+
+FEWEST_DYADS_JUDGED = 100  # a young stream's few dyads show any pattern by chance
+
+
+def what_was_read(model: Model, history: History) -> tuple[Document, list[str]]:
+    """A result's field "data", and warnings where the events do not look like the model's kind."""
+    data = summarize(model.covariates, history.roster, history.start, history.last)
+    if len(history.totals.dyad) < FEWEST_DYADS_JUDGED:
+        return data, []
+    senders, receivers = unpack(history.totals.dyad)
+    senders = np.concatenate([senders, history.recent.sender])
+    receivers = np.concatenate([receivers, history.recent.receiver])
+    return data, dyad_warnings(model.covariates, senders, receivers)
+
+
+def estimates_of(
+    posterior: PooledState, rule: Rule, design: Design, n_events: int, n_batches: int
+) -> Estimates:
+    options = rule.options
+    if not posterior.has_estimates:
+        reason = IN_BURN_IN if n_events else "No events have been fitted yet."
+        reason = posterior.waiting.reason if posterior.waiting else reason
+        nothing = np.zeros(0), np.zeros((0, 0))
+        return Estimates([], *nothing, 0, 0, options.pooling, reason=reason, kind="pooled")
+    estimates = Estimates(
+        design.names,
+        *posterior.moments(rule),
+        n_events,
+        n_batches,
+        options.pooling,
+        way=posterior.way,
+        drift=posterior.drift.to_dict(design.names),
+        meanings=design.meanings,
+        kind="pooled",
+        prior=options.prior.to_dict() if options.prior else None,
+        discounting=options.discounting or None,
+    )
+    if not options.exact:
+        estimates.n_provisional = len(posterior.waiting.events) if posterior.waiting else None
+        estimates.warnings = _small_batches(posterior, rule, estimates, design.temporal)
+        estimates.warnings += _drift(estimates)
+        return estimates
+    estimates.distance = float(posterior.errors(rule).estimate.sum())
+    estimates.tolerance = rule.tolerance
+    if not posterior.caught_up(rule):
+        estimates.warnings.append(
+            "The stream is still catching up with its last batch, so the estimates may be about "
+            f"{estimates.distance:.2g} standard errors from the exact fit."
+        )
+    meats = meats_of_blocks(posterior.blocks, estimates.estimate, options.blocks)
+    return with_errors(estimates, meats, options.se, rule.prior)
+
+
+def estimate_and_se(posterior: PooledState, rule: Rule) -> np.ndarray | None:
+    """The two rows that a batch's record keeps, with the standard errors that were asked for."""
+    if not posterior.has_estimates:
+        return None
+    estimate, covariance = posterior.moments(rule)
+    if rule.options.se != "model":
+        meats = meats_of_blocks(posterior.blocks, estimate, rule.options.blocks)
+        if meat := meats.get(rule.options.se):
+            covariance = meat.around(covariance, rule.prior)
+    return np.array([estimate, np.sqrt(np.diag(covariance))])
+
+
+def network_likelihood(
+    posterior: PooledState, rule: Rule, names: list[str], n_events: int
+) -> NetworkLikelihood:
+    """What the events say, without the prior, and as precisely as the standard errors asked for."""
+    known = NetworkLikelihood(names, posterior.total, n_events)
+    if rule.options.se == "model":
+        return known
+    meats = meats_of_blocks(posterior.blocks, posterior.moments(rule)[0], rule.options.blocks)
+    return with_covariance(known, meats, rule.options.se)
+
+
+def _small_batches(
+    posterior: PooledState, rule: Rule, estimates: Estimates, temporal: bool
+) -> list[str]:
+    """Each batch pooled at its own estimate raises the baseline as P / 2 more events would.
+
+    A batch that took the sequential step adds no such bias, however small it is.
+    """
+    options, n_own = rule.options, posterior.n_own
+    if options.discount < 1:
+        n_own = min(n_own, 1 / (1 - options.discount))  # format 1 did not discount the count
+    if options.pooling not in ("fixed", "bayes") or n_own <= 1:
+        return []
+    bias = len(rule.prior.shift) * (n_own - 1) / (2 * math.sqrt(posterior.n_modelled))
+    if bias <= 1:
+        return []
+    if temporal:  # so far in units of 1 / √M, the least that the baseline's error can be
+        bias /= math.sqrt(posterior.n_modelled) * estimates.se[0]
+    return [
+        f"Small batches: with {posterior.n_modelled / n_own:,.0f} events for each batch that has "
+        f"an estimate of its own, {options.pooling} pooling is off by about {bias:.1f} standard "
+        "errors, mostly in the baseline. Use exact pooling, or larger batches."
+    ]
+
+
+def _drift(estimates: Estimates) -> list[str]:
+    drift = estimates.drift
+    if not drift or drift["p"] >= 0.001 or drift["i2"] <= 0.5 or estimates.discounting:
+        return []
+    return [
+        f"The effects drift between batches (I² = {drift['i2']:.0%}), so the pooled estimates may "
+        "lie far from the exact fit. Use pooling='exact' (--pooling exact) to land on it, or "
+        "pooling='dynamic' to follow the effects."
+    ]
