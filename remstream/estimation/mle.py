@@ -162,16 +162,29 @@ def fit_events(
     progress: Progress,
     options: FitOptions = FitOptions(),  # noqa: B008 (it never changes)
 ) -> Result:
-    priors = priors_by_side(options.prior, model.names)
-    warm_up(progress)
-    sides = {}
-    for side, design in model.designs.items():
-        progress("Replaying the events", 0, None)
-        likelihood = likelihood_of(model, design, events, end=end, executor=executor)
-        label = "Fitting" if side == TIE else f"Fitting the {side}s"
-        point = maximum(_ReportingLikelihood(likelihood, label, progress), prior=priors[side])
-        sides[side] = _estimates(model, likelihood, point, len(events), options, end is not None)
+    sides = {
+        side: fit_side(events, model, side, end, executor, progress, options)
+        for side in model.designs
+    }
     return result_of(sides)
+
+
+def fit_side(
+    events: Events,
+    model: Model,
+    side: str,
+    end: Moment | None,
+    executor: Executor | None,
+    progress: Progress,
+    options: FitOptions,
+) -> Estimates:
+    prior = priors_by_side(options.prior, model.names)[side]
+    warm_up(progress)
+    progress("Replaying the events", 0, None)
+    likelihood = likelihood_of(model, model.designs[side], events, end=end, executor=executor)
+    label = "Fitting" if side == TIE else f"Fitting the {side}s"
+    point = maximum(_ReportingLikelihood(likelihood, label, progress), prior=prior)
+    return _estimates(model, likelihood, point, len(events), options, end is not None)
 
 
 def fit_chunks(
@@ -191,6 +204,7 @@ def fit_chunks(
     What `checkpoint` last received can be given back as `start` after an interruption.
     `n_events`, if known, lets `progress` tell the first pass's total too.
     """
+    assert not any(design.random for design in model.designs.values())
     options = FitOptions.checked(prior, se, blocks)
     priors = priors_by_side(options.prior, model.names)
     warm_up(progress)
@@ -207,7 +221,7 @@ def fit_chunks(
             progress(label, done, n_events)
         n_events = done
 
-    def fit_side(design: Design) -> Estimates:
+    def fit_design(design: Design) -> Estimates:
         def note(beta: np.ndarray) -> None:
             state[design.side] = beta.tolist()
             checkpoint(dict(state))
@@ -221,7 +235,7 @@ def fit_chunks(
         estimates.data = summarize(model.covariates, seen.roster, seen.start, seen.last)
         return estimates
 
-    return result_of({side: fit_side(design) for side, design in model.designs.items()})
+    return result_of({side: fit_design(design) for side, design in model.designs.items()})
 
 
 def quadratic(

@@ -105,8 +105,9 @@ def refuse_unfit_model(model: Model) -> None:
         raise InputError("A stream cannot know which types will come. Declare them under types.")
     if any(design.random for design in model.designs.values()):
         raise InputError(
-            "Random effects such as (1 | sender) need all events at once, so a stream cannot have "
-            "them. Use the exact fit, without a batch size."
+            "Actor random effects such as (1 | sender) are estimated from all events at once, so a "
+            "stream cannot have them. Fit without batches, or use degree terms such as "
+            "outdegreeSender(scaling='log1p') in the stream."
         )
     model.covariates.refuse_conflicts()
 
