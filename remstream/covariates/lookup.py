@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from enum import Enum
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -104,9 +103,8 @@ class Covariates:
         if self._conflict:
             raise InputError(self._conflict)
 
-    def actor_attribute(self, name: str, mode: str | Enum | None) -> Changes:
+    def actor_attribute(self, name: str, mode: str | None) -> Changes:
         """An attribute of the actors who can be "sender" or "receiver"; with None, of both."""
-        mode = mode.name.lower() if isinstance(mode, Enum) else mode
         prefix = f"{mode}:" if self.two_mode and mode in MODES else ""
         if (name, prefix) not in self._attributes:
             column = self._column(name, [row for _, row in self._actor_rows()], "actors")

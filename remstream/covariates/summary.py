@@ -18,8 +18,10 @@ ENOUGH_TO_JUDGE = 10  # events or dyads; fewer show any pattern by chance
 def summarize(
     covariates: Covariates, actors: Collection[str], start: Moment | None, end: Moment | None
 ) -> dict[str, Any]:
-    """The field "data" of a result. `actors` are keys; those of the tables count anyway."""
-    keys = {*covariates.keys, *actors}
+    """The field "data" of a result. `actors` are the keys of those who have been in events."""
+    keys = set(actors)
+    if covariates.closed or covariates.listed is not None:
+        keys.update(covariates.keys)
     return {
         "n_actors": len(keys),
         "n_dyads": _n_dyads(covariates, keys),
@@ -95,4 +97,5 @@ def _n_dyads(covariates: Covariates, keys: Collection[str]) -> int:
         n_pairs = n_senders * (len(keys) - n_senders)
     else:
         n_pairs = len(keys) * (len(keys) - 1) // (1 if covariates.directed else 2)
-    return n_pairs - len(covariates.banned)
+    counts = np.array([key in keys for key in covariates.keys], bool)
+    return n_pairs - int(counts[covariates.banned].all(axis=1).sum())

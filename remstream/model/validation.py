@@ -25,6 +25,16 @@ class Requirements(Protocol):
     covariates: Covariates
     ordinal: bool
     origin: Moment | None
+    burn_in: Moment | None
+
+    @property
+    def types(self) -> tuple[str, ...] | None: ...
+
+    @property
+    def modelled_types(self) -> tuple[str, ...] | None: ...
+
+    @property
+    def uses_types(self) -> bool: ...
 
     @property
     def uses_calendar(self) -> bool: ...
@@ -98,16 +108,15 @@ def _time_mismatch(model: Requirements, events: Events) -> tuple[str, str] | Non
     in_tables = set(model.covariates.dated)
     if model.covariates.starts_at_zero and events.time.min() < 0:  # 0 is then not "from the start"
         in_tables.add(False)
-    burn_in = getattr(model, "burn_in", None)
-    for kinds, culprit in (
-        ({model.origin.dated} if model.origin else set(), "the origin"),
-        ({burn_in.dated} if burn_in else set(), "the burn-in"),
-        (in_tables, "the times in the tables of actors and dyads"),
+    for kinds, remedy in (
+        ({model.origin.dated} if model.origin else set(), "correct the origin"),
+        ({model.burn_in.dated} if model.burn_in else set(), "correct the burn-in"),
+        (in_tables, "correct the times in the tables, or rename a column that holds no times"),
     ):
         if kinds - {events.dated}:
             return (
                 f"the time is {this}, but the origin or the tables of actors and ties use {that}",
-                f"Use one kind of time throughout: write {culprit} as the events' times are.",
+                f"Use one kind of time throughout: {remedy}.",
             )
     return None
 
@@ -121,12 +130,12 @@ def _row_problems(model: Requirements, events: Events) -> Iterator[Problem]:
         for i, row in _where(events, events.before(model.origin)):
             message = f"time {events.moment(i).plain()} is before the origin {model.origin.plain()}"
             yield Problem(row, "time", message, "Move the origin back, or remove the row.")
-    if getattr(model, "uses_types", False):
-        yield from _type_problems(getattr(model, "types", None), events)
+    if model.uses_types:
+        yield from _type_problems(model.types, events)
     ends = [_positions(model.covariates, events, mode) for mode in MODES]
     yield from _actor_problems(model.covariates, events, ends)
     excluded = _not_at_risk(model.covariates, events, ends)
-    modelled = getattr(model, "modelled_types", None)
+    modelled = model.modelled_types
     if modelled is not None and events.type is not None:  # other types only feed the history
         excluded &= np.array([name in modelled for name in events.types], bool)[events.type]
     for i, row in _where(events, excluded):

@@ -2,12 +2,11 @@
 
 import math
 import os
-import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import timedelta
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -27,9 +26,11 @@ from remstream.reading.roles import (
     folded,
 )
 from remstream.reading.values.attributes import read_attribute
+from remstream.reading.values.dates import NotADate
 from remstream.reading.values.instants import BILLION, EPOCH
 from remstream.reading.values.names import as_number, as_text
-from remstream.reading.values.times import parse_time, read_times, with_dates
+from remstream.reading.values.numbers import NotANumber
+from remstream.reading.values.times import TimeParser, parse_time, read_times, with_dates
 
 Record = dict[str, Any]
 
@@ -128,7 +129,8 @@ def _read(
     with sources.naming(source):
         opened = sources.opened(source, options, limits, content_type)
         table, matrix = _load(opened, kind, _matrix_name(source))
-        derived = {} if isinstance(source, SavedRecords) else _derive_roles(table, kind, events)
+        is_saved = isinstance(source, SavedRecords)
+        derived = {} if is_saved else _derive_roles(table, kind, options, events)
         columns = _columns(table, kind, derived, options, events)
         table.raise_problems()
     if table.is_text and (last := columns.get("name", [])[-1:]) and last[0].lower() in TOTALS:
@@ -173,7 +175,9 @@ def _load(source: sources.Source, kind: TableKind, name: str) -> tuple[RawTable,
     return table, None
 
 
-def _derive_roles(table: RawTable, kind: TableKind, events: ReadOptions) -> dict[str, str]:
+def _derive_roles(
+    table: RawTable, kind: TableKind, options: ReadOptions, events: ReadOptions
+) -> dict[str, str]:
     """Fills roles from attributes that have other tools' headings, and says from which.
 
     The attributes stay, since a formula may name them.
@@ -192,23 +196,36 @@ def _derive_roles(table: RawTable, kind: TableKind, events: ReadOptions) -> dict
     derived: dict[str, str] = {}
     for role, spellings in headings.items():
         found = [attributes[each] for each in spellings if each in attributes]
-        found = [h for h in found if h not in derived.values() and _may_be_times(columns[h])]
+        found = [
+            h
+            for h in found
+            if h not in derived.values() and _may_be_times(columns[h], options, events)
+        ]
         if found and role not in columns:
             derived[role], columns[role] = found[0], columns[found[0]]
-    if "date" in attributes and "time" in columns:
-        days = columns[attributes["date"]]
-        columns["time"] = with_dates(days, columns["time"]) or columns["time"]
+    days = attributes.get("date")
+    if days and "time" in columns and (joined := with_dates(columns[days], columns["time"])):
+        columns["time"] = joined
+        derived.setdefault("time", days)
     return derived
 
 
-def _may_be_times(column: Any) -> bool:
-    filled = [value for value in cells(column) if not is_missing(value)]
-    return bool(filled) and all(
-        re.search(r"\d|^\W*inf", value, re.IGNORECASE)
-        if isinstance(value, str)
-        else isinstance(value, Real | date | timedelta) and not isinstance(value, bool)
-        for value in filled
-    )
+def _may_be_times(column: Any, options: ReadOptions, events: ReadOptions) -> bool:
+    """Whether its first value is a time, though perhaps an unclear one."""
+    first = _first(_without(column, NEVER["entry"] + NEVER["exit"]))
+    if first is None:
+        return _first(column) is not None
+    try:
+        TimeParser([first], options, None).parse(first)
+    except (NotADate, NotANumber):
+        return _is_date(first, replace(options, date_format=events.date_format))
+    except BadValue:
+        pass
+    return True
+
+
+def _first(column: Any) -> Any:
+    return next((value for value in cells(column) if not is_missing(value)), None)
 
 
 def _columns(
@@ -252,7 +269,7 @@ def _moments(
     """Times as JSON holds them, spelled so that they read back as the same moments."""
     column = table.columns[role] = _without(table.columns[role], NEVER[role])
     nonzero = _without(column, ("0", "0.0"))
-    first = next((value for value in cells(nonzero) if not is_missing(value)), None)
+    first = _first(nonzero)
     if events_format and _is_date(first, replace(options, date_format=events_format)):
         options = replace(options, date_format=events_format)
     if role in ("time", "entry") and not options.unix_time and _is_date(first, options):

@@ -1,11 +1,13 @@
 """Warnings about events that can be read, but may not mean what they were read as."""
 
 import re
+import string
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from remstream.events import Events
 from remstream.reading.options import option
 from remstream.reading.raw_table import listed, shown
 from remstream.reading.roles import folded
@@ -14,6 +16,9 @@ from remstream.reading.values.names import as_number
 INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff\xad]")
 DIGIT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?")
 ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
+NO_MARKS = str.maketrans("", "", string.punctuation + " \t")
+ODD_NUMBER = re.compile(r"^(?!0$|[1-9][0-9]*$)[+\-.,\d]", re.MULTILINE)  # or a name that starts so
+LIST_MARK = re.compile(r"[;|,/+&: \[]")
 SPREADSHEET_DAYS = (32_874, 54_789)  # 1990 to 2050
 MISSING_MARKS = (
     *("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N"),
@@ -32,7 +37,14 @@ MEANT_FOR_THE_MODEL = {
 
 
 def about_names(names: Sequence[str]) -> list[str]:
-    return [*_lookalikes(names), *_number_spellings(names), *_rounded(names)]
+    """Each check first looks at all names as one text, since there may be a million."""
+    lines = "\n".join(names)
+    warnings = []
+    if not lines.isascii() or len(set(lines.lower().translate(NO_MARKS).split("\n"))) < len(names):
+        warnings += _lookalikes(names)
+    if ODD_NUMBER.search(lines):
+        warnings += _number_spellings(names) + _rounded(names)
+    return warnings
 
 
 def _groups(names: Iterable[str], key: Callable[[str], str | None]) -> list[list[str]]:
@@ -124,14 +136,16 @@ def spelled_otherwise(name: str, known: Iterable[str]) -> str:
     return ""
 
 
-def lists(names: Sequence[str], senders: Collection[str]) -> list[str]:
+def lists(events: Events) -> list[str]:
     """A name made of other actors' names is probably a list of receivers."""
-    known = set(names)
-    for name in filter(re.compile(r"[;|,/+&: \[]").search, names):
+    if not LIST_MARK.search("".join(events.names)):
+        return []
+    known, senders = set(events.names), events.names_in("sender")
+    for name in filter(LIST_MARK.search, events.names):
         if re.fullmatch(r"""\[['"].*\]|c\(.*\)""", name):
             return [f"{shown(name)} is read as one actor. Only receivers can be lists."]
         for mark in ";|," if name in senders else ";|,/+&: ":
-            is_known = [part.strip() in known for part in name.split(mark)]
+            is_known = (part.strip() in known for part in name.split(mark))
             # "Doe, Jo" is one person, unless both Doe and Jo are actors.
             if mark in name and (any(is_known) if mark in ";|" else all(is_known)):
                 return [

@@ -224,11 +224,10 @@ def _one_holds_floats(senders: list[Any], receivers: list[Any]) -> bool:
     """pandas writes a column of whole numbers as 2.0 once it has held a missing value."""
 
     def all_match(pattern: str, values: list[Any]) -> bool:
-        whole = re.compile(pattern)
-        return all(is_missing(v) or (isinstance(v, str) and whole.fullmatch(v)) for v in values)
+        filled = (value for value in values if not is_missing(value))
+        matches = (isinstance(value, str) and re.fullmatch(pattern, value) for value in filled)
+        return bool(next(matches, False)) and all(matches)
 
-    if all(map(is_missing, senders)) or all(map(is_missing, receivers)):
-        return False
     integer = r"\s*(0|[1-9]\d*)"
     return any(
         all_match(rf"{integer}\.0\s*", floats) and all_match(rf"{integer}\s*", integers)
@@ -344,6 +343,5 @@ def _warnings(events: Events, table: RawTable, options: ReadOptions) -> list[str
     if options.drop_incomplete:
         warnings += data_warnings.missing_marks(events.names)
     if options.receiver_separator is None:
-        senders = events.names_in("sender")
-        warnings += data_warnings.lists(events.names, senders)
+        warnings += data_warnings.lists(events)
     return warnings

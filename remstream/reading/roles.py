@@ -206,7 +206,7 @@ def likely_header(rows: Sequence[Row]) -> int:
     usual = usual_width(rows)
     first = next((index for index, row in enumerate(rows) if width_of(row) >= usual), 0)
     # R's write.table gives the column of row names no heading, so its header is one cell short.
-    if first and usual > 2 and width_of(rows[first - 1]) == usual - 1:
+    if first and usual > 1 and width_of(rows[first - 1]) == usual - 1:
         has_number = any(re.fullmatch(r"[\d.,-]+", str(cell)) for cell in rows[first])
         if has_number and _is_filled(rows[first][0]):
             return first - 1

@@ -192,11 +192,13 @@ def _has_row_names(
         return False
     # An unquoted decimal comma also makes one cell too many, so ask for more evidence.
     counted = len(names) > 2 and names == [str(n + 1) for n in range(len(names))]
-    if options.header:  # and so does a column that the stated header leaves out
-        time = kind.match(header).get("time")
-        counted = counted and (time is None or stated_header.rises([r[time + 1] for r in body]))
-        return counted or (first[0].startswith('"') and not first[0].endswith('"'))
-    return counted or first[0].startswith('"')
+    quoted = first[0].startswith('"')
+    time = kind.match(header).get("time")
+    if options.header and time is not None:  # so does a column that the stated header leaves out
+        times = [row[time + 1] for row in body]
+        counted = counted and stated_header.rises(times)
+        quoted = quoted and all(cell[:1].isdigit() for cell in times)
+    return counted or quoted
 
 
 def _without_bare_missing(text: str, separator: str, above: int) -> str:

@@ -33,9 +33,11 @@ def as_dyads(table: RawTable, attribute: str) -> bool:
         return False
     senders, receivers = sides
     columns = columns[-len(receivers) :]
-    if not all(map(_are_numbers, columns)):
-        return False
     is_square = set(senders) == set(receivers)
+    # Where rows and columns have the same names, a cell of text is a fault to be named later.
+    is_beyond_doubt = is_square and len(senders) > 1 and len(header) > len(receivers)
+    if not all(receivers) or not (is_beyond_doubt or all(map(_are_numbers, columns))):
+        return False
     found = [
         (i, j)
         for i, row in enumerate(zip(*columns, strict=True))
@@ -54,15 +56,16 @@ def as_dyads(table: RawTable, attribute: str) -> bool:
 
 def _contents(table: RawTable) -> tuple[list[str], list[list[Any]]]:
     header = [as_text(heading) or "" for heading in table.headings.values()]
-    while header and not header[-1]:
-        header.pop()
-    return header, [cells(table.columns[str(index)]) for index in range(len(header))]
+    columns = [cells(table.columns[str(index)]) for index in range(len(header))]
+    while header and not header[-1] and all(map(is_missing, columns[-1])):
+        del header[-1], columns[-1]
+    return header, columns
 
 
 def _senders_and_receivers(
     header: list[str], columns: list[list[Any]]
 ) -> tuple[list[str], list[str]] | None:
-    if len(header) < 2:
+    if len(header) < 2 or (header[0] in ("0", "1") and len(set(header)) < 3):  # no names at all
         return None
     labels, headings = [as_text(cell) or "" for cell in columns[0]], header[1:]
     if sorted(labels) == sorted(headings):

@@ -59,7 +59,9 @@ def as_number(name: str) -> str | None:
     """The plainest spelling of the number that a name is: 2 for 2.0, 02 and 2e0. Else None."""
     if name.isdigit() and name.isascii():
         return name.lstrip("0") or "0"
-    for mark in ".," if name[-1:].isdigit() else "":
+    if name[0].isalpha() or not name[-1].isdigit():
+        return None
+    for mark in ".,":
         with suppress(BadValue):
             number = Decimal(numbers.plain_text(name, mark))
             if abs(number.adjusted()) < MAX_EXPONENT:
