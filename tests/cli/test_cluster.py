@@ -39,7 +39,7 @@ def test_without_dask_the_message_names_the_extra(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     code, _, err = run(*FIT, "--scheduler", "tcp://127.0.0.1:1")
     assert code == 2
-    assert "remstream[dask]" in err
+    assert "pip install '.[dask]'" in err
 
 
 def test_an_absent_scheduler_is_named(run, monkeypatch):

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -77,3 +78,31 @@ def test_long_work_shows_its_progress(monkeypatch, is_terminal):
     assert "Fitting [red]" in screen.getvalue()
     assert "25%" in screen.getvalue()
     assert ("\x1b" in screen.getvalue()) == is_terminal
+
+
+@pytest.mark.parametrize(
+    ("done", "total", "now", "expected"),
+    [
+        (2, 6, 20, "about 40 s left"),
+        (2, 6, 35, "about 25 s left"),  # it counts down between reports
+        (2, 62, 20, "about 10 min left"),
+        (2, 722, 20, "about 2.0 h left"),
+        (2, 6, 99, ""),
+        (0, 6, 20, ""),
+        (2, None, 20, ""),
+    ],
+)
+def test_the_time_left_follows_the_pace_so_far(done, total, now, expected):
+    first = terminal.Report("Fitting, pass 1", 0, total, 0.0)
+    latest = terminal.Report("Fitting, pass 3", done, total, 20.0)
+    assert terminal.time_left(first, latest, now) == expected
+
+
+def test_the_passes_of_a_fit_share_one_pace(monkeypatch):
+    clock = iter([0, 50, 100, 110, 110])
+    monkeypatch.setattr(terminal, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    watcher = terminal._Watcher()
+    watcher.report("Reading", 0, None)
+    watcher.report("Fitting, pass 1", 0, 4)
+    watcher.report("Fitting, pass 2", 1, 4)
+    assert watcher._line() == "Fitting, pass 2: 25%, about 30 s left"

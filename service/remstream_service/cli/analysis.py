@@ -1,9 +1,8 @@
 """The commands that work on files: fit, multilevel, simulate and statistics."""
 
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -25,9 +24,14 @@ from remstream_service.cli.flags import (
     grouped,
     moment,
     per_coefficient,
+    reader_options,
+    split_names,
     switch,
 )
 from remstream_service.cli.terminal import print_estimates, progress_bar, warn
+
+if TYPE_CHECKING:
+    from remstream.model.model import Model
 
 commands = typer.Typer()
 
@@ -49,17 +53,13 @@ def fit(
     """Fit a model to a file of events: exactly, or in pooled batches."""
     import remstream
 
-    options = batches.options()
-    if options and batches.batch_size is None:
-        raise InputError(
-            "--pooling, --prior-sd and --discount need --batch-size; an exact fit has no batches."
-        )
-    if scheduler and options:
+    options = batches.for_file()
+    if scheduler and batches.batch_size is not None:
         raise InputError("--scheduler is for exact fits; batches follow each other on one machine.")
     _check(events, model, report, level=level)
     with progress_bar() as progress:
         progress("Reading", 0, None)
-        built, sequence = model.build(reading), model.read(events, reading)
+        built, sequence = model.load(events, reading)
         with executor_at(scheduler) as executor:
             result = remstream.fit(
                 sequence,
@@ -115,14 +115,16 @@ def multilevel(
     with progress_bar() as progress:
         progress("Reading", 0, None)
         built = model.build(reading)
-        networks = read_networks(events, by, self_loops=model.two_mode, **asdict(reading))
+        networks = read_networks(
+            events, by, **reader_options(reading, built.two_mode, built.uses_types)
+        )
         with executor_at(scheduler) as executor:
             result = fit_multilevel(
                 networks,
                 built,
                 by=by,
                 method=method,
-                random=random,
+                random=random and [name.strip() for name in split_names(random)],
                 seed=model.seed,
                 executor=executor,
                 progress=progress,
@@ -134,7 +136,7 @@ def multilevel(
 
 
 @commands.command()
-@partial(grouped, without={"sample", *EVENTS_ONLY})
+@partial(grouped, without={"sample", "burn_in", "modelled_types", *EVENTS_ONLY})
 def simulate(
     n_events: Annotated[int, flag("N", "How many events to draw.")],
     model: ModelFlags,
@@ -145,6 +147,9 @@ def simulate(
     ] = None,
     sender_coefficients: Annotated[str | None, flag("X,Y", "For --sender-formula.")] = None,
     receiver_coefficients: Annotated[str | None, flag("X,Y", "For --receiver-formula.")] = None,
+    random_effects: Annotated[
+        str | None, flag("WHO=SD", "The sd of each random effect, such as sender=0.5,receiver=1.")
+    ] = None,
     output: OutputFlag = None,
     reading: ReadOptions,
 ) -> None:
@@ -170,11 +175,35 @@ def simulate(
                 raise InputError(f"{prefix}coefficients needs {prefix}formula.")
             value = per_coefficient(f"{prefix}coefficients", text)
             values[side] = [value] if isinstance(value, float) else value
+    spreads = _spreads(built, random_effects)
     with progress_bar() as progress:
         frame = remstream.simulate(
-            built, by_side(values), n_events, seed=model.seed, progress=progress
+            built,
+            by_side(values),
+            n_events,
+            seed=model.seed,
+            random_effects=spreads,
+            progress=progress,
         )
+    for warning in built.warnings:
+        warn(warning)
     outputs.write(output, outputs.as_csv(frame))
+
+
+def _spreads(model: "Model", text: str | None) -> dict[str, float]:
+    """The standard deviation of each of the model's random effects. One number stands for all."""
+    wanted = [who for design in model.designs.values() for who in design.random]
+    if text is None and not wanted:
+        return {}
+    if not wanted:
+        raise InputError("--random-effects needs a term such as (1 | sender) in the formula.")
+    given = None if text is None else per_coefficient("--random-effects", text)
+    if isinstance(given, float):
+        return dict.fromkeys(wanted, given)
+    if not isinstance(given, dict) or set(given) != set(wanted):
+        example = ",".join(f"{who}=0.5" for who in wanted)
+        raise InputError(f"Give the sd of each random effect, as in --random-effects {example}.")
+    return given
 
 
 @commands.command()
@@ -197,10 +226,12 @@ def statistics(
     _check(events, model, output)
     with progress_bar() as progress:
         progress("Reading", 0, None)
-        built, sequence = model.build(reading), model.read(events, reading)
+        built, sequence = model.load(events, reading)
         progress("Computing statistics", 0, None)
         frame = remstream.statistics(sequence, built, start=start, stop=stop, observed=observed)
-    for warning in sequence.warnings:
+    for warning in dict.fromkeys(
+        [*built.read(sequence).warnings, *built.resolved(sequence).warnings]
+    ):
         warn(warning)
     outputs.write(output, outputs.as_csv(frame))
 

@@ -18,7 +18,7 @@ def executor_at(address: str | None) -> Iterator[Executor | None]:
         from distributed import Client, KilledWorker
     except ImportError:
         raise InputError(
-            "--scheduler needs Dask. Install it with: pip install 'remstream[dask]'"
+            "--scheduler needs Dask. In a clone of remstream, run: pip install '.[dask]'"
         ) from None
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)

@@ -6,6 +6,7 @@ Values are checked by the library, which has the better messages.
 
 import inspect
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import Field, asdict, dataclass, fields, is_dataclass
 from functools import wraps
 from typing import TYPE_CHECKING, Annotated, Any, get_args
@@ -13,16 +14,16 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 import typer
 
 from remstream.errors import InputError
-from remstream.reading import ReadOptions
+from remstream.reading.options import FOR_TABLES, ReadOptions
 from remstream_service.cli.terminal import warn
 
 if TYPE_CHECKING:
     from remstream.events import Events, Moment
     from remstream.model.model import Model
 
-# These say how values are written. The other reading options describe one file.
-EVERY_FILE = ("encoding", "decimal", "date_order", "unix_time", "timezone")
-EVENTS_ONLY = {field.name for field in fields(ReadOptions)} - {*EVERY_FILE, "name_column"}
+EVENTS_ONLY = {field.name for field in fields(ReadOptions)} - set(FOR_TABLES)
+FOR_TIMES = ("encoding", "decimal", "date_order", "unix_time", "timezone")
+ONLY_WITH_BATCHES = ("pooling", "tolerance", "discount", "half_life", "half_life_events")
 
 
 def flag(metavar: str, text: str) -> Any:
@@ -36,7 +37,9 @@ def switch(name: str, text: str) -> Any:
 EventsArgument = Annotated[
     str,
     typer.Argument(
-        metavar="EVENTS", help="A CSV, TSV, Excel, Parquet or JSON file, or - for standard input."
+        metavar="EVENTS",
+        help="A CSV, TSV, JSON, Parquet, Excel, OpenDocument, R, Stata or SPSS file, or - for "
+        "standard input.",
     ),
 ]
 JsonFlag = Annotated[bool, switch("--json", "Print one JSON document instead of a table.")]
@@ -64,7 +67,9 @@ class ModelFlags:
     dyads: Annotated[str | None, flag("FILE", "The only dyads that could occur.")] = None
     banned: Annotated[str | None, flag("FILE", "Dyads that cannot occur.")] = None
     ties: Annotated[str | None, flag("FILE", "Attributes of dyads, for tie().")] = None
-    memory: Annotated[str, flag("full|window|interval|decay", "How past events count.")] = "full"
+    memory: Annotated[
+        str | None, flag("full|window|interval|decay", "How past events count. Default: full.")
+    ] = None
     memory_value: Annotated[
         str | None, flag("X[,Y]", "The window, interval or half-life, such as 30 or 7d.")
     ] = None
@@ -72,76 +77,147 @@ class ModelFlags:
         str | None, flag("UNIT", "The unit of rates and plain times. Default: seconds.")
     ] = None
     origin: Annotated[str | None, flag("TIME", "When observation began.")] = None
+    burn_in: Annotated[
+        str | None, flag("TIME", "Events up to and including this time only make the history.")
+    ] = None
+    types: Annotated[str | None, flag("A,B", "The event types. Default: those in the file.")] = None
+    modelled_types: Annotated[
+        str | None, flag("A,B", "The types that are outcomes; the others only make the history.")
+    ] = None
+    riskset_by_type: Annotated[
+        bool, switch("--riskset-by-type", "Put every dyad at risk once for each type.")
+    ] = False
     sample: Annotated[int | None, flag("N", "Sample N dyads per time point as controls.")] = None
     seed: Annotated[int | None, flag("N", "Seeds all random numbers.")] = None
+
+    def options(self, reading: ReadOptions) -> dict[str, Any]:
+        """The keyword arguments of `Model` that were given, with tables and times read."""
+        from remstream.reading import read_actors, read_dyads
+
+        options = _given(asdict(self) | {"timezone": reading.timezone})
+        for table in ("actors", "dyads", "banned", "ties"):
+            if (path := options.get(table)) is not None:
+                read = read_actors if table == "actors" else read_dyads
+                options[table] = read(
+                    path,
+                    warn=lambda text, path=path: warn(f"{path}: {text}"),
+                    **reading.for_tables(),
+                )
+        for name in options.keys() & {"origin", "burn_in"}:
+            options[name] = moment(flag_of(name), options[name], reading)
+        for name in options.keys() & {"types", "modelled_types"}:
+            options[name] = [part.strip() for part in options[name].split(",")]
+        if options.pop("undirected", False):
+            options["directed"] = False
+        return options
 
     def build(self, reading: ReadOptions, actors: Any = None) -> "Model":
         """The model, with its tables read. `actors` stand in for --actors."""
         from remstream.model.model import Model
-        from remstream.reading import read_actors, read_dyads
 
-        options = asdict(self)
         if not (self.formula or self.sender_formula or self.receiver_formula):
             raise InputError(
                 "Give a model: --formula '~ inertia() + reciprocity()', for example, or "
                 "--sender-formula and --receiver-formula."
             )
-        for table in ("actors", "dyads", "banned", "ties"):
-            if (path := options[table]) is not None:
-                options[table] = (read_actors if table == "actors" else read_dyads)(
-                    path,
-                    warn=lambda text, path=path: warn(f"{path}: {text}"),
-                    name_column=reading.name_column,
-                    **_for_every_file(reading),
-                )
-        if actors is not None:
-            options["actors"] = actors
-        options["directed"] = not options.pop("undirected")
-        options["origin"] = moment("--origin", self.origin, reading)
-        return Model(**options | {"seed": self.seed or 0}, timezone=reading.timezone)
+        return Model(**self.options(reading) | _given({"actors": actors}))
 
-    def read(self, source: str, reading: ReadOptions) -> "Events":
-        from remstream.reading import read_events
+    def load(self, source: str, reading: ReadOptions) -> tuple["Model", "Events"]:
+        """The model, and the events as it needs them."""
+        model = self.build(reading)
+        return model, read_sequence(source, reading, model.two_mode, model.uses_types)
 
-        return read_events(source, self_loops=self.two_mode, **asdict(reading))
+
+def read_sequence(source: str, reading: ReadOptions, two_mode: bool, typed: bool) -> "Events":
+    from remstream.reading import read_events
+
+    return read_events(source, **reader_options(reading, two_mode, typed))
+
+
+def reader_options(reading: ReadOptions, two_mode: bool, typed: bool) -> dict[str, Any]:
+    """The keyword arguments of `read_events` and `read_networks`."""
+    if reading.type_column is not None and not typed:
+        warn(
+            "--type-column is not used, since the model has no event types. Add a term such as "
+            "inertia(consider_type='separate')."
+        )
+    return asdict(reading) | {"self_loops": two_mode, "typed": typed}
 
 
 @dataclass(frozen=True)
 class PoolingFlags:
-    batch_size: Annotated[int | None, flag("N", "Fit batches of N events and pool them.")] = None
-    pooling: Annotated[
-        str | None, flag("fixed|bayes|sequential", "How batches are pooled. Default: fixed.")
+    """How the coefficients are estimated: in one fit, or in pooled batches."""
+
+    se: Annotated[
+        str | None, flag("model|robust|blocks", "The type of standard errors. Default: model.")
+    ] = None
+    blocks: Annotated[
+        int | None, flag("G", "How many blocks of time --se blocks compares. Default: 30.")
     ] = None
     prior_mean: Annotated[
         str | None, flag("X", "For all coefficients, each in turn (0,1) or by name (inertia=1).")
     ] = None
     prior_sd: Annotated[str | None, flag("X", "The prior's sd, written as its mean is.")] = None
+    batch_size: Annotated[int | None, flag("N", "Fit batches of N events and pool them.")] = None
+    pooling: Annotated[
+        str | None,
+        flag("RULE", "For batches: exact, dynamic, fixed, bayes or sequential. Default: fixed."),
+    ] = None
+    tolerance: Annotated[
+        float | None,
+        flag("X", "How many standard errors exact pooling may be off. Default: 0.25."),
+    ] = None
     discount: Annotated[
         float | None, flag("X", "Below 1, earlier batches fade by this factor.")
+    ] = None
+    half_life: Annotated[
+        str | None, flag("TIME", "Earlier batches fade by half in this time, such as 30 or 7d.")
+    ] = None
+    half_life_events: Annotated[
+        float | None, flag("N", "Earlier batches fade by half over N events.")
     ] = None
 
     def options(self) -> dict[str, Any]:
         """The keyword arguments of `fit` that were given. The prior is a plain dict."""
-        if self.prior_mean is not None and self.prior_sd is None:
-            raise InputError("--prior-mean needs --prior-sd, which says how firm the prior is.")
-        prior = None
-        if self.prior_sd is not None:
-            prior = {
-                "mean": per_coefficient("--prior-mean", self.prior_mean or "0"),
-                "sd": per_coefficient("--prior-sd", self.prior_sd),
+        options = _given(asdict(self))
+        mean, sd = options.pop("prior_mean", None), options.pop("prior_sd", None)
+        if sd is not None:
+            options["prior"] = {
+                "mean": per_coefficient("--prior-mean", mean or "0"),
+                "sd": per_coefficient("--prior-sd", sd),
             }
-        options = {
-            "batch_size": self.batch_size,
-            "pooling": self.pooling,
-            "prior": prior,
-            "discount": self.discount,
-        }
-        return {name: value for name, value in options.items() if value is not None}
+        elif mean is not None:
+            raise InputError("--prior-mean needs --prior-sd, which says how firm the prior is.")
+        if self.half_life is not None:
+            with suppress(ValueError):  # the library reads durations such as 7d
+                options["half_life"] = float(self.half_life)
+        return options
+
+    def for_file(self) -> dict[str, Any]:
+        """`options` for a fit of a file, which has batches only if their size is given."""
+        options = self.options()
+        needless = [flag_of(name) for name in ONLY_WITH_BATCHES if name in options]
+        if needless and self.batch_size is None:
+            raise InputError(
+                f"Give --batch-size with {' and '.join(needless)}; an exact fit has no batches."
+            )
+        return options
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value for name, value in options.items() if value is not None and value is not False
+    }
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def per_coefficient(name: str, text: str) -> float | list[float] | dict[str, float]:
     """Reads "1.5", "1.5,0" or "baseline=1.5,inertia=0"."""
-    pairs = [part.rpartition("=") for part in text.split(",")]
+    # A comma inside brackets belongs to a name, as in I(pmin(inertia, 5))=0.2.
+    pairs = [part.rpartition("=") for part in split_names(text)]
     names = [key.strip() for key, _, _ in pairs]
     try:
         values = [float(value) for _, _, value in pairs]
@@ -157,6 +233,18 @@ def per_coefficient(name: str, text: str) -> float | list[float] | dict[str, flo
     )
 
 
+def split_names(text: str) -> list[str]:
+    """Splits at the commas that are outside brackets."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += {"(": 1, ")": -1}.get(character, 0)
+        if character == "," and depth <= 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts
+
+
 def moment(name: str, text: str | None, reading: ReadOptions) -> "Moment | None":
     """A time given in a flag, spelled as in the files or in ISO 8601."""
     from remstream.reading import parse_time
@@ -165,24 +253,24 @@ def moment(name: str, text: str | None, reading: ReadOptions) -> "Moment | None"
         return None
     try:
         try:
-            return parse_time(text, **_for_every_file(reading), date_format=reading.date_format)
+            return parse_time(text, **_for_times(reading), date_format=reading.date_format)
         except InputError:
             if not reading.date_format:
                 raise
-            return parse_time(text, **_for_every_file(reading))
+            return parse_time(text, **_for_times(reading))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 
 
-def _for_every_file(reading: ReadOptions) -> dict[str, Any]:
-    return {name: getattr(reading, name) for name in EVERY_FILE}
+def _for_times(reading: ReadOptions) -> dict[str, Any]:
+    return {name: getattr(reading, name) for name in FOR_TIMES}
 
 
 def _parameter(field: Field[Any]) -> inspect.Parameter:
     annotation: Any = field.type
     if text := field.metadata.get("help"):  # the library's options know nothing of typer
         if annotation is bool:
-            annotation = Annotated[bool, switch("--" + field.name.replace("_", "-"), text)]
+            annotation = Annotated[bool, switch(flag_of(field.name), text)]
         else:
             choices = "|".join(get_args(get_args(annotation)[0]))
             metavar = choices or ("NAME" if field.name.endswith("column") else "TEXT")

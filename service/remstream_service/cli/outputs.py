@@ -12,8 +12,6 @@ if TYPE_CHECKING:
     import polars as pl
 
 ROWS_AT_ONCE = 100_000
-# What a spreadsheet would run. Handles such as @ann and numbers such as +3120555 stay as they are.
-FORMULA = r"^(\s*(=|[+@-].*[(|!]))"
 
 
 def check_writable(path: str | None, *inputs: str | None) -> None:
@@ -53,7 +51,9 @@ def write(path: str | None, pieces: Iterable[str]) -> None:
 def as_csv(frame: "pl.DataFrame") -> Iterator[str]:
     import polars as pl
 
+    from remstream.charts.formats import SPREADSHEET_FORMULA
+
     frame = frame.with_columns(pl.col(pl.Categorical, pl.Enum).cast(pl.String))
-    frame = frame.with_columns(pl.col(pl.String).str.replace(FORMULA, "'${1}"))
+    frame = frame.with_columns(pl.col(pl.String).str.replace(SPREADSHEET_FORMULA, "'${1}"))
     for start in range(0, max(len(frame), 1), ROWS_AT_ONCE):
         yield frame.slice(start, ROWS_AT_ONCE).write_csv(include_header=start == 0)

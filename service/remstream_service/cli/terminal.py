@@ -4,10 +4,11 @@ import json
 import os
 import sys
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from remstream.errors import InputError
 from remstream.progress import Progress
@@ -61,24 +62,65 @@ def _finite(document: Any) -> Any:
     return json.loads(json.dumps(document), parse_constant=lambda _: None)
 
 
+class Report(NamedTuple):
+    """What long work last said of itself."""
+
+    label: str
+    done: float
+    total: float | None
+    time: float  # when, by the monotonic clock
+
+    @property
+    def stage(self) -> str:
+        """The label without the pass, as in "Fitting, pass 3"."""
+        return self.label.partition(", pass ")[0]
+
+
+def time_left(first: Report, latest: Report, now: float) -> str:
+    """Such as "about 3 min left", at the pace since a stage's first report. Empty if unknown."""
+    if not latest.total or latest.done <= first.done:
+        return ""
+    pace = (latest.time - first.time) / (latest.done - first.done)
+    seconds = pace * (latest.total - latest.done) - (now - latest.time)
+    if seconds < 1:
+        return ""
+    if seconds < 90:
+        return f"about {seconds:.0f} s left"
+    if seconds < 90 * 60:
+        return f"about {seconds / 60:.0f} min left"
+    return f"about {seconds / 3600:.1f} h left"
+
+
 class _Watcher(threading.Thread):
     """Shows the latest report from a thread, since compiling kernels reports nothing for long."""
 
     def __init__(self) -> None:
         super().__init__(daemon=True)
-        self.latest: tuple[str, float, float | None] = ("Working", 0, None)
+        start = Report("Working", 0, None, time.monotonic())
+        self.reports = start, start  # the stage's first and latest, replaced together
         self.finished = threading.Event()
 
     def report(self, label: str, done: float, total: float | None) -> None:
-        self.latest = (label, done, total)
+        first, before = self.reports
+        latest = Report(label, done, total, time.monotonic())
+        if latest.stage != before.stage or done < before.done:
+            first = latest
+        self.reports = first, latest
 
     def run(self) -> None:
         if not sys.stderr.isatty():
             while not self.finished.wait(LOG_INTERVAL):
-                label, done, total = self.latest
-                tell(f"{label}: {done / total:.0%}" if total else f"{label} ...")
+                tell(self._line())
         elif not self.finished.wait(BAR_DELAY):
             self._draw()
+
+    def _line(self) -> str:
+        first, latest = self.reports
+        if not latest.total:
+            return f"{latest.label} ..."
+        line = f"{latest.label}: {latest.done / latest.total:.0%}"
+        left = time_left(first, latest, time.monotonic())
+        return f"{line}, {left}" if left else line
 
     def _draw(self) -> None:
         from rich import console, progress
@@ -88,18 +130,26 @@ class _Watcher(threading.Thread):
             progress.BarColumn(),
             progress.TaskProgressColumn(),
             progress.TimeElapsedColumn(),
+            progress.TextColumn("{task.fields[left]}"),
             console=console.Console(stderr=True),
             transient=True,
             redirect_stdout=False,
         ) as bar:
-            task, stage = None, None
+            task, shown = None, None
             while not self.finished.wait(BAR_INTERVAL):
-                label, done, total = self.latest
-                if task is None or stage != (label, total):  # rich cannot take a total back
+                first, latest = self.reports
+                if task is None or first is not shown:  # rich cannot take a total back
                     if task is not None:
                         bar.remove_task(task)
-                    task, stage = bar.add_task(label, total=total), (label, total)
-                bar.update(task, completed=done)
+                    task, shown = bar.add_task(latest.label, total=latest.total, left=""), first
+                left = time_left(first, latest, time.monotonic())
+                bar.update(
+                    task,
+                    description=latest.label,
+                    total=latest.total,
+                    completed=latest.done,
+                    left=left,
+                )
 
 
 @contextmanager
