@@ -50,6 +50,7 @@ class DyadTotals(NamedTuple):
     point: np.ndarray  # (E,)
     debut: np.ndarray  # (E,): the time point of its first event
     type: np.ndarray  # (E,)
+    n_events: np.ndarray  # (E,): how many it sums
 
 
 def pack(senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
@@ -67,7 +68,7 @@ def half_lives(model: Model) -> list[float]:
 
 
 _REALS, _WHOLES = np.empty(0), np.empty(0, np.int64)
-_NO_TOTALS = DyadTotals(_WHOLES, np.empty((1, 0)), _REALS, _REALS, _WHOLES, _WHOLES, _WHOLES)
+_NO_TOTALS = DyadTotals(_WHOLES, np.empty((1, 0)), _REALS, _REALS, *[_WHOLES] * 4)
 _NO_EVENTS = Log(_REALS, _REALS, _WHOLES, _WHOLES, _REALS, _WHOLES, _WHOLES)
 
 
@@ -79,6 +80,7 @@ class History:
     recent: Log = _NO_EVENTS
     n_events: int = 0
     start: Moment | None = None  # of the first event
+    logistic_sample: bool = False  # a sampled stream saved in format 1 carries on in that form
 
     @property
     def last(self) -> Moment | None:
@@ -219,6 +221,8 @@ def _add_to_totals(totals: DyadTotals, old: Log, lives: np.ndarray) -> DyadTotal
     ages = (time[own_last] - time) + (remainder[own_last] - remainder)
     summed = np.add.reduceat(weights[:, order] * np.exp2(-ages / lives), first, axis=1)
     debut = np.concatenate([totals.debut, old.point])[order[first]]
+    n_events = np.concatenate([totals.n_events, np.ones(len(old.time), np.int64)])
+    n_events = np.add.reduceat(n_events[order], first)
     return DyadTotals(
-        dyads[last], summed, time[last], remainder[last], point[last], debut, types[last]
+        dyads[last], summed, time[last], remainder[last], point[last], debut, types[last], n_events
     )

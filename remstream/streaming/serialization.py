@@ -51,8 +51,8 @@ class Record(NamedTuple):
 
 RECORDS = {
     "state": Record(StreamState, "history posteriors records n_batches events"),
-    "history": Record(History, "roster debut totals recent n_events start"),
-    "dyad totals": Record(DyadTotals, "dyad weights time remainder point debut type"),
+    "history": Record(History, "roster debut totals recent n_events start logistic_sample"),
+    "dyad totals": Record(DyadTotals, "dyad weights time remainder point debut type n_events"),
     "log": Record(Log, "time remainder sender receiver weight point type"),
     "moment": Record(Moment, "time remainder dated"),
     "events": Record(

@@ -13,8 +13,10 @@ def _from_1(kind: str, fields: Fields) -> tuple[str, Fields]:
     match kind:
         case "history":
             fields["totals"] = fields.pop("folded")
+            fields["logistic_sample"] = True
         case "folded":
             kind = "dyad totals"
+            fields["n_events"] = np.ones(len(fields["time"]), np.int64)  # only new samples read it
             fields["type"] = np.zeros(len(fields["time"]), np.int64)
         case "log":
             fields["type"] = np.zeros(len(fields["time"]), np.int64)
