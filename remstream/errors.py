@@ -106,7 +106,7 @@ class TooLargeError(InputError):
 
     Examples
     --------
-    >>> from remstream import TooLargeError
+    >>> from remstream.errors import TooLargeError
     >>> from remstream.reading import Limits, read_actors
     >>> try:
     ...     read_actors(["ann", "bob"], limits=Limits(max_rows=1))
@@ -142,11 +142,11 @@ class FormatError(RemstreamError):
 
     Examples
     --------
-    >>> import pathlib, remstream
+    >>> import pathlib, remstream.errors
     >>> _ = pathlib.Path("notes.stream").write_text("not a stream")
     >>> try:
     ...     remstream.Stream.load("notes.stream")
-    ... except remstream.FormatError:
+    ... except remstream.errors.FormatError:
     ...     print("refused")
     refused
     """

@@ -21,10 +21,16 @@ from remstream.reading.roles import TIME, folded
 PRESENCE_WORDS = re.compile(
     r"(time|date|is|valid)?(start(s|ed)?|begin|begins|began|end(s|ed)?|stop(ped)?|finish(ed)?"
     r"|join(s|ed|ing)?|leav(e|es|ing)|left|arriv(e|es|ed|al)|depart(s|ed|ure)?|enter(s|ed)?|entry"
-    r"|exit(s|ed)?|hire|hired|quit|since|until|till|from|to|onset|terminus|terminat(ed|ion)"
+    r"|exit(s|ed)?|hire|hired|quit|since|until|till|onset|terminus|terminat(ed|ion)"
     r"|(in)?active|present|presence|absent|available|replace|dropout|died|death|removed|added"
-    r"|first(seen|day|time)|last(seen|day|time)|timeset|interval|spell|atrisk)(time|date|day|at)?"
+    r"|enroll?(ed|ment)|timeset|interval|spell|atrisk)(time|date|day|at)?"
 )
+# These say so only as the whole heading: distance_to_school is an attribute.
+PRESENCE_HEADINGS = re.compile(
+    r"(t|time|date|valid)?(from|to|in|out|first|last|open|close|born)(seen|event|time|date|day)?"
+    r"|t[01]"
+)
+PRESENCE_VALUES = ("active", "inactive", "present", "absent")
 WHEN = (*TIME, "date", "day", "when", "wave", "period", "year", "week", "month")
 WHY_LEFT_OUT = {
     ABSENT: "marked as not present",
@@ -132,24 +138,21 @@ def _other_columns(rows: list[Record], used: Collection[str]) -> list[str]:
 
 
 def _about_presence(rows: list[Record], used: Collection[str]) -> list[str]:
-    def words(heading: str) -> list[str]:
-        return [folded(heading), *map(str.lower, re.findall(r"[A-Z]?[a-z]+|[A-Z]+", heading))]
-
-    return [
-        column
-        for column in _other_columns(rows, used)
-        if any(map(PRESENCE_WORDS.fullmatch, words(column))) and _holds_times_or_truth(rows, column)
-    ]
+    return [column for column in _other_columns(rows, used) if _is_about_presence(rows, column)]
 
 
 def _about_time(rows: list[Record], used: Collection[str]) -> list[str]:
     return [column for column in _other_columns(rows, used) if folded(column) in WHEN]
 
 
-def _holds_times_or_truth(rows: list[Record], column: str) -> bool:
-    """A column 'from' may well hold a town, and 'left' a party."""
-    first = next(row[column] for row in rows if row.get(column) is not None)
-    return bool(re.search(r"\d|^(yes|no|[tfyn])$", str(first), re.IGNORECASE))
+def _is_about_presence(rows: list[Record], column: str) -> bool:
+    first = str(next(row[column] for row in rows if row.get(column) is not None)).lower()
+    if first in PRESENCE_VALUES:
+        return True
+    if not re.search(r"\d|^(yes|no|[tfyn])$", first):  # 'from' may hold a town, and 'left' a party
+        return False
+    words = [folded(column), *map(str.lower, re.findall(r"[A-Z]?[a-z]+|[A-Z]+", column))]
+    return bool(PRESENCE_HEADINGS.fullmatch(words[0])) or any(map(PRESENCE_WORDS.fullmatch, words))
 
 
 def _not_used(table: str, columns: list[str]) -> str:

@@ -291,7 +291,7 @@ def _weights(table: RawTable, options: ReadOptions) -> np.ndarray:
         except BadValue as fault:
             reason, remedy = fault.args
             if is_missing(value):
-                table.lacks([index], "weight")
+                table.lacks([index], "weight", or_ignore)
             else:
                 table.refuse([index], "weight", value, BadValue(reason, f"{remedy} {or_ignore}"))
     return weights

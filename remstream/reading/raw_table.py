@@ -69,9 +69,9 @@ class RawTable:
                 raise TooLargeError(str(problem), [problem])
             self.report(row, role, message, remedy)
 
-    def lacks(self, indices: Iterable[int], role: str) -> None:
-        remedy = f"Fill it in, or drop such rows with {option('drop_incomplete')}."
-        remedy = remedy if self.of_events else "Fill it in."
+    def lacks(self, indices: Iterable[int], role: str, or_else: str = "") -> None:
+        remedy = f"Fill it in, or drop such rows with {option('drop_incomplete')}. {or_else}"
+        remedy = remedy.strip() if self.of_events else "Fill it in."
         for index in indices:
             row = int(self.rows[index])
             if self.droppable:

@@ -109,7 +109,7 @@ def test_an_empty_list_is_a_missing_receiver(empty):
         read(f"from,to\na,{empty}")
 
 
-@pytest.mark.parametrize("mark", ["#", "%", "//", ";", "--", "*", "!"])
+@pytest.mark.parametrize("mark", ["#", "%", "//", "/*", ";", "--", "*", "!"])
 @pytest.mark.parametrize("separator", [" ", "\t", ","])
 def test_comments_are_skipped_wherever_they_stand(mark, separator):
     lines = [f"{mark} 2 2", f'{mark}"from to', "", "a,b,1", f"{mark} a b 3", "b,a,2", f"{mark}end"]
@@ -133,6 +133,8 @@ def test_names_and_texts_may_start_with_a_comment_mark():
     [
         ("1\ta\tb\tx y\n2\tb\ta\tz", "time,from,to"),
         ("1 a b hello there\n2 b a hi you all", "time,from,to"),
+        ("1\ta\tb\n2\tb\ta\tz\n\n", "time,from,to"),
+        ("#2 2 rows, actors\n1 a b # first\n2 b a", "time,from,to"),
         ("1\ta b\n2\tb a", "time,from,to"),
         ("x,1,a,b\ny,2,b,a", ",time,from,to"),
         ("ts,source,target\n1,a,b\n2,b,a", "time,from,to"),
@@ -145,6 +147,20 @@ def test_names_and_texts_may_start_with_a_comment_mark():
 def test_a_header_need_not_match_the_file_cell_for_cell(text, header):
     events = read(text, header=header)
     assert (rows_of(events), events.warnings) == (TWO, ())
+
+
+def test_titles_and_unknown_headings_above_a_stated_header_s_rows_are_counted():
+    events = read("Calls 2024\nwhen,caller,callee\n1,a,b\n2,b,a", header="time,from,to")
+    assert (rows_of(events), events.warnings) == (TWO, ("Skipped 2 titles (rows 1, 2).",))
+    with pytest.raises(InputError, match="row 1: time is missing"):
+        read("NA,a,b\n2,b,a", header="time,from,to")
+
+
+def test_a_header_that_is_too_long_or_a_shifted_row_is_named():
+    with pytest.raises(InputError, match="has 4 names, but the rows have 3 cells"):
+        read("1,a,b", header="time,from,to,weight")
+    with pytest.raises(InputError, match="row 3: it has 4 cells"):
+        read("1,a,b\n2,b,a\n3,Doe, Jo,a", header="time,from,to")
 
 
 def test_times_that_count_up_are_not_taken_for_row_numbers():
@@ -209,6 +225,8 @@ def test_a_path_leads_into_nested_columns(source):
         assert rows_of(events) == TWO
     with pytest.raises(InputError, match="'user' has the fields 'name', 'likes'"):
         read_events(source, sender_column="user.login", receiver_column="ts")
+    with pytest.raises(InputError, match=r"The columns are 'ts', 'user\.name'"):
+        read_events(POSTS)
     with pytest.raises(InputError, match=r"as in COLUMN\.name"):
         read_events(source, sender_column="user", receiver_column="ts")
 

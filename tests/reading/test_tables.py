@@ -56,7 +56,13 @@ def test_other_tools_words_for_presence_are_used(text, di_is_there):
 
 @pytest.mark.parametrize(
     ("entry", "exit_"),
-    [("start", "end"), ("joined", "left"), ("hire_date", "leaveDate"), ("from", "until")],
+    [
+        ("start", "end"),
+        ("joined", "left"),
+        ("hire_date", "leaveDate"),
+        ("from", "until"),
+        ("first", "last"),
+    ],
 )
 def test_doubtful_words_for_presence_are_named_and_can_be_chosen(entry, exit_):
     text = f"id,{entry},{exit_}\nada,0,12\nbo,0,12\ncy,0,12\ndi,2,5".encode()
@@ -72,6 +78,14 @@ def test_a_column_that_the_formula_names_is_an_attribute():
     assert model.warnings == []
     ties = Model("~ tie('t')", ties=b"from,to,t\na,b,3").covariates.tie_attribute("t")
     assert (ties.times.tolist(), ties.values.tolist()) == ([-math.inf], [3])
+
+
+def test_nested_attributes_are_named_by_their_paths():
+    actors = [{"id": "a", "home": {"km": 3, "town": {"name": "Oslo"}}}, {"id": "b"}]
+    assert read_actors(actors) == [
+        {"name": "a", "home.km": 3, "home.town.name": "Oslo"},
+        {"name": "b", "home.km": None, "home.town.name": None},
+    ]
 
 
 def test_an_absent_actor_may_have_ties_but_no_events():
@@ -189,6 +203,7 @@ def test_names_spelled_as_floats_in_one_table_point_to_the_option():
             "one order",
         ),
         ("~ 1", {"dyads": b"from,to,allowed\na,b,0"}, "'allowed' of the dyads is not used"),
+        ("~ 1", {"actors": b"id,status,km_to_work\na,inactive,3"}, "column 'status' of the"),
         ("~ 1", {"actors": b"id,mode\na,sender\nb,receiver"}, "--two-mode"),
     ],
 )

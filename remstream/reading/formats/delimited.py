@@ -9,7 +9,7 @@ from itertools import islice
 from remstream.errors import InputError, TooLargeError
 from remstream.reading.formats import rows, stated_header
 from remstream.reading.options import MAX_COLUMNS, Limits, ReadOptions
-from remstream.reading.raw_table import RawTable
+from remstream.reading.raw_table import RawTable, counted_rows
 from remstream.reading.roles import (
     HEADER_SEARCH_ROWS,
     AnyTable,
@@ -33,7 +33,7 @@ def load(text: str, table: RawTable, kind: TableKind, options: ReadOptions, limi
     declared = re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text)  # Excel's hint
     separators = options.delimiter or (declared[1] if declared else SEPARATORS)
     if options.header:
-        separator, header, above = _stated_header(text, separators, kind, options)
+        separator, header, above = _stated_header(text, separators, table, kind, options)
     else:
         separator, header, above = _find_header(text, separators, table, kind, options)
     table.separator = separator
@@ -44,8 +44,9 @@ def load(text: str, table: RawTable, kind: TableKind, options: ReadOptions, limi
         header = ["", *header]
     open_ended = False
     if options.header:
-        table.hint = stated_header.misplaced_time(header, top, kind)
-        open_ended = usual_width(top) > len(header)
+        table.hint = stated_header.misfit(header, top, kind)
+        # Any other separator may stand unquoted in a value, and so shift the cells of one row.
+        open_ended = usual_width(top) > len(header) or separator == "\t"
         header = [*header, *[""] * (usual_width(top) - len(header))]
     text = _without_bare_missing(text, separator, above)
     if len(text) > BULK_CHARACTERS and separator != " ":
@@ -111,7 +112,7 @@ def _top(text: str, separator: str, skip: int = 0) -> list[list[str]]:
 
 
 def _stated_header(
-    text: str, separators: str, kind: TableKind, options: ReadOptions
+    text: str, separators: str, table: RawTable, kind: TableKind, options: ReadOptions
 ) -> tuple[str, Row, int]:
     """The separator that gives the rows enough cells, the header, and where the data start."""
     header = str(options.header).split(",")
@@ -125,8 +126,12 @@ def _stated_header(
         return True, separator != " ", widths.count(len(header))
 
     separator = max(separators, key=merit)
-    _, own_header = rows.find_header(_top(text, separator, above), kind, options) or (header, 0)
-    return separator, header, above + own_header
+    top = _top(text, separator, above)
+    if kind.find_header(top[:1]) is not None:  # the file's own header, which is overruled
+        return separator, header, above + 1
+    if n_titles := stated_header.leading_titles(header, top, kind):
+        table.warn(f"Skipped {counted_rows('title', [above + n + 1 for n in range(n_titles)])}.")
+    return separator, header, above + n_titles
 
 
 def _find_header(

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from itertools import islice
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from remstream.errors import InputError, TooLargeError
-from remstream.limits import MAX_NESTING
+from remstream.limits import MAX_NAME_LENGTH, MAX_NESTING
 from remstream.reading.options import MAX_COLUMNS, Limits, ReadOptions
 from remstream.reading.raw_table import RawTable, cells, listed, shown
 from remstream.reading.roles import HEADER_SEARCH_ROWS, MissingColumn, TableKind, folded
@@ -218,7 +218,16 @@ def _load(
     table.unused = list(unused)
     if unused and not table.screening and not table.headings.keys() >= set(kind.needed):
         # A role under another name deserves more than "missing" in every row.
-        raise kind.missing_column([*table.headings.values(), *unused])
+        raise kind.missing_column([*table.headings.values(), *_with_paths(unused, records)])
+
+
+def _with_paths(keys: Iterable[str], records: list[Any]) -> Iterator[str]:
+    """The keys, with those of nested objects as the paths to their fields."""
+    first = records[0] if isinstance(records[0], Mapping) else {}
+    for key in keys:
+        inner = first.get(key)
+        fields = list(islice(inner, 3)) if isinstance(inner, Mapping) else []
+        yield from [f"{key}.{field}" for field in fields] or [key]
 
 
 def _as_mapping(record: Any, kind: TableKind, header: list[str] | None) -> Mapping[Any, Any]:
@@ -251,6 +260,21 @@ def take_nested_fields(table: RawTable, kind: TableKind) -> None:
                 raise MissingColumn(
                     f"There is no column {kind.chosen[role]!r}: {shown(heading)} has {has}."
                 )
+
+
+def spread_nested_attributes(table: RawTable, kind: TableKind, limits: Limits) -> None:
+    """Gives each field of a column of objects an attribute of its own, such as profile.age."""
+    waiting = table.columns.keys() - kind.roles.keys()
+    while waiting:
+        waiting.remove(name := min(waiting))
+        values = cells(table.columns[name])
+        if {type(value) for value in values} - {type(None)} == {dict}:
+            del table.columns[name]
+            for field in dict.fromkeys(key for value in values for key in value or ()):
+                limits.check(rows=len(values), columns=len(table.columns) + 1)
+                if len(path := f"{name}.{field}") <= MAX_NAME_LENGTH and path.isprintable():
+                    table.columns.setdefault(path, [(value or {}).get(field) for value in values])
+                    waiting.add(path)
 
 
 def _field(value: Any, path: list[str]) -> Any:

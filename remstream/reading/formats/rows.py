@@ -10,8 +10,8 @@ from remstream.reading.options import Limits, ReadOptions
 from remstream.reading.raw_table import RawTable, counted_rows
 from remstream.reading.roles import Row, TableKind, filled, likely_header, width_of
 
-COMMENT_MARKS = ("#", "%", "//", "--", ";", "*", "!")
-SPACED_MARK = re.compile(r"([#%;*!]+|//+|--+)\s")
+COMMENT_MARKS = ("#", "%", "//", "/*", "--", ";", "*", "!")
+SPACED_MARK = re.compile(r"([#%;*!]+|//+|/\*+|--+)\s")
 
 
 def find_header(
@@ -76,7 +76,7 @@ def load(
             continue
         if len(row) < len(header):
             row = [*row, *[None] * (len(header) - len(row))]
-        elif is_checked and len(row) > len(header) and filled(row[width:]):
+        elif is_checked and len(row) > len(header) and _has_more_data(row[width:]):
             table.report(
                 number,
                 None,
@@ -93,6 +93,12 @@ def load(
     table.columns = dict(columns)
     table.rows = np.array(numbers, np.int64)
     table.is_text = True
+
+
+def _has_more_data(further: Row) -> bool:
+    """Whether the cells beyond the header hold more than a comment."""
+    first = next((cell.strip() for cell in further if cell.strip()), "#")
+    return first.split()[0] != "#"
 
 
 def _is_comment(row: Row, positions: dict[str, int], table: RawTable, kind: TableKind) -> bool:

@@ -68,6 +68,8 @@ def load(source: Source, table: RawTable, kind: TableKind) -> None:
         if getattr(options, name) is not None and found_format not in formats:
             table.warn(f"The option {option(name)} does not apply to this input, and is not used.")
     records.take_nested_fields(table, kind)
+    if kind.attributes and kind.required:
+        records.spread_nested_attributes(table, kind, limits)
     if options.na_values is not None:
         missing = {text.strip() for text in options.na_values.split(",")}
         for role, column in table.columns.items():

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 from remstream.reading.formats.rows import COMMENT_MARKS, SPACED_MARK
 from remstream.reading.options import option
-from remstream.reading.raw_table import shown
+from remstream.reading.raw_table import is_missing, shown
 from remstream.reading.roles import Row, TableKind, usual_width
 
+MAX_TITLES = 10
 # Unix time of 1985 to 2033 in seconds or finer, or a date.
 TIMESTAMP = re.compile(r"([5-9]\d{8}|1\d{9})(\d{3}){0,3}(\.\d*)?|\d{1,4}([-/])\d\d?\4\d{2,4}\b.*")
 
@@ -36,7 +37,21 @@ def _is_like(line: str, data: str) -> bool:
         return True
     separator = next((each for each in "\t,;| " if each in data.strip()), " ")
     same_numbers = bool(re.search(r"\d", line)) == bool(re.search(r"\d", data))
-    return same_numbers and line.count(separator) >= data.strip().count(separator)
+    surplus = line.count(separator) - data.strip().count(separator)
+    return same_numbers and (surplus == 0 or (surplus > 0 and separator != " "))
+
+
+def leading_titles(header: Row, top: Sequence[Row], kind: TableKind) -> int:
+    """How many rows at the top are titles or headings, going by a time that is a word."""
+    if (time := kind.match(header).get("time")) is None:
+        return 0
+    for index, row in enumerate(top[:MAX_TITLES]):
+        cell = "".join(row[time : time + 1]) if len(row) > 1 else "a title"
+        if re.search(r"\d", cell):
+            return index
+        if row and (is_missing(cell) or "".join(row)[:1].isdigit()):
+            break
+    return 0
 
 
 def rises(cells: Sequence[str]) -> bool:
@@ -52,7 +67,15 @@ def rises(cells: Sequence[str]) -> bool:
     return numbers == sorted(numbers)
 
 
-def misplaced_time(header: Row, top: Sequence[Row], kind: TableKind) -> str | None:
+def misfit(header: Row, top: Sequence[Row], kind: TableKind) -> str | None:
+    """A warning if the header does not seem to describe these rows."""
+    width = max(map(len, top), default=0)
+    if 0 < width <= max(kind.match(header).values(), default=0):
+        return f"The {option('header')} has {len(header)} names, but the rows have {width} cells."
+    return _misplaced_time(header, top, kind)
+
+
+def _misplaced_time(header: Row, top: Sequence[Row], kind: TableKind) -> str | None:
     """A warning if another column looks more like the times than the one so called."""
     positions, width = kind.match(header), usual_width(top)
     body = [row for row in top if len(row) >= width and not _is_marked("".join(row))]
