@@ -54,6 +54,7 @@ def test_marks_that_carry_meaning_draw_none(names):
         ('"";"time";"from";"to"\n"1";1,5;7;NA\n"2";2;7;8', [("7", "8")]),
         ('"time","from","to"\n1,"a",\\N\n2,NULL,"a"\n3,"a","b"', [("a", "b")]),
         ("time,from,to\n1,NA,EU", [("NA", "EU")]),
+        ('time,from,to\n1,NA,"Doe, Jo"', [("NA", "Doe, Jo")]),
     ],
 )
 def test_a_bare_na_is_missing_where_all_text_is_quoted(text, kept, bulk_from):
@@ -137,7 +138,6 @@ def test_names_and_texts_may_start_with_a_comment_mark():
         ("#2 2 rows, actors\n1 a b # first\n2 b a", "time,from,to"),
         ("1\ta b\n2\tb a", "time,from,to"),
         ("x,1,a,b\ny,2,b,a", ",time,from,to"),
-        ("ts,source,target\n1,a,b\n2,b,a", "time,from,to"),
         ('"1" 1 "a" "b"\n"2" 2 "b" "a"', "time,from,to"),
         ('[[1, "a", "b"], [2, "b", "a"]]', "time,from,to"),
         ("# time from to\n1 a b\n2 b a", None),
@@ -152,8 +152,15 @@ def test_a_header_need_not_match_the_file_cell_for_cell(text, header):
 def test_titles_and_unknown_headings_above_a_stated_header_s_rows_are_counted():
     events = read("Calls 2024\nwhen,caller,callee\n1,a,b\n2,b,a", header="time,from,to")
     assert (rows_of(events), events.warnings) == (TWO, ("Skipped 2 titles (rows 1, 2).",))
-    with pytest.raises(InputError, match="row 1: time is missing"):
-        read("NA,a,b\n2,b,a", header="time,from,to")
+    assert pairs(read("source,target\na,b", header="from,to")) == [("a", "b")]
+    assert pairs(read("1,ego,alter", header="time,from,to")) == [("ego", "alter")]
+
+
+@pytest.mark.parametrize("time", ["NA", "#N/A", "#VALUE!", "########"])
+def test_a_row_with_a_lost_time_is_no_title_or_comment(time):
+    with pytest.raises(InputError) as caught:
+        read(f"{time},a,b\n2,b,a\n{time},a,b", header="time,from,to")
+    assert [problem.row for problem in caught.value.problems] == [1, 3]
 
 
 def test_a_header_that_is_too_long_or_a_shifted_row_is_named():

@@ -39,11 +39,11 @@ def load(text: str, table: RawTable, kind: TableKind, options: ReadOptions, limi
     table.separator = separator
     table.network_kind = _network_kind(_top_lines(text)[:above])
     limits.check(columns=len(header))
-    top = _top(text, separator, above)
     if _has_row_names(text, separator, header, above, kind, options):
         header = ["", *header]
     open_ended = False
     if options.header:
+        top = _top(text, separator, above)
         table.hint = stated_header.misfit(header, top, kind)
         # Any other separator may stand unquoted in a value, and so shift the cells of one row.
         open_ended = usual_width(top) > len(header) or separator == "\t"
@@ -127,8 +127,6 @@ def _stated_header(
 
     separator = max(separators, key=merit)
     top = _top(text, separator, above)
-    if kind.find_header(top[:1]) is not None:  # the file's own header, which is overruled
-        return separator, header, above + 1
     if n_titles := stated_header.leading_titles(header, top, kind):
         table.warn(f"Skipped {counted_rows('title', [above + n + 1 for n in range(n_titles)])}.")
     return separator, header, above + n_titles
@@ -209,6 +207,9 @@ def _has_row_names(
 def _without_bare_missing(text: str, separator: str, above: int) -> str:
     """Empties every unquoted NA of a file that puts all its text in quotes, as R does."""
     if '"' not in text[:TOP_CHARACTERS] or not any(word in text for word in BARE_MISSING):
+        return text
+    quoted = "\n".join(_top_lines(text, max(above - 1, 0))).split('"')[1::2]
+    if all(not cell or separator in cell or "\n" in cell for cell in quoted):  # only where needed
         return text
     unquoted = "\n".join(_top_lines(text, above)).split('"')[::2]
     if re.search(r"[^\W\d]", BARE_VALUES.sub("", "\n".join(unquoted))):

@@ -12,6 +12,7 @@ from remstream.reading.roles import Row, TableKind, filled, likely_header, width
 
 COMMENT_MARKS = ("#", "%", "//", "/*", "--", ";", "*", "!")
 SPACED_MARK = re.compile(r"([#%;*!]+|//+|/\*+|--+)\s")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)|#{4,}[,;\t]")  # a value, and no comment
 
 
 def find_header(
@@ -19,8 +20,7 @@ def find_header(
 ) -> tuple[Row, int] | None:
     """The header, and how many rows stand above the first row of data."""
     if options.header:
-        own = kind.find_header(top[:1])  # the file has a header after all, which is overruled
-        return options.header.split(","), 0 if own is None else 1
+        return options.header.split(","), 0
     index = kind.find_header(top)
     return None if index is None else (top[index], index + 1)
 
@@ -103,11 +103,12 @@ def _has_more_data(further: Row) -> bool:
 
 def _is_comment(row: Row, positions: dict[str, int], table: RawTable, kind: TableKind) -> bool:
     """Whether a row that starts with a comment mark is one. '#general' may be an actor."""
-    if table.separator is None:
+    start = table.separator.join(row[:2]).lstrip() if table.separator else ""
+    if not start or SPREADSHEET_ERROR.match(start):
         return False
     if any(not filled(row[positions[role] : positions[role] + 1]) for role in kind.required):
         return True
     if positions.get("time") == 0:
         return True
     starts_with_name = any(positions[role] == 0 for role in kind.required)
-    return starts_with_name and bool(SPACED_MARK.match(table.separator.join(row[:2]).lstrip()))
+    return starts_with_name and bool(SPACED_MARK.match(start))

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Sequence
 
-from remstream.reading.formats.rows import COMMENT_MARKS, SPACED_MARK
+from remstream.reading.formats.rows import COMMENT_MARKS, SPACED_MARK, SPREADSHEET_ERROR
 from remstream.reading.options import option
 from remstream.reading.raw_table import is_missing, shown
-from remstream.reading.roles import Row, TableKind, usual_width
+from remstream.reading.roles import Row, TableKind, filled, usual_width
 
 MAX_TITLES = 10
 # Unix time of 1985 to 2033 in seconds or finer, or a date.
@@ -26,7 +26,9 @@ def leading_comments(lines: Sequence[str]) -> int:
 
 
 def _is_marked(line: str) -> bool:
-    return not line.strip() or line.lstrip().startswith(COMMENT_MARKS)
+    return not line.strip() or (
+        line.lstrip().startswith(COMMENT_MARKS) and not SPREADSHEET_ERROR.match(line)
+    )
 
 
 def _is_like(line: str, data: str) -> bool:
@@ -44,12 +46,13 @@ def _is_like(line: str, data: str) -> bool:
 def leading_titles(header: Row, top: Sequence[Row], kind: TableKind) -> int:
     """How many rows at the top are titles or headings, going by a time that is a word."""
     if (time := kind.match(header).get("time")) is None:
-        return 0
+        has_own_header = kind.find_header(top[:1]) is not None and filled(top[0]) > 1
+        return 1 if has_own_header else 0
     for index, row in enumerate(top[:MAX_TITLES]):
         cell = "".join(row[time : time + 1]) if len(row) > 1 else "a title"
         if re.search(r"\d", cell):
             return index
-        if row and (is_missing(cell) or "".join(row)[:1].isdigit()):
+        if row and (is_missing(cell) or cell.startswith("#") or "".join(row)[:1].isdigit()):
             break
     return 0
 
