@@ -134,13 +134,21 @@ class Covariates:
             f"slope. For a coefficient for each category, write factor({name!r}) in its place."
         )
 
-    def warnings(self) -> list[str]:
-        """What in the tables is not used or looks wrong, given the attributes asked for so far."""
-        used, first = self._used_columns, self.layers[0]
+    def warnings(self, by: str | None = None) -> list[str]:
+        """What in the tables is not used or looks wrong, given the attributes asked for so far.
+
+        `by` is a column that tells networks apart, which is used though no term asks for it.
+        """
+        first = self.layers[0]
+        used = {
+            table: {column.casefold() for column in (*columns, by or "")}
+            for table, columns in self._used_columns.items()
+        }
+        uses_ties = bool(self._used_columns["ties"])
         found = [
             *table_warnings.left_out(self.left_out, self.keys, self.two_mode),
             *table_warnings.unused_in_actors(first.actors, used["actors"], self.two_mode),
-            *table_warnings.unused_in_ties(self._tie_rows, used["ties"]),
+            *table_warnings.unused_in_ties(self._tie_rows, used["ties"], uses_ties),
             *self._term_warnings,
         ]
         for layer in self.layers[1:]:

@@ -1,4 +1,7 @@
-"""Warnings about what a model's tables hold but the model does not use, or may misread."""
+"""Warnings about what a model's tables hold but the model does not use, or may misread.
+
+`used` are the headings, in lower case, of the columns that the model reads.
+"""
 
 import re
 from collections.abc import Collection, Mapping
@@ -76,9 +79,9 @@ def unused_in_amendment(rows: list[Record], used: Collection[str]) -> list[str]:
     return []
 
 
-def unused_in_ties(rows: list[Record], used: Collection[str]) -> list[str]:
-    if rows and not used:
-        attributes = _other_columns(rows, ())
+def unused_in_ties(rows: list[Record], used: Collection[str], uses_ties: bool) -> list[str]:
+    if rows and not uses_ties:
+        attributes = _other_columns(rows, used)
         if not attributes:
             return ["The ties are not used. Give them a column of values, and name it in tie()."]
         return [f"The ties are not used: the formula has no term such as tie({attributes[0]!r})."]
@@ -91,7 +94,7 @@ def unused_in_ties(rows: list[Record], used: Collection[str]) -> list[str]:
 
 
 def unused_in_risk_set(table: str, rows: list[Record], used: Collection[str]) -> list[str]:
-    """`used` are the attributes of the ties, which may be read from the same file."""
+    """The ties may be read from the same file, so their columns count as `used`."""
     warnings = []
     if columns := _other_columns(rows, used):
         warnings.append(
@@ -134,7 +137,7 @@ def tie_gaps(rows: list[Record], column: str, directed: bool) -> list[str]:
 
 def _other_columns(rows: list[Record], used: Collection[str]) -> list[str]:
     columns = dict.fromkeys(c for row in rows for c, value in row.items() if value is not None)
-    return [column for column in columns if column not in RESERVED and column not in used]
+    return [c for c in columns if c not in RESERVED and c.casefold() not in used]
 
 
 def _about_presence(rows: list[Record], used: Collection[str]) -> list[str]:

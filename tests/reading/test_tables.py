@@ -226,6 +226,11 @@ def test_numbers_declared_categorical_keep_one_slope_with_a_warning(frame):
     assert said("~ same('floor')", actors=frame) == ""
 
 
+def test_the_column_that_tells_networks_apart_is_used():
+    covariates = Model("~ 1", dyads=b"from,to,Class\na,b,x").covariates
+    assert (len(covariates.warnings()), covariates.warnings(by="class")) == (1, [])
+
+
 def test_in_two_modes_an_actor_needs_only_the_attributes_of_its_mode():
     text = b"id,mode,age\na,sender,1\nb,sender,2\nc,sender,\nx,receiver,"
     model = Model("~ send('age')", actors=read_actors(text, drop_incomplete=True), two_mode=True)
