@@ -126,6 +126,8 @@ def test_a_comment_is_no_row_in_bulk_either():
 
 def test_names_and_texts_may_start_with_a_comment_mark():
     assert pairs(read("#news,a,1\nb,a,2", header="from,to,time")) == [("#news", "a"), ("b", "a")]
+    assert rows_of(read("# Hi,1,a,b\nHo,2,b,a", header="text,time,from,to")) == TWO
+    assert pairs(read("*\ta\t1\n*\tb\t2", header="from,to,time")) == [("*", "a"), ("*", "b")]
     assert rows_of(read("text,time,from,to\n# Hi,1,a,b\n* Ho,2,b,a")) == TWO
 
 

@@ -116,7 +116,7 @@ def _stated_header(
 ) -> tuple[str, Row, int]:
     """The separator that gives the rows enough cells, the header, and where the data start."""
     header = str(options.header).split(",")
-    above = stated_header.leading_comments(text[:TOP_CHARACTERS].split("\n"))
+    above = stated_header.leading_comments(text[:TOP_CHARACTERS].split("\n"), header, kind)
 
     def merit(separator: str) -> tuple[bool, bool, int]:
         widths = [len(row) for row in _top(text, separator, above) if row]

@@ -11,7 +11,7 @@ from remstream.reading.raw_table import RawTable, counted_rows
 from remstream.reading.roles import Row, TableKind, filled, likely_header, width_of
 
 COMMENT_MARKS = ("#", "%", "//", "/*", "--", ";", "*", "!")
-SPACED_MARK = re.compile(r"([#%;*!]+|//+|/\*+|--+)\s")
+SPACED_MARK = re.compile(r"([#%;*!]+|//+|/\*+|--+) ")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)|#{4,}[,;\t]")  # a value, and no comment
 
 

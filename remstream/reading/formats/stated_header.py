@@ -13,33 +13,40 @@ MAX_TITLES = 10
 TIMESTAMP = re.compile(r"([5-9]\d{8}|1\d{9})(\d{3}){0,3}(\.\d*)?|\d{1,4}([-/])\d\d?\4\d{2,4}\b.*")
 
 
-def leading_comments(lines: Sequence[str]) -> int:
+def leading_comments(lines: Sequence[str], header: Row, kind: TableKind) -> int:
     """How many lines at the top are comments or empty."""
     marked = 0
     while marked < len(lines) and _is_marked(lines[marked]):
         marked += 1
     data = lines[marked] if marked < len(lines) else ""
-    # The last of them may be rows that start with a name such as "#general".
-    while marked and _is_like(lines[marked - 1].strip(), data):
+    positions = kind.match(header)
+    starts_with_text = all(positions.get(role) != 0 for role in (*kind.required, "time"))
+    # The last of them may be rows that start with a name such as "#general", or with free text.
+    while marked and (line := lines[marked - 1].strip()):
+        if starts_with_text or (line[0] == ";" and ";" in data):  # the latter is an empty cell
+            may_be_row = True
+        else:
+            may_be_row = positions.get("time") != 0 and not SPACED_MARK.match(line)
+        if not (may_be_row and _is_like(line, data)):
+            break
         marked -= 1
     return marked
 
 
 def _is_marked(line: str) -> bool:
-    return not line.strip() or (
-        line.lstrip().startswith(COMMENT_MARKS) and not SPREADSHEET_ERROR.match(line)
-    )
+    if SPREADSHEET_ERROR.match(line):
+        return False
+    return not line.strip() or line.lstrip().startswith(COMMENT_MARKS)
 
 
 def _is_like(line: str, data: str) -> bool:
     """Whether a marked line has the separators of a row of data, and numbers if that has."""
-    if not re.match(r"\W\w|[;*],|;;?\w", line) or SPACED_MARK.match(line):
-        return False
     if not data:
         return True
-    separator = next((each for each in "\t,;| " if each in data.strip()), " ")
     same_numbers = bool(re.search(r"\d", line)) == bool(re.search(r"\d", data))
-    surplus = line.count(separator) - data.strip().count(separator)
+    line, data = (re.sub(r'"[^"]*"', "cell", each.strip()) for each in (line, data))
+    separator = max("\t,;|", key=data.count) if re.search(r"[\t,;|]", data) else " "
+    surplus = line.count(separator) - data.count(separator)
     return same_numbers and (surplus == 0 or (surplus > 0 and separator != " "))
 
 
