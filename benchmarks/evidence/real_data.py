@@ -2,6 +2,8 @@
 
 import re
 
+import polars as pl
+
 from benchmarks.common import DATA
 from remstream import Model
 
@@ -32,11 +34,9 @@ def load(name):
         model = Model(LOG1P + " + psABBA()")
     elif name == "wikitalk":
         model = Model(LOG1P)
-    elif name == "ants":
-        import polars as pl
-
+    elif name.startswith("ants"):  # "ants 1" is the largest colony
         colonies = pl.read_csv(source).partition_by("network", include_key=False)
-        model, source = Model(ANTS), max(colonies, key=len)
+        model, source = Model(ANTS), sorted(colonies, key=len)[-int(name.split()[1])]
     else:
         model, source = Model(REMX), folder / "stream.csv"
     events = model.read(source)

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from remstream.covariates.summary import summarize
 from remstream.documents import TIE, Document
 from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives
 from remstream.engine.likelihood.total import Batch, Likelihood, held, remade
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError
-from remstream.estimation.annotation import annotate
+from remstream.estimation.annotation import annotate, data_of
 from remstream.estimation.coarse_to_fine import CoarseToFine
 from remstream.estimation.identifiability import evident_failure, explain_failure
 from remstream.estimation.newton import Point
@@ -232,7 +231,7 @@ def fit_chunks(
         estimates = _estimates(model, likelihood, point, n_events or 0, options)
         assert last is not None
         seen = last.history.after(last.events, model)
-        estimates.data = summarize(model.covariates, seen.roster, seen.start, seen.last)
+        estimates.data = data_of(model, seen)
         return estimates
 
     return result_of({side: fit_design(design) for side, design in model.designs.items()})

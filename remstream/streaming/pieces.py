@@ -27,8 +27,9 @@ def split(state: StreamState, options: Document) -> dict[str, bytes]:
             waits[side] = waiting.history.n_events
             waiting = waiting._replace(history=None, events=None)  # type: ignore[arg-type]
         posteriors[side] = posterior._replace(blocks=[], waiting=waiting)
+    before_any = History(logistic_sample=state.history.logistic_sample)
     pieces[MAIN] = serialization.write(
-        state._replace(history=History(), posteriors=posteriors, events=[]),
+        state._replace(history=before_any, posteriors=posteriors, events=[]),
         options=options,
         n_events=state.history.n_events,
         blocks=block_names,
@@ -49,7 +50,7 @@ def join(
 ) -> tuple[StreamState, Document]:
     """The state and the options that `split` was given."""
     main = _read(pieces, MAIN)
-    known = [History()]
+    known = [main["state"].history]
     if saved_history is not None:
         known.append(serialization.read(saved_history)["state"])
 

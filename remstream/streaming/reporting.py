@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from remstream.covariates.summary import dyad_warnings, summarize
+from remstream.covariates.summary import dyad_warnings
 from remstream.documents import Document
+from remstream.estimation.annotation import data_of
 from remstream.estimation.quadratic import NetworkLikelihood
 from remstream.estimation.sandwich import with_covariance, with_errors
 from remstream.history import History, unpack
@@ -20,7 +21,7 @@ FEWEST_DYADS_JUDGED = 100  # a young stream's few dyads show any pattern by chan
 
 def what_was_read(model: Model, history: History) -> tuple[Document, list[str]]:
     """A result's field "data", and warnings where the events do not look like the model's kind."""
-    data = summarize(model.covariates, history.roster, history.start, history.last)
+    data = data_of(model, history)
     if len(history.totals.dyad) < FEWEST_DYADS_JUDGED:
         return data, []
     senders, receivers = unpack(history.totals.dyad)

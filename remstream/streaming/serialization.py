@@ -25,7 +25,8 @@ from remstream.events import Events, Moment
 from remstream.history import DyadTotals, History, Log
 from remstream.results import BatchEstimates
 from remstream.streaming.drift import Drift
-from remstream.streaming.exact.blocks import Block, Leverage, Sensitivity
+from remstream.streaming.exact.blocks import Block, Sensitivity
+from remstream.streaming.exact.staleness import Leverage
 from remstream.streaming.state import PooledState, StreamState, Waiting
 from remstream.streaming.upgrades import upgraded
 

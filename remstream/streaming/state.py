@@ -9,10 +9,11 @@ from remstream.events import Events
 from remstream.history import History
 from remstream.results import BatchEstimates
 from remstream.streaming.drift import Drift
-from remstream.streaming.exact.blocks import Block, Errors, Leverage
+from remstream.streaming.exact.blocks import Block
+from remstream.streaming.exact.staleness import Errors, Leverage
 from remstream.streaming.options import USUAL_TOLERANCE, Options
 
-SE_TOLERANCE = 0.04  # the share by which exact pooling's standard errors may be off
+SE_TOLERANCE = 0.035  # the share by which exact pooling's standard errors may be off
 IN_BURN_IN = "The events so far lie in the burn-in, and only make the history."
 
 
