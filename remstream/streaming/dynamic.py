@@ -17,6 +17,10 @@ from remstream.streaming.dynamic_steps import Steps
 
 WILD_MOVE = 3.0  # of a typical event's log rate: a batch that would cause more is set aside
 MOST_SET_ASIDE = 4  # in a row; then the change is believed
+SET_ASIDE = (
+    "This batch would move the rates more than twentyfold, so it is set aside. The fifth such "
+    "batch in a row is believed."
+)
 REPORTED_EVENTS = 1_000
 
 Take = Callable[[Quadratic], Quadratic]
