@@ -11,6 +11,7 @@ from remstream.estimation.prior import Prior
 from remstream.events import Events, Moment
 from remstream.model.model import Model, whole_number
 from remstream.progress import Progress, silent
+from remstream.random_effects.fitting import fit_with_effects, has_random_effects
 from remstream.reading import parse_time
 from remstream.results import Result
 from remstream.streaming.stream import Stream
@@ -98,7 +99,8 @@ def fit(
         if batch_size is None:
             _refuse_without_batches(for_batches)
             options = FitOptions.checked(prior, se, blocks)
-            result = fit_events(events, model, ending, executor, progress, options)
+            exact = fit_with_effects if has_random_effects(model) else fit_events
+            result = exact(events, model, ending, executor, progress, options)
         elif executor is not None:
             raise InputError("An executor serves the exact fit only. Leave out the batch size.")
         else:
