@@ -9,7 +9,7 @@ import typer
 
 from remstream import __version__
 from remstream.errors import RemstreamError
-from remstream_service.cli import analysis, operation
+from remstream_service.cli import analysis, assessing, operation
 from remstream_service.cli.terminal import print_pieces, tell
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 app.add_typer(analysis.commands)
+app.add_typer(assessing.commands)
 app.add_typer(operation.commands)
 
 

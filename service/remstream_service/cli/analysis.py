@@ -12,6 +12,7 @@ from remstream_service.cli import outputs
 from remstream_service.cli.cluster import executor_at
 from remstream_service.cli.flags import (
     EVENTS_ONLY,
+    EndFlag,
     EventsArgument,
     JsonFlag,
     LevelFlag,
@@ -42,7 +43,7 @@ def fit(
     events: EventsArgument,
     model: ModelFlags,
     *,
-    end: Annotated[str | None, flag("TIME", "When observation ended.")] = None,
+    end: EndFlag = None,
     batches: PoolingFlags,
     level: LevelFlag = 0.95,
     json: JsonFlag = False,
@@ -56,7 +57,7 @@ def fit(
     options = batches.for_file()
     if scheduler and batches.batch_size is not None:
         raise InputError("--scheduler is for exact fits; batches follow each other on one machine.")
-    _check(events, model, report, level=level)
+    check_outputs(events, model, report, level=level)
     with progress_bar() as progress:
         progress("Reading", 0, None)
         built, sequence = model.load(events, reading)
@@ -111,7 +112,7 @@ def multilevel(
         raise InputError(
             "--chains, --iterations, --eta, --prior-scale and --draws need --method bayes."
         )
-    _check(events, model, report, draws, level=level)
+    check_outputs(events, model, report, draws, level=level)
     with progress_bar() as progress:
         progress("Reading", 0, None)
         built = model.build(reading)
@@ -162,7 +163,7 @@ def simulate(
         raise InputError("Give the actors with either --actors FILE or --n-actors N.")
     if n_actors is not None and not 2 <= n_actors <= MAX_ACTORS:
         raise InputError(f"--n-actors is {n_actors}; expected a number from 2 to {MAX_ACTORS:,}.")
-    _check(None, model, output)
+    check_outputs(None, model, output)
     built = model.build(reading, actors=n_actors and [*range(1, n_actors + 1)])
     given = {TIE: coefficients, "sender": sender_coefficients, "receiver": receiver_coefficients}
     values = {}
@@ -223,7 +224,7 @@ def statistics(
     """Export a model's statistics for a stretch of events, as CSV."""
     import remstream
 
-    _check(events, model, output)
+    check_outputs(events, model, output)
     with progress_bar() as progress:
         progress("Reading", 0, None)
         built, sequence = model.load(events, reading)
@@ -236,7 +237,9 @@ def statistics(
     outputs.write(output, outputs.as_csv(frame))
 
 
-def _check(events: str | None, model: ModelFlags, *files: str | None, level: float = 0.95) -> None:
+def check_outputs(
+    events: str | None, model: ModelFlags, *files: str | None, level: float = 0.95
+) -> None:
     """Refuses now what would otherwise fail once the work is done."""
     if not 0 < level < 1:
         raise InputError(f"--level is {level:g}; expected a number between 0 and 1, such as 0.95.")
@@ -244,13 +247,16 @@ def _check(events: str | None, model: ModelFlags, *files: str | None, level: flo
         outputs.check_writable(path, events, model.actors, model.dyads, model.banned, model.ties)
 
 
+def title_of(events: str) -> str:
+    return "Events" if events == "-" else Path(events).name
+
+
 def _present(result: Any, events: str, level: float, json: bool, report: str | None) -> None:
     print_estimates(result.to_dict(level), json)
     if report:
         from remstream.charts import report_html
 
-        title = "Events" if events == "-" else Path(events).name
-        outputs.write(report, [report_html(result, title=title, level=level)])
+        outputs.write(report, [report_html(result, title=title_of(events), level=level)])
 
 
 def _draws_of(result: Any) -> Any:

@@ -42,6 +42,7 @@ EventsArgument = Annotated[
         "standard input.",
     ),
 ]
+EndFlag = Annotated[str | None, flag("TIME", "When observation ended.")]
 JsonFlag = Annotated[bool, switch("--json", "Print one JSON document instead of a table.")]
 LevelFlag = Annotated[float, flag("X", "The level of the intervals. Default: 0.95.")]
 ReportFlag = Annotated[str | None, flag("FILE.html", "Also write a page of charts and tables.")]

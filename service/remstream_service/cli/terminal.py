@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -48,12 +48,20 @@ def print_estimates(document: dict[str, Any], as_json: bool = False) -> None:
     from remstream.charts.sides import Side, split
 
     sides = [Side(name, estimates) for name, estimates in split(document).items()]
-    if as_json:
-        text = json.dumps(_finite(document), allow_nan=False)
-    else:
-        text = tables.as_text([replace(s, estimates=s.estimates | {"warnings": []}) for s in sides])
+    quiet = [replace(side, estimates=side.estimates | {"warnings": []}) for side in sides]
+    warnings = [warning for side in sides for warning in side.warnings]
+    print_result(document, lambda _: tables.as_text(quiet), warnings, as_json)
+
+
+def print_result(
+    document: dict[str, Any],
+    as_text: Callable[[dict[str, Any]], str],
+    warnings: Iterable[str],
+    as_json: bool,
+) -> None:
+    text = json.dumps(_finite(document), allow_nan=False) if as_json else as_text(document)
     print_pieces([text, "\n"])
-    for warning in dict.fromkeys(warning for side in sides for warning in side.warnings):
+    for warning in dict.fromkeys(warnings):
         warn(warning)
 
 

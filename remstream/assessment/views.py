@@ -1,0 +1,209 @@
+"""Predictions, diagnostics and comparisons as text and as a page, from their JSON documents."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from remstream.charts import captions, diagnostics, formats, pages, tables
+from remstream.charts.sides import ACTOR_SIDES, Side, by_name, sides_of, split
+from remstream.documents import Document
+from remstream.results import Result
+
+Table = list[list[str]]
+"""Rows of cells, the headings first."""
+
+SCORES: dict[str, tuple[str, str, str]] = {  # heading, number format, and what it says
+    "mean_log_loss": ("Mean log loss", "{:.3f}", "Lower is better."),
+    "chance_log_loss": ("Log loss by chance", "{:.3f}", "If all at risk were equally likely."),
+    "mean_reciprocal_rank": ("Mean reciprocal rank", "{:.3f}", "1 if every event ranked first."),
+    "median_rank": ("Median rank", "{:,.1f}", "Half the events ranked this high."),
+    "recall": ("Recall", "{:.1%}", "Events that ranked in the top 5%."),
+    "wait_mean": (
+        "Waits' mean",
+        "{:.3f}",
+        "Of the waiting-time residuals; 1 if the model is right.",
+    ),
+    "wait_sd": ("Waits' SD", "{:.3f}", "Likewise 1; more if events come in bursts."),
+}
+MEASURES = {
+    "outdegree_sd": "SD of events sent",
+    "indegree_sd": "SD of events received",
+    "degree_sd": "SD of actors' events",
+    "active_dyads": "Dyads with events",
+    "reciprocity": "Reciprocity",
+    "transitivity": "Transitivity",
+    "cycles": "Cyclic closure",
+    "four_cycles": "Four-cycle closure",
+    "wait_mean": "Mean wait",
+    "wait_median": "Median wait",
+    "wait_cv": "Waits' SD / mean",
+}
+COMPARED = {
+    "n_coefficients": ("Coefficients", "{:,}"),
+    "loglik": ("Log-likelihood", "{:,.2f}"),
+    "aic": ("AIC", "{:,.2f}"),
+    "delta_aic": ("AIC less the best", "{:,.2f}"),
+    "bic": ("BIC", "{:,.2f}"),
+    "delta_bic": ("BIC less the best", "{:,.2f}"),
+} | {key: SCORES[key][:2] for key in ("mean_log_loss", "mean_reciprocal_rank", "recall")}
+
+
+def aligned(table: Table, is_text: Callable[[int], bool] = lambda column: column == 0) -> list[str]:
+    """Text stands at the left of its column, and numbers at the right."""
+    rows = [[formats.printable(cell) for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(widths[i]) if is_text(i) else cell.rjust(widths[i])
+            for i, cell in enumerate(row)
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def with_warnings(text: str, warnings: Sequence[str]) -> str:
+    return "\n".join([text, *(formats.printable(f"Warning: {each}") for each in warnings)])
+
+
+def prediction_text(document: Document) -> str:
+    events = document["events"]
+    named = [key for key in ("sender", "receiver", "type") if events[0].get(key) is not None]
+    numbers = [key for key in ("probability", "rate") if key in events[0]]
+    table = [[key.capitalize() for key in named + numbers]]
+    table += [
+        [row[key] for key in named] + [_digits(row[key]) for key in numbers] for row in events
+    ]
+    whose = f" of {document['for_sender']}" if "for_sender" in document else ""
+    heading = (
+        f"The likeliest next events{whose}, after {formats.count(document['n_events'], 'event')}, "
+        f"at {formats.moment(document['at'])}"
+    )
+    lines = [formats.printable(heading), "", *aligned(table, lambda column: column < len(named))]
+    if "total_rate" in document:
+        unit = document.get("time_unit", "time units").removesuffix("s")
+        lines += ["", f"Total rate: {_digits(document['total_rate'])} events per {unit}"]
+    return "\n".join(lines)
+
+
+def scored(n_events: int, n_held_out: int) -> str:
+    """Which events the scores are of."""
+    if n_held_out:
+        return f"Scores of the last {formats.count(n_events, 'event')}, which the fit has not seen"
+    return f"Scores of the {formats.count(n_events, 'modelled event')}, which the fit has seen"
+
+
+def score_rows(summary: Document) -> Table:
+    return [
+        [heading, pattern.format(summary[key]), meaning]
+        for key, (heading, pattern, meaning) in SCORES.items()
+        if key in summary
+    ]
+
+
+def simulated_table(simulated: Document) -> Table:
+    rows = [
+        [
+            MEASURES[row["name"]],
+            _digits(row["observed"]),
+            _digits(row["median"]),
+            f"[{_digits(row['lower'])}, {_digits(row['upper'])}]",
+            formats.p_value(row["p"]),
+        ]
+        for row in simulated["measures"]
+    ]
+    return [["", "Observed", "Simulated", "Middle 95%", "p"], *rows]
+
+
+def diagnostics_text(document: Document) -> str:
+    blocks = []
+    for name, side in split(document).items():
+        fit = Side(name, side["estimates"])
+        blocks.append(tables.as_text([replace(fit, estimates=fit.estimates | {"warnings": []})]))
+        blocks.append(scored(side["summary"]["n_events"], document["n_held_out"]))
+        blocks.append("\n".join(aligned(score_rows(side["summary"]), lambda column: column != 1)))
+    if simulated := document["simulated"]:
+        blocks.append(f"Beside {formats.count(simulated['n_simulations'], 'simulated sequence')}")
+        blocks.append("\n".join(aligned(simulated_table(simulated))))
+    return "\n\n".join(blocks)
+
+
+def diagnostics_warnings(document: Document) -> list[str]:
+    of_fits = [text for side in split(document).values() for text in side["estimates"]["warnings"]]
+    return list(dict.fromkeys(of_fits + document["warnings"]))
+
+
+def diagnostics_page(document: Document, fit: Result, title: str, level: float) -> str:
+    scores = [
+        (
+            side,
+            scored(found["summary"]["n_events"], document["n_held_out"]),
+            score_rows(found["summary"]),
+        )
+        for side, found in diagnostics.scored_sides(document)
+    ]
+    simulated = document["simulated"]
+    return pages.standalone(
+        "diagnostics.html",
+        title=title,
+        warnings=diagnostics_warnings(document),
+        scores=scores,
+        figures={kind: draw(document) for kind, draw in diagnostics.CHARTS.items()},
+        simulated=simulated,
+        table=simulated and simulated_table(simulated),
+        sides=sides_of(fit, level),
+    )
+
+
+def comparison_text(document: Document) -> str:
+    blocks = []
+    for name, side in split(document).items():
+        models = side["models"]
+        heading = [ACTOR_SIDES[name]] if name in ACTOR_SIDES else []
+        legend = [[f"{model['name']}:", " ".join(model["formula"].split())] for model in models]
+        fit = Side(name, models[0]["estimates"])
+        notes = [f"{captions.caption(fit)}. Standard errors stand in brackets"]
+        if fit.estimates["se_type"] != "model":
+            notes[0] += f" ({captions.SE_TYPES[fit.estimates['se_type']].lower()})"
+        if "n_events" in models[0]:
+            notes.append(scored(models[0]["n_events"], document["n_held_out"]))
+        blocks += [heading + aligned(legend, lambda _: True), aligned(_side_by_side(models)), notes]
+    return "\n\n".join("\n".join(lines) for lines in blocks)
+
+
+def comparison_warnings(document: Document) -> list[str]:
+    """A warning that not all models share names its model."""
+    found = []
+    for side in split(document).values():
+        of_model = {model["name"]: model["estimates"]["warnings"] for model in side["models"]}
+        for name, warnings in of_model.items():
+            for warning in warnings:
+                is_shared = all(warning in others for others in of_model.values())
+                found.append(warning if is_shared else f"Model {name}: {warning}")
+    return list(dict.fromkeys(found))
+
+
+def _side_by_side(models: list[Document]) -> Table:
+    fits = [by_name(model["estimates"]) for model in models]
+    decimals = formats.decimals_for(row["se"] for fit in fits for row in fit.values())
+
+    def cell(row: Document | None) -> str:
+        if row is None:
+            return ""
+        return f"{formats.fixed(row['estimate'], decimals)} ({formats.fixed(row['se'], decimals)})"
+
+    table = [["", *(model["name"] for model in models)]]
+    for term in dict.fromkeys(term for fit in fits for term in fit):
+        table.append([term, *(cell(fit.get(term)) for fit in fits)])
+    spreads = [model["estimates"].get("random_effects", {}) for model in models]
+    for who in dict.fromkeys(who for each in spreads for who in each):
+        cells = [formats.fixed(each[who]["sd"]) if who in each else "" for each in spreads]
+        table.append([f"SD of {who} effects", *cells])
+    table.append([""] * len(table[0]))
+    for key, (heading, pattern) in COMPARED.items():
+        if key in models[0]:
+            table.append([heading, *(pattern.format(model[key]) for model in models)])
+    return table
+
+
+def _digits(value: float) -> str:
+    """Four significant digits, and no exponent for counts."""
+    return f"{value:,.0f}" if 1_000 <= abs(value) < 1e12 else f"{value:.4g}"

@@ -1,0 +1,76 @@
+"""Fits a sequence, and says which events are likeliest to come next."""
+
+from typing import Any
+
+from remstream.assessment.forecasting import Forecaster, checked_question
+from remstream.assessment.results import Prediction
+from remstream.assessment.subjects import read_sequence, require_fitting
+from remstream.fitting import fit
+from remstream.history import History
+from remstream.model.model import Model
+from remstream.progress import Progress, silent
+from remstream.results import Result
+
+
+def predict(
+    events: Any,
+    model: Model,
+    *,
+    top: int = 10,
+    sender: Any = None,
+    at: Any = None,
+    estimates: Result | None = None,
+    progress: Progress = silent,
+    **options: Any,
+) -> Prediction:
+    """Fits a model, and lists the likeliest next events.
+
+    They are those of a time point right after the last one, whose events are in the history and
+    are the previous events of shifts.
+
+    Parameters
+    ----------
+    events : path, pandas or polars frame, or list of dicts
+    model : Model
+    top : int, default 10
+        How many events to list, at most 10,000.
+    sender : str, optional
+        List this actor's events only. The total rate and the probabilities are then its own.
+    at : number or date-time, optional
+        Read windows, recency, attributes and the calendar at this later time.
+    estimates : Estimates or ActorEstimates, optional
+        A fit of this model, to use in place of a new one.
+    progress : callable, optional
+        Called with what is being done, how much of it is done, and the total if known.
+    **options
+        For `fit`, such as `prior`, or `batch_size` with ``pooling="dynamic"``.
+
+    Returns
+    -------
+    Prediction
+
+    Raises
+    ------
+    InputError
+        If the events or an option cannot be used.
+    EstimationError
+        If the events do not determine every coefficient.
+
+    Examples
+    --------
+    >>> from remstream import Model, predict, simulate
+    >>> model = Model("~ psABBA()", actors=["ann", "bo", "cy"])
+    >>> events = simulate(model, [-2, 2], 300, seed=1)
+    >>> (reply,) = predict(events, model, top=1).events
+    >>> (reply["receiver"], reply["sender"]) == events.row(-1)[1:]
+    True
+    """
+    events, resolved = read_sequence(events, model)
+    history = History().after(events, resolved)
+    checked_question(resolved, history, top, sender, at)  # before the fit, which may be long
+    if estimates is None:
+        estimates = fit(events, model, progress=progress, **options)
+    else:
+        require_fitting(estimates, resolved, options)
+    progress("Predicting", 0, None)
+    return Forecaster(resolved, history, estimates).predict(top, sender, at)
