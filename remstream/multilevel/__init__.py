@@ -1,7 +1,7 @@
-"""Many networks: each is fitted alone, then they are pooled with random effects."""
+"""Many networks: each is fitted alone, and a random-effects meta-analysis joins the fits."""
 
 from remstream.multilevel.fitting import fit_multilevel
-from remstream.multilevel.pooling import pool_networks
+from remstream.multilevel.meta_analysis import pool_networks
 from remstream.multilevel.results import ActorMultilevelEstimates, MultilevelEstimates
 
 __all__ = ["ActorMultilevelEstimates", "MultilevelEstimates", "fit_multilevel", "pool_networks"]

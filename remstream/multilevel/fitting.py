@@ -1,29 +1,33 @@
 """From the events of many networks to a multilevel result."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple
+from contextlib import nullcontext
+from typing import Any
 
-from remstream.documents import TIE, Document
+from remstream.covariates.summary import summarize_events
+from remstream.documents import TIE
 from remstream.engine.threads import n_threads
 from remstream.errors import InputError
 from remstream.estimation.quadratic import Guess, NetworkLikelihood
-from remstream.events import Events
+from remstream.estimation.sandwich import ErrorChoice
+from remstream.model.curves import spline_curves
 from remstream.model.model import Model
+from remstream.multilevel.inputs import (
+    NetworkInput,
+    common_model,
+    input_warnings,
+    naming,
+    network_input,
+    read_sequences,
+)
+from remstream.multilevel.meta_analysis import meta_analysis, note_data
 from remstream.multilevel.network_likelihoods import require_networks
-from remstream.multilevel.pooling import pool
-from remstream.multilevel.refit_at_mode import Guesses, Quadratics, evidence_of, retaken
+from remstream.multilevel.refit_at_mode import Fits, Guesses, refit_until_settled, stacks_by_side
 from remstream.multilevel.results import ActorMultilevelEstimates, MultilevelEstimates
 from remstream.multilevel.settings import Settings
 from remstream.multilevel.splitting import Split
 from remstream.progress import Progress, silent
-from remstream.reading import read_events, read_networks
-
-
-class Network(NamedTuple):
-    events: Events
-    model: Model
 
 
 def fit_multilevel(
@@ -33,6 +37,8 @@ def fit_multilevel(
     by: str = "network",
     method: str = "reml",
     random: Sequence[str] | str | None = None,
+    se: str = "model",
+    blocks: int | None = None,
     seed: int | None = None,
     chains: int = 4,
     draws: int = 1000,
@@ -41,81 +47,101 @@ def fit_multilevel(
     executor: Executor | None = None,
     progress: Progress = silent,
 ) -> MultilevelEstimates | ActorMultilevelEstimates:
-    """Fits the model to each network, then pools the fits with random effects.
+    """Fits a model to each of many networks, and lets its coefficients vary between them.
 
-    `events` is a file or frame whose column `by` names the networks, or a dict from each name to
-    its events. The same column in the model's tables gives each network its own rows. Networks
-    are fitted on `executor`, by default a thread for each core. The other options are those of
-    `pool_networks`.
+    Parameters
+    ----------
+    events : path, frame or dict
+        A table whose column `by` names the networks, or a dict from each name to its events.
+    model : Model
+    by : str, default "network"
+        The same column in the model's tables gives each network its own rows.
+    se : {"model", "robust", "blocks"}
+        Which covariance of each network's estimates is used, as in `fit`.
+    blocks : int, optional
+        Into how many blocks ``se="blocks"`` cuts each network; 30 by default.
+    method, random, seed, chains, draws, eta, d, progress
+        As for `pool_networks`.
+    executor : concurrent.futures.Executor, optional
+        Fits the networks. By default, a thread for each core does.
+
+    Returns
+    -------
+    MultilevelEstimates or ActorMultilevelEstimates
+        The second for an actor-oriented model.
+
+    Raises
+    ------
+    InputError
+        If an option or a network's events cannot be used, or there are fewer than two networks.
+    EstimationError
+        If no network can estimate some coefficient, or the search does not converge.
+
+    Examples
+    --------
+    >>> from remstream import Model, fit_multilevel, simulate
+    >>> model = Model("~ psABBA()", actors=list("abcde"))
+    >>> teams = {k: simulate(model, [k / 2, 2], 200, seed=k) for k in range(6)}
+    >>> result = fit_multilevel(teams, model, random=["baseline"])
+    >>> result.names, result.random, len(result.networks)
+    (['baseline', 'psABBA'], ['baseline'], 6)
+    >>> bool(abs(result.estimate[1] - 2) < 3 * result.se[1])
+    True
     """
+    from remstream.random_effects.fitting import refuse_unsupported  # loads numba
+
     if not isinstance(model, Model):
         raise InputError(f"model is {model!r}; expected a Model, as in Model('~ inertia()').")
-    sequences = _read(events, model, by)
+    errors = ErrorChoice.checked(se, blocks)
+    refuse_unsupported(model, errors.se)
+    sequences = read_sequences(events, model, by)
     require_networks(len(sequences))
+    model = common_model(model, list(sequences.values()))
     names = list(dict.fromkeys(name for side in model.names.values() for name in side))
     settings = Settings(method, random, seed, chains, draws, eta, d).checked(names, len(sequences))
     split = Split(model, sequences, by)
-    networks = {name: _admitted(name, split) for name in sequences}
+    networks = {name: network_input(name, split) for name in sequences}
 
     with nullcontext(executor) if executor else ThreadPoolExecutor(n_threads()) as workers:
 
-        def refit(guesses: Guesses) -> Quadratics:
+        def refit(guesses: Guesses) -> Fits:
             some = {name: networks[name] for name in guesses}
-            return _fit_all(some, guesses, workers, progress) if some else {}
+            return _fit_all(some, guesses, errors, workers, progress) if some else {}
 
-        own = _fit_all(networks, {}, workers, progress)
-        alone, pooled = evidence_of(own), retaken(own, settings, refit)
-    results = {side: pool(pooled[side], settings, progress, alone[side]) for side in alone}
-    read_warnings = dict.fromkeys(text for each in sequences.values() for text in each.warnings)
-    for side, result in results.items():
-        result.meanings = model.meanings[side]
-        result.warnings[:0] = [*read_warnings, *split.warnings]
+        fits = _fit_all(networks, {}, errors, workers, progress)
+        own, at_modes = stacks_by_side(fits), refit_until_settled(fits, settings, refit)
+
+    warnings, results = [*input_warnings(model, networks, by), *split.warnings], {}
+    data = [summarize_events(each.model.covariates, each.events) for each in networks.values()]
+    for side, design in model.designs.items():
+        result = meta_analysis(at_modes[side], settings, progress, own[side], errors.se)
+        note_data(result, data)
+        result.sample, result.meanings = model.sample, design.meanings
+        result.curves = spline_curves(design, result.estimate, result.covariance) or None
+        result.warnings[:0] = warnings
+        results[side] = result
     return results[TIE] if TIE in results else ActorMultilevelEstimates(**results)
 
 
-def _read(source: Any, model: Model, by: str) -> dict[str, Events]:
-    options: Document = {"self_loops": model.two_mode, "timezone": model.timezone}
-    if not isinstance(source, Mapping) or by in source:  # the latter is a dict of columns
-        return read_networks(source, by, **options)
-    sequences = {}
-    for name, each in source.items():
-        with _naming(str(name)):
-            events = sequences[str(name)] = read_events(each, **options)
-            if not len(events):
-                raise InputError("It has no events. Leave it out.")
-    return sequences
-
-
-def _admitted(name: str, split: Split) -> Network:
-    events = split.networks[name]
-    with _naming(name):
-        model = split.model_of(name)
-        if problems := model.problems(events):
-            raise InputError.of(problems)
-    return Network(events, model)
-
-
-@contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"Network {name!r}: {error}", error.problems) from None
-
-
 def _fit_all(
-    networks: Mapping[str, Network], guesses: Guesses, workers: Executor, progress: Progress
-) -> Quadratics:
+    networks: Mapping[str, NetworkInput],
+    guesses: Guesses,
+    errors: ErrorChoice,
+    workers: Executor,
+    progress: Progress,
+) -> Fits:
     label = "Refitting small networks" if guesses else "Fitting networks"
     sizes = {name: len(network.events) for name, network in networks.items()}
     # The largest go first, so that no worker is left alone with one at the end.
-    order = sorted(sizes, key=lambda name: -sizes[name])
-    futures = {name: workers.submit(_fit_one, networks[name], guesses.get(name)) for name in order}
+    futures = {
+        name: workers.submit(_fit_one, networks[name], guesses.get(name), errors)
+        for name in sorted(sizes, key=lambda name: -sizes[name])
+    }
     fits, done, total = {}, 0, sum(sizes.values())
     try:
         for name, future in futures.items():
             progress(label, done, total)
-            with _naming(name):
+            with naming(name):
                 fits[name] = future.result()
             done += sizes[name]
     finally:
@@ -125,7 +151,13 @@ def _fit_all(
     return {name: fits[name] for name in networks}
 
 
-def _fit_one(network: Network, guesses: dict[str, Guess] | None) -> dict[str, NetworkLikelihood]:
-    from remstream.estimation.mle import quadratic  # pooling alone should not wait for numba
+def _fit_one(
+    network: NetworkInput, guesses: dict[str, Guess] | None, errors: ErrorChoice
+) -> dict[str, NetworkLikelihood]:
+    # These load numba, for which `pool_networks` should not wait.
+    from remstream.estimation.mle import quadratic
+    from remstream.random_effects.fitting import has_random_effects, network_likelihoods
 
-    return quadratic(network.events, network.model, guesses=guesses)
+    if has_random_effects(network.model) and len(network.events):
+        return network_likelihoods(network.events, network.model, guesses)
+    return quadratic(network.events, network.model, guesses=guesses, errors=errors)

@@ -12,7 +12,7 @@ import numpy as np
 
 from remstream.multilevel.algebra import diagonal, invert_lower, outer, times
 from remstream.multilevel.marginal import starts
-from remstream.multilevel.network_likelihoods import Evidence
+from remstream.multilevel.network_likelihoods import StackedLikelihoods
 
 OVERRELAXATION = 0.5
 """Adler's: a normal step lands across its mean from where it stood, so chains wander less.
@@ -25,7 +25,7 @@ class Chains:
 
     def __init__(
         self,
-        evidence: Evidence,
+        stacked: StackedLikelihoods,
         random: np.ndarray,
         count: int,
         eta: float,
@@ -34,12 +34,12 @@ class Chains:
     ) -> None:
         self.random, self.eta, self.d, self.rng = random, eta, d, rng
         self.freedom = eta + len(random) - 1
-        self.total = evidence.information.sum(axis=0)
-        self.rows = evidence.information.take(random, axis=1)  # (K, R, P)
+        self.total = stacked.information.sum(axis=0)
+        self.rows = stacked.information.take(random, axis=1)  # (K, R, P)
         self.block = self.rows.take(random, axis=2)  # (K, R, R)
-        self.shift = evidence.shift
+        self.shift = stacked.shift
         # Chains start far apart, so that R-hat can tell if they have not met.
-        wide, narrow = (np.diag(start) for start in starts(evidence, random))
+        wide, narrow = (np.diag(start) for start in starts(stacked, random))
         sd = narrow * (3 * wide / narrow) ** rng.random((count, len(random)))
         self.precision = diagonal(sd**-2)  # (C, R, R): Σ⁻¹
         self.mean = np.zeros((count, len(self.total)))

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from remstream.errors import EstimationError
 from remstream.multilevel.algebra import invert_lower, square_roots, times
-from remstream.multilevel.network_likelihoods import Evidence
+from remstream.multilevel.network_likelihoods import StackedLikelihoods
 
 STEPS = (40, 40, 40, 80, 80, 160, 160, 320, 640, 1280, 2560)
 """Of each round. Early rounds gain most from fresh coordinates, late ones from a long memory."""
@@ -37,10 +37,10 @@ class Marginal(NamedTuple):
 
 
 def evaluate(
-    evidence: Evidence, random: np.ndarray, factor: np.ndarray, restricted: bool
+    stacked: StackedLikelihoods, random: np.ndarray, factor: np.ndarray, restricted: bool
 ) -> Marginal:
     """In the form y ~ N(Aμ, I + AZΣZ'A'), neither Ω_k nor Σ needs an inverse."""
-    design, response = evidence.regressions
+    design, response = stacked.regressions
     spread = design[:, :, random] @ factor
     lower = np.linalg.cholesky(np.eye(response.shape[1]) + spread @ spread.mT)
     whitener = invert_lower(lower)
@@ -62,35 +62,35 @@ def evaluate(
     return Marginal(factor, float(loglik), gradient, mean, covariance, weights, pulls)
 
 
-def maximise(evidence: Evidence, random: np.ndarray, restricted: bool) -> Marginal:
+def maximise(stacked: StackedLikelihoods, random: np.ndarray, restricted: bool) -> Marginal:
     """The better of the climbs from a wide and from a narrow Σ: there may be two peaks."""
     if not len(random):
-        return evaluate(evidence, random, np.zeros((0, 0)), restricted)
-    climbs = [_climb(evidence, random, start, restricted) for start in starts(evidence, random)]
+        return evaluate(stacked, random, np.zeros((0, 0)), restricted)
+    climbs = [_climb(stacked, random, start, restricted) for start in starts(stacked, random)]
     peaks = [peak for peak, distance in climbs if distance <= ACCEPTABLE]
     highest = max(point.loglik for point, _ in climbs)
     if not any(peak.loglik > highest - ACCEPTABLE for peak in peaks):
         raise EstimationError(
             "The search for the covariance between networks did not converge. Make fewer "
             "coefficients random, or use the method 'bayes'.",
-            [evidence.names[i] for i in random],
+            [stacked.names[i] for i in random],
         )
     return max(peaks, key=lambda peak: peak.loglik)
 
 
-def starts(evidence: Evidence, random: np.ndarray) -> list[np.ndarray]:
+def starts(stacked: StackedLikelihoods, random: np.ndarray) -> list[np.ndarray]:
     """Factors of a Σ as wide as the own estimates' spread, and of one within their error."""
-    error = np.linalg.norm(square_roots(evidence.information.mean(axis=0))[1], axis=0)
-    spread = np.nanstd(evidence.own[:, 0], axis=0)
+    error = np.linalg.norm(square_roots(stacked.information.mean(axis=0))[1], axis=0)
+    spread = np.nanstd(stacked.own[:, 0], axis=0)
     return [np.diag(sd[random]) for sd in (np.hypot(spread, error), error / 3)]
 
 
-def shrunken(point: Marginal, evidence: Evidence, random: np.ndarray) -> np.ndarray:
+def shrunken(point: Marginal, stacked: StackedLikelihoods, random: np.ndarray) -> np.ndarray:
     """(K, 2, P): best linear predictions, with standard errors that allow for the error in μ."""
     size = len(point.mean)
     factor = np.eye(size)[:, random] @ point.factor
     sigma = factor @ factor.T
-    spread = evidence.regressions[0] @ factor
+    spread = stacked.regressions[0] @ factor
     lower = np.linalg.cholesky(np.eye(len(random)) + spread.mT @ spread)
     given_mean = ((invert_lower(lower) @ factor.T) ** 2).sum(axis=1)
     borrowed = np.eye(size) - sigma @ point.weights
@@ -98,24 +98,24 @@ def shrunken(point: Marginal, evidence: Evidence, random: np.ndarray) -> np.ndar
     return np.stack([point.mean + point.pulls @ sigma, np.sqrt(given_mean + from_mean)], axis=1)
 
 
-def full_loglik(point: Marginal, evidence: Evidence, restricted: bool) -> float:
+def full_loglik(point: Marginal, stacked: StackedLikelihoods, restricted: bool) -> float:
     """The log-likelihood with its constant, which exists if every Ω_k does."""
-    count = evidence.shift.size - restricted * len(evidence.names)
-    determinants = np.linalg.slogdet(evidence.information)[1].sum()
+    count = stacked.shift.size - restricted * len(stacked.names)
+    determinants = np.linalg.slogdet(stacked.information)[1].sum()
     return float(point.loglik + (determinants - count * np.log(2 * np.pi)) / 2)
 
 
 def _climb(
-    evidence: Evidence, random: np.ndarray, factor: np.ndarray, restricted: bool
+    stacked: StackedLikelihoods, random: np.ndarray, factor: np.ndarray, restricted: bool
 ) -> tuple[Marginal, float]:
     """Rounds of L-BFGS, each in fresh coordinates. Gives the end and its distance from a peak."""
-    count, size = len(evidence.networks), len(random)
+    count, size = len(stacked.networks), len(random)
 
     def objective(flat: np.ndarray, basis: np.ndarray) -> tuple[float, np.ndarray]:
-        trial = evaluate(evidence, random, basis @ flat.reshape(size, size), restricted)
+        trial = evaluate(stacked, random, basis @ flat.reshape(size, size), restricted)
         return -trial.loglik / count, (basis.T @ trial.gradient @ trial.factor).ravel() * -2 / count
 
-    point = evaluate(evidence, random, factor, restricted)
+    point = evaluate(stacked, random, factor, restricted)
     basis, values, distance = _frame(point, random)
     for steps in STEPS:
         # A direction of variance 0 has no gradient in F, so give each the chance to reopen.
@@ -123,12 +123,12 @@ def _climb(
         options = {"maxiter": steps, "maxcor": min(steps // 2, 100), "ftol": 0, "gtol": 1e-8}
         found = minimize(objective, start.ravel(), (basis,), "L-BFGS-B", True, options=options)
         before = point.loglik
-        point = evaluate(evidence, random, basis @ found.x.reshape(size, size), restricted)
+        point = evaluate(stacked, random, basis @ found.x.reshape(size, size), restricted)
         basis, values, distance = _frame(point, random)
         if distance <= CLOSE_ENOUGH or (distance <= ACCEPTABLE and point.loglik < before + 1e-8):
             break
     factor = basis * np.sqrt(np.where(values < 1e-9, 0.0, values))
-    point = evaluate(evidence, random, factor, restricted)
+    point = evaluate(stacked, random, factor, restricted)
     return point, _frame(point, random)[2]
 
 

@@ -5,28 +5,32 @@ exists when the network says nothing about some coefficient.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from remstream.errors import EstimationError, InputError, chosen
-from remstream.estimation.quadratic import NetworkLikelihood
+from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.multilevel.algebra import square_roots, times
 from remstream.results import Estimates
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class StackedLikelihoods:
     """K networks with the same P coefficients."""
 
     names: list[str]
     networks: list[str]
-    n_events: list[int | None]
     information: np.ndarray  # (K, P, P)
     shift: np.ndarray  # (K, P)
     inestimable: np.ndarray  # (K, P) bool
+    sources: list[Any]  # each network's likelihood, result or pair, as it was given
+
+    def each(self, field: str) -> list[Any]:
+        """A field of every source; None for those that lack it."""
+        return [getattr(source, field, None) for source in self.sources]
 
     @cached_property
     def regressions(self) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +52,7 @@ class Evidence:
         return np.abs(self.information).sum(axis=(1, 2)) > 0
 
     @property
-    def flagged(self) -> np.ndarray:
+    def lacks_a_term(self) -> np.ndarray:
         """Which networks cannot estimate every coefficient."""
         return self.inestimable.sum(axis=1) > 0
 
@@ -62,7 +66,7 @@ class Evidence:
         return np.flatnonzero([name in wanted for name in self.names] & (self.support > 1))
 
     def require_estimable(self) -> None:
-        """Refuses evidence that cannot give every mean, or any idea of their spread."""
+        """Refuses networks that cannot give every mean, or any idea of their spread."""
         require_networks(int(self.informative.sum()))
         if terms := chosen(self.names, self.support == 0):
             raise EstimationError(
@@ -80,7 +84,7 @@ def require_networks(count: int) -> None:
         )
 
 
-def gather(networks: Mapping[Any, Any], names: Sequence[str] | None = None) -> Evidence:
+def stack(networks: Mapping[Any, Any], names: Sequence[str] | None = None) -> StackedLikelihoods:
     """Checks and stacks quadratics, results and (estimate, covariance) pairs."""
     if not isinstance(networks, Mapping):
         raise InputError(
@@ -89,24 +93,26 @@ def gather(networks: Mapping[Any, Any], names: Sequence[str] | None = None) -> E
         )
     require_networks(len(networks))
     order = _coefficient_names(networks, names)
-    parts = [_information_form(str(label), network, order) for label, network in networks.items()]
-    information, shift, flagged = (np.array(column) for column in zip(*parts, strict=True))
-    _drop_residue(information, shift, flagged)
-    return Evidence(
+    parts = [_likelihood(str(label), network, order) for label, network in networks.items()]
+    information = np.array([part.quadratic.information for part in parts])
+    shift = np.array([part.quadratic.shift for part in parts])
+    lacking = np.array([np.isin(order, part.inestimable) for part in parts])
+    _drop_residue(information, shift, lacking)
+    return StackedLikelihoods(
         names=order,
         networks=[str(label) for label in networks],
-        n_events=[getattr(network, "n_events", None) for network in networks.values()],
         information=information,
         shift=shift,
-        inestimable=flagged | square_roots(information)[2],
+        inestimable=lacking | square_roots(information)[2],
+        sources=list(networks.values()),
     )
 
 
-def _drop_residue(information: np.ndarray, shift: np.ndarray, flagged: np.ndarray) -> None:
+def _drop_residue(information: np.ndarray, shift: np.ndarray, lacking: np.ndarray) -> None:
     """A term without information is left with rounding error, which scaling would blow up."""
     diagonals = np.diagonal(information, axis1=1, axis2=2)
-    least = np.where(flagged, np.inf, diagonals).min(axis=0)
-    residue = flagged & (diagonals < 1e-6 * least) & ~flagged.all(axis=0)
+    least = np.where(lacking, np.inf, diagonals).min(axis=0)
+    residue = lacking & (diagonals < 1e-6 * least) & ~lacking.all(axis=0)
     information[residue] = information.mT[residue] = shift[residue] = 0
 
 
@@ -123,14 +129,12 @@ def _coefficient_names(networks: Mapping[Any, Any], names: Sequence[str] | None)
     return [str(name) for name in names]
 
 
-def _information_form(
-    label: str, network: Any, names: list[str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """J, h and which coefficients are known to be inestimable, in the order of `names`."""
+def _likelihood(label: str, network: Any, names: list[str]) -> NetworkLikelihood:
+    """Whatever was given for a network, with its coefficients in the order of `names`."""
     if not isinstance(network, NetworkLikelihood | Estimates):
-        return _inverted(label, *_pair(label, network, len(names)))
+        return _inverted(label, names, *_pair(label, network, len(names)))
     if isinstance(network, Estimates) and not network.names:  # a stream before its first fit
-        return _inverted(label, np.full(len(names), np.nan), np.eye(len(names)))
+        return _inverted(label, names, np.full(len(names), np.nan), np.eye(len(names)))
     if sorted(network.names) != sorted(names):
         raise InputError(
             f"Network {label!r} has the coefficients {', '.join(network.names)}; expected "
@@ -138,12 +142,14 @@ def _information_form(
         )
     order = [network.names.index(name) for name in names]
     if isinstance(network, Estimates):
-        return _inverted(label, network.estimate[order], network.covariance[np.ix_(order, order)])
+        return _inverted(
+            label, names, network.estimate[order], network.covariance[np.ix_(order, order)]
+        )
     information, shift = network.quadratic
     information, shift = information[np.ix_(order, order)], shift[order]
     if not (np.isfinite(information).all() and np.isfinite(shift).all()):
         raise InputError(f"Network {label!r} has information that is not finite. Fit it again.")
-    return information, shift, np.isin(names, network.inestimable)
+    return replace(network, names=names, quadratic=Quadratic(information, shift))
 
 
 def _pair(label: str, network: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -166,8 +172,8 @@ def _pair(label: str, network: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _inverted(
-    label: str, estimate: np.ndarray, covariance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    label: str, names: list[str], estimate: np.ndarray, covariance: np.ndarray
+) -> NetworkLikelihood:
     """A missing estimate (NaN, as R's NA arrives) or an infinite variance gives no information."""
     known = ~np.isnan(estimate) & (np.diag(covariance) != np.inf)
     block = covariance[np.ix_(known, known)]
@@ -179,7 +185,8 @@ def _inverted(
     information = np.zeros_like(covariance)
     inverse_root = square_roots((block + block.T) / 2)[1]
     information[np.ix_(known, known)] = inverse_root.T @ inverse_root
-    return information, information @ np.where(known, estimate, 0.0), ~known
+    quadratic = Quadratic(information, information @ np.where(known, estimate, 0.0))
+    return NetworkLikelihood(names, quadratic, 0, chosen(names, ~known))
 
 
 def _is_covariance(matrix: np.ndarray) -> bool:

@@ -12,60 +12,59 @@ import numpy as np
 from remstream.errors import EstimationError, chosen
 from remstream.estimation.quadratic import Guess, NetworkLikelihood, Quadratic, covariance_of
 from remstream.multilevel.marginal import Marginal, maximise
-from remstream.multilevel.network_likelihoods import Evidence, gather
+from remstream.multilevel.network_likelihoods import StackedLikelihoods, stack
 from remstream.multilevel.settings import Settings
 
 SMALL = 5
-"""A network is retaken if it has at most this many times the events of one that lacks a term."""
+"""A network is refitted if it has at most this many times the events of one that lacks a term."""
 MAX_ROUNDS = 20
 SETTLED = 0.1  # in standard errors of the means
 NEAR = 0.25  # in a network's posterior standard errors: its quadratic holds well that far away
 
-Quadratics = dict[str, dict[str, NetworkLikelihood]]  # by network, then by side
+Fits = dict[str, dict[str, NetworkLikelihood]]  # by network, then by side
 Guesses = dict[str, dict[str, Guess]]  # likewise
 
 
-def evidence_of(fits: Quadratics) -> dict[str, Evidence]:
+def stacks_by_side(fits: Fits) -> dict[str, StackedLikelihoods]:
     sides = next(iter(fits.values()))
-    return {side: gather({name: fit[side] for name, fit in fits.items()}) for side in sides}
+    return {side: stack({name: fit[side] for name, fit in fits.items()}) for side in sides}
 
 
-def retaken(
-    own: Quadratics, settings: Settings, fit: Callable[[Guesses], Quadratics]
-) -> dict[str, Evidence]:
-    """Pools and refits in turn until the means settle. A side that lacks nothing stays as is."""
-    evidence = evidence_of(own)
-    small = {side: _small_networks(each) for side, each in evidence.items()}
+def refit_until_settled(
+    own: Fits, settings: Settings, fit: Callable[[Guesses], Fits]
+) -> dict[str, StackedLikelihoods]:
+    """Estimates the means and refits in turn. A side that lacks no term stays as it is."""
+    stacked = stacks_by_side(own)
+    small = {side: _small_networks(each) for side, each in stacked.items()}
     if not any(small.values()):
-        return evidence
+        return stacked
     fits = {name: dict(sides) for name, sides in own.items()}
-    random = {side: each.varying(settings.random) for side, each in evidence.items()}
+    random = {side: each.varying(settings.random) for side, each in stacked.items()}
 
-    def peaks_of(sides: dict[str, Evidence]) -> dict[str, Marginal]:
+    def peaks_of(sides: dict[str, StackedLikelihoods]) -> dict[str, Marginal]:
         restricted = settings.method != "ml"
         return {side: maximise(each, random[side], restricted) for side, each in sides.items()}
 
-    peaks = peaks_of(evidence)
-    asked: dict[
-        tuple[str, str], Quadratic
-    ] = {}  # the prior that each quadratic was last taken with
+    peaks = peaks_of(stacked)
+    last_priors: dict[tuple[str, str], Quadratic] = {}  # by network and side
     for _ in range(MAX_ROUNDS):
         guesses: Guesses = {}
         for side, names in small.items():
             prior = _prior(peaks[side], random[side])
             for name in names:
-                if guess := _guess(fits[name][side], prior, asked.get((name, side))):
-                    guesses.setdefault(name, {})[side], asked[name, side] = guess, prior
+                if guess := _guess(fits[name][side], prior, last_priors.get((name, side))):
+                    guesses.setdefault(name, {})[side] = guess
+                    last_priors[name, side] = prior
         for name, sides in fit(guesses).items():
             fits[name] |= sides
-        evidence = evidence_of(fits)
-        before, peaks = peaks, peaks_of(evidence)
+        stacked = stacks_by_side(fits)
+        before, peaks = peaks, peaks_of(stacked)
         moving = []
         for side, peak in peaks.items():
             steps = np.abs(peak.mean - before[side].mean) / np.sqrt(np.diag(peak.covariance))
-            moving += chosen(evidence[side].names, steps > SETTLED)
+            moving += chosen(stacked[side].names, steps > SETTLED)
         if not moving:
-            return evidence
+            return stacked
     raise EstimationError(
         f"The means of {', '.join(moving)} do not settle: too few networks can estimate them. "
         "Make them fixed, or remove them from the formula.",
@@ -73,11 +72,13 @@ def retaken(
     )
 
 
-def _small_networks(evidence: Evidence) -> list[str]:
-    evidence.require_estimable()
-    sizes = np.array(evidence.n_events)
-    largest = sizes[evidence.flagged].max(initial=0)
-    return chosen(evidence.networks, sizes <= SMALL * largest)
+def _small_networks(stacked: StackedLikelihoods) -> list[str]:
+    stacked.require_estimable()
+    sizes = np.array(stacked.each("n_events"))
+    largest = sizes[stacked.lacks_a_term].max(initial=0)
+    # A sandwich holds only at the network's own maximum, so a network that has one keeps it.
+    movable = np.array(stacked.each("se_type")) == "model"
+    return chosen(stacked.networks, movable & (sizes <= SMALL * largest))
 
 
 def _guess(known: NetworkLikelihood, prior: Quadratic, before: Quadratic | None) -> Guess | None:

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from remstream.documents import TIE, Document, coefficient_rows
 from remstream.errors import InputError
-from remstream.multilevel.posterior import Posterior
+from remstream.multilevel.draws import PosteriorDraws
 from remstream.results import Presentable, TwoSided
 
 if TYPE_CHECKING:
@@ -18,33 +18,100 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class NetworkEstimates:
-    """One network, alone and after borrowing from the others."""
+    """One network, alone and after borrowing from the others.
+
+    Attributes
+    ----------
+    name : str
+    n_events : int or None
+        None if the network was given as a pair (estimate, covariance).
+    inestimable : list of str
+        The coefficients that it cannot estimate alone.
+    own, shrunken : ndarray of shape (2, P)
+        Estimates and standard errors. `own` has NaN for the inestimable.
+    data : dict or None
+        What was read: `n_actors`, `n_dyads`, `start` and `end`.
+    random_effects : dict or None
+        Its actors' effects and their sds, if the formula has a term such as ``(1 | sender)``.
+
+    Examples
+    --------
+    >>> from remstream import pool_networks
+    >>> fits = {"north": (0.2, 0.01), "south": (0.5, 0.01), "west": (0.8, 0.01)}
+    >>> north = pool_networks(fits, names=["inertia"]).networks[0]
+    >>> north.name, north.own[0].round(3).tolist(), north.shrunken[0].round(3).tolist()
+    ('north', [0.2], [0.233])
+    """
 
     name: str
-    n_events: int | None  # None if it was fitted elsewhere
+    n_events: int | None
     inestimable: list[str]
-    own: np.ndarray  # (2, P): estimates and standard errors; NaN for the inestimable
-    shrunken: np.ndarray  # (2, P)
+    own: np.ndarray
+    shrunken: np.ndarray
+    data: Document | None = None
+    random_effects: Document | None = None
 
 
 @dataclass(eq=False, repr=False)
 class MultilevelEstimates(Presentable):
-    """The mean coefficients over networks, their spread Σ, and each network's coefficients."""
+    """The mean coefficients over networks, their spread Σ, and each network's coefficients.
+
+    Attributes
+    ----------
+    names : list of str
+        The P coefficients.
+    random : list of str
+        The R of them that vary between networks, in formula order.
+    method : {"reml", "ml", "bayes"}
+    estimate, covariance : ndarray of shape (P,) and (P, P)
+        The means, and the covariance of their estimates.
+    sigma : ndarray of shape (R, R)
+        The covariance between networks.
+    networks : list of NetworkEstimates
+    warnings, meanings : list of str
+        What to know before trusting the result; a plain sentence on each coefficient.
+    loglik : float or None
+        For "ml" and "reml", if every network estimates every coefficient.
+    posterior : PosteriorDraws or None
+        For "bayes". The method `draws` gives it as a table.
+    data : dict or None
+        What was read: the networks' `n_actors` and `n_dyads` summed, the first `start` and the
+        last `end`.
+    se_type : {"model", "robust", "blocks"} or None
+        Which covariance the networks' own fits have, if that is known.
+    sample : int or None
+        The controls for each event if networks were fitted by sampling; the fewest if they differ.
+    curves : list of dict or None
+        The mean curve of each spline.
+
+    Examples
+    --------
+    >>> from remstream import pool_networks
+    >>> fits = {"north": (0.2, 0.01), "south": (0.5, 0.01), "west": (0.8, 0.01)}
+    >>> result = pool_networks(fits, names=["inertia"])
+    >>> result.method, result.sigma.round(3).tolist()
+    ('reml', [[0.08]])
+    """
 
     names: list[str]
-    random: list[str]  # the rows of `sigma`, in formula order
+    random: list[str]
     method: str
-    estimate: np.ndarray  # (P,)
-    covariance: np.ndarray  # (P, P), of `estimate`
-    sigma: np.ndarray  # (R, R), between networks
+    estimate: np.ndarray
+    covariance: np.ndarray
+    sigma: np.ndarray
     networks: list[NetworkEstimates]
     warnings: list[str] = field(default_factory=list)
-    meanings: list[str] = field(default_factory=list)  # a plain sentence on each coefficient
-    loglik: float | None = None  # "ml" and "reml", if every network estimates every coefficient
-    posterior: Posterior | None = None  # "bayes"
+    meanings: list[str] = field(default_factory=list)
+    loglik: float | None = None
+    posterior: PosteriorDraws | None = None
+    data: Document | None = None
+    se_type: str | None = None
+    sample: int | None = None
+    curves: list[Document] | None = None
 
     @property
     def se(self) -> np.ndarray:
+        """The standard errors of the means; for "bayes", their posterior sds."""
         return np.sqrt(np.diag(self.covariance))
 
     @property
@@ -60,15 +127,54 @@ class MultilevelEstimates(Presentable):
 
     @property
     def sides(self) -> dict[str, "MultilevelEstimates"]:
+        """This result under "tie", as an actor-oriented one has its two sides."""
         return {TIE: self}
 
     def coefficients(self, level: float = 0.95) -> list[Document]:
-        """The means, with Wald intervals or for "bayes" equal-tailed credible intervals."""
+        """The means, with Wald intervals or for "bayes" equal-tailed credible intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        list of dict
+            For each coefficient: `name`, `estimate`, `se`, `lower`, `upper`, `z` and `p`.
+
+        Examples
+        --------
+        >>> from remstream import pool_networks
+        >>> fits = {"north": (0.2, 0.01), "south": (0.5, 0.01), "west": (0.8, 0.01)}
+        >>> (row,) = pool_networks(fits, names=["inertia"]).coefficients()
+        >>> round(row["lower"], 2), round(row["upper"], 2)
+        (0.16, 0.84)
+        """
         rows = coefficient_rows(self.names, self.estimate, self.se, level)
         return _credible(rows, self.posterior.mean, level) if self.posterior else rows
 
     def prediction(self, level: float = 0.95) -> list[Document]:
-        """Where the coefficients of a new network are expected to lie."""
+        """Where the coefficients of a new network are expected to lie.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        list of dict
+            For each coefficient: `name`, `estimate`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> from remstream import pool_networks
+        >>> fits = {"north": (0.2, 0.01), "south": (0.5, 0.01), "west": (0.8, 0.01)}
+        >>> (row,) = pool_networks(fits, names=["inertia"]).prediction(level=0.5)
+        >>> round(row["lower"], 2), round(row["upper"], 2)
+        (0.23, 0.77)
+        """
         rows = [
             {key: row[key] for key in ("name", "estimate", "lower", "upper")}
             for row in self.coefficients(level)
@@ -84,7 +190,26 @@ class MultilevelEstimates(Presentable):
         return rows
 
     def draws(self, *, networks: bool = False) -> "pl.DataFrame":
-        """The posterior, one row a draw; with `networks`, each network's coefficients too."""
+        """The posterior of a fit by "bayes".
+
+        Parameters
+        ----------
+        networks : bool, default False
+            Whether to add a column for each coefficient of each network.
+
+        Returns
+        -------
+        polars.DataFrame
+            One row for each draw.
+
+        Examples
+        --------
+        >>> from remstream import pool_networks
+        >>> fits = {"north": (0.2, 0.01), "south": (0.5, 0.01), "west": (0.8, 0.01)}
+        >>> result = pool_networks(fits, names=["inertia"], method="bayes", draws=20, seed=1)
+        >>> result.draws().columns
+        ['chain', 'draw', 'mean[inertia]', 'sd[inertia]']
+        """
         import polars as pl
 
         if self.posterior is None:
@@ -100,6 +225,25 @@ class MultilevelEstimates(Presentable):
         return pl.DataFrame({label: values.ravel() for label, values in columns.items()})
 
     def to_dict(self, level: float = 0.95) -> Document:
+        """The result as the JSON document that the command and the service give.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> from remstream import pool_networks
+        >>> fits = {"north": (0.2, 0.01), "south": (0.5, 0.01), "west": (0.8, 0.01)}
+        >>> document = pool_networks(fits, names=["inertia"]).to_dict()
+        >>> document["n_networks"], round(document["between"][0]["sd"], 3)
+        (3, 0.283)
+        """
         counts = [each.n_events for each in self.networks if each.n_events is not None]
         document = {
             "method": self.method,
@@ -116,8 +260,8 @@ class MultilevelEstimates(Presentable):
             "networks": [self._network(k, level) for k in range(len(self.networks))],
             "warnings": list(self.warnings),
         }
-        if self.loglik is not None:
-            document["loglik"] = self.loglik
+        document |= _known(loglik=self.loglik, data=self.data, se_type=self.se_type)
+        document |= _known(sample=self.sample, curves=self.curves)
         if self.posterior:
             document["sampler"] = self.posterior.to_dict()
         return document
@@ -143,11 +287,26 @@ class MultilevelEstimates(Presentable):
             "inestimable": list(network.inestimable),
             "own": {"coefficients": [{key: _nullable(row[key]) for key in row} for row in own]},
             "shrunken": {"coefficients": shrunken},
-        }
+        } | _known(data=network.data, random_effects=network.random_effects)
 
 
 class ActorMultilevelEstimates(TwoSided[MultilevelEstimates]):
-    """The two sides of an actor-oriented model, each pooled alone."""
+    """The multilevel fit of an actor-oriented model, whose two sides are independent.
+
+    Attributes
+    ----------
+    sender, receiver : MultilevelEstimates or None
+        None for a side without a formula.
+
+    Examples
+    --------
+    >>> from remstream import Model, fit_multilevel, simulate
+    >>> truth = Model("~ psABBA()", actors=list("abcde"))
+    >>> teams = {k: simulate(truth, [0, 2], 100, seed=k) for k in range(3)}
+    >>> result = fit_multilevel(teams, Model(receiver_formula="~ psABBA()"))
+    >>> result.sender, result.receiver.names
+    (None, ['psABBA'])
+    """
 
 
 def _credible(rows: list[Document], draws: np.ndarray, level: float) -> list[Document]:
@@ -159,6 +318,10 @@ def _credible(rows: list[Document], draws: np.ndarray, level: float) -> list[Doc
         row | {"lower": lower, "upper": upper}
         for row, (lower, upper) in zip(rows, limits, strict=True)
     ]
+
+
+def _known(**fields: Any) -> Document:
+    return {name: value for name, value in fields.items() if value is not None}
 
 
 def _nullable(value: Any) -> Any:

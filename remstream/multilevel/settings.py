@@ -33,7 +33,7 @@ class Settings(NamedTuple):
         seed = secrets.randbits(32) if self.seed is None else self.seed
         checked = Settings(
             self.method,
-            _random_names(self.random, names),
+            random_names(self.random, names),
             whole_number("seed", seed, 0, 2**63 - 1),
             whole_number("chains", self.chains, 1, MAX_CHAINS),
             whole_number("draws", self.draws, MIN_DRAWS, MAX_DRAWS),
@@ -50,7 +50,8 @@ class Settings(NamedTuple):
         return checked
 
 
-def _random_names(random: Any, names: list[str]) -> list[str]:
+def random_names(random: Any, names: list[str]) -> list[str]:
+    """Checks which of the coefficients `names` a user wants to vary between networks."""
     if random is None:
         return names
     if isinstance(random, str):

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 
 from remstream.covariates import MODES, Record, key_of
+from remstream.covariates.keys import RESERVED
 from remstream.errors import InputError, suggest
 from remstream.events import Events
 from remstream.model.model import Model
@@ -28,7 +29,7 @@ class Split:
             for table in ("actors", *DYAD_TABLES)
             if options[table] is not None
         }
-        self.tie_attributes = _filled(options["ties"] or []) - {"time", *MODES}
+        self.tie_attributes = _filled(options["ties"] or []) - RESERVED
         self.acting = {name: self._acting(events) for name, events in networks.items()}
         self.appearances = Counter(key for keys in self.acting.values() for key in keys)
         unassigned = {self._key(row) for row in self.tables.get("actors", {}).get(None, [])}

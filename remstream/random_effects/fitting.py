@@ -1,7 +1,9 @@
 """Exact fits of models with actor random effects, alone and as networks of a multilevel fit."""
 
 import math
+from collections.abc import Mapping
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from itertools import count
 from typing import NamedTuple
 
@@ -80,35 +82,50 @@ def fit_with_effects(
     return result_of(sides)
 
 
-def network_likelihood(
-    events: Events, model: Model, side: str, guess: Guess | None
-) -> NetworkLikelihood:
-    """What a network says of one side's coefficients, with its actors' effects integrated out.
+@dataclass(frozen=True, eq=False)
+class NetworkWithEffects(NetworkLikelihood):
+    random_effects: Document | None = None
 
-    With a `guess`, the quadratic is taken at the mode under its prior.
+
+def network_likelihoods(
+    events: Events, model: Model, guesses: Mapping[str, Guess] | None
+) -> dict[str, NetworkLikelihood]:
+    """What a network says of each side's coefficients, with its actors' effects integrated out.
+
+    With `guesses`, only their sides are taken, each at the mode under its prior.
     """
-    likelihood = _without_effects(events, model.resolved(events), side, None, silent)
+    known = {}
+    for side in guesses or model.designs:
+        likelihood = _without_effects(events, model, side, None, silent)
+        take = _with_effects_integrated if likelihood.design.random else quadratic_of
+        known[side] = take(likelihood, len(events), guesses[side] if guesses else None)
+    return known
+
+
+def _with_effects_integrated(
+    likelihood: Likelihood, n_events: int, guess: Guess | None = None
+) -> NetworkLikelihood:
     names = likelihood.design.names
     if not likelihood.summary.n_modelled:
-        return NetworkLikelihood.empty(names, len(events))
+        return NetworkLikelihood.empty(names, n_events)
     if guess is not None:
         solution = _fit(likelihood, guess.prior, silent).solution
         shift = solution.precision @ solution.parameters[: len(names)]
         known = Quadratic(solution.precision, shift) - guess.prior
-        return NetworkLikelihood(names, known, len(events))
+        return NetworkLikelihood(names, known, n_events)
 
     # Effects have a proper prior, so the terms without an estimate are the same without them.
-    inestimable = quadratic_of(likelihood, len(events)).inestimable
+    inestimable = quadratic_of(likelihood, n_events).inestimable
     lacking = np.isin(names, inestimable)
     weak = Quadratic(np.diag(lacking / WEAK_PRIOR_SD**2), np.zeros(len(names)))
     try:
-        solution = _fit(likelihood, weak, silent).solution
+        fit = _fit(likelihood, weak, silent)
     except EstimationError:
-        return NetworkLikelihood.empty(names, len(events))
+        return NetworkLikelihood.empty(names, n_events)
     information, kept = np.zeros((len(names),) * 2), np.ix_(~lacking, ~lacking)
-    information[kept] = covariance_of(covariance_of(solution.precision)[kept])
-    known = Quadratic(information, information @ solution.parameters[: len(names)])
-    return NetworkLikelihood(names, known, len(events), inestimable)
+    information[kept] = covariance_of(covariance_of(fit.solution.precision)[kept])
+    known = Quadratic(information, information @ fit.solution.parameters[: len(names)])
+    return NetworkWithEffects(names, known, n_events, inestimable, random_effects=_effects(fit))
 
 
 class _Fit(NamedTuple):

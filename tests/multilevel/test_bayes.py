@@ -4,10 +4,10 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from scipy.stats import chisquare
 
+from remstream.multilevel.draws import effective_size, rhat
 from remstream.multilevel.gibbs import Chains
-from remstream.multilevel.network_likelihoods import gather
-from remstream.multilevel.pooling import pool_networks
-from remstream.multilevel.posterior import effective_size, rhat
+from remstream.multilevel.meta_analysis import pool_networks
+from remstream.multilevel.network_likelihoods import stack
 from tests.multilevel import synthetic, twins
 
 NAMES = synthetic.names(3)
@@ -68,7 +68,7 @@ def calibration(chains_class):
     errors = synthetic.covariances(rng, 5, 4)
     pairs = {k: (np.zeros(4), error) for k, error in enumerate(errors)}
     pairs[0][0][1] = np.nan
-    evidence = gather(pairs, synthetic.names(4))
+    evidence = stack(pairs, synthetic.names(4))
     sigma = twins.prior_sigmas(rng, runs, 3, 2, d)
     delta = rng.normal(size=(runs, 5, 3)) @ np.linalg.cholesky(sigma).mT
     estimates = np.einsum("kij,ckj->cki", np.linalg.cholesky(errors), rng.normal(size=(runs, 5, 4)))
@@ -105,7 +105,7 @@ def test_calibration_notices_a_sampler_with_another_prior():
 
 
 def sweeps_per_effective_draw(chains_class):
-    evidence = gather(synthetic.networks(2, 40, [[1.0], [0.0], [0.0]]), NAMES)
+    evidence = stack(synthetic.networks(2, 40, [[1.0], [0.0], [0.0]]), NAMES)
     chains, variances = chains_class(evidence, np.arange(3), 8, 2, 10, np.random.default_rng(0)), []
     for _ in range(400):
         chains.sweep()

@@ -5,8 +5,8 @@ from scipy.stats import t
 
 from remstream.errors import EstimationError
 from remstream.multilevel import marginal
-from remstream.multilevel.network_likelihoods import gather
-from remstream.multilevel.pooling import pool_networks
+from remstream.multilevel.meta_analysis import pool_networks
+from remstream.multilevel.network_likelihoods import stack
 from tests.multilevel import synthetic, twins
 
 FULL = [[1.0, 0, 0], [0.3, 1.5, 0], [-0.2, 0.1, 2.0]]
@@ -103,7 +103,7 @@ def test_no_nearby_covariance_is_likelier(seed):
 @pytest.mark.parametrize("restricted", [False, True])
 def test_the_gradient_equals_differences_of_the_twin(restricted):
     networks, factor = synthetic.networks(6, 5, FULL), np.array([[0.8, 0], [0.3, 0.4]])
-    point = marginal.evaluate(gather(networks, NAMES), np.array([0, 2]), factor, restricted)
+    point = marginal.evaluate(stack(networks, NAMES), np.array([0, 2]), factor, restricted)
     for step in 1e-6 * np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]]):
         up, down = (
             twins.at(networks, twins.embedded(point.sigma + move, [0, 2], 3), restricted)["loglik"]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from remstream.errors import EstimationError, InputError
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
-from remstream.multilevel.pooling import pool_networks
+from remstream.multilevel.meta_analysis import pool_networks
 from remstream.results import ActorEstimates, Estimates
 from tests.multilevel import synthetic
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from remstream.multilevel.algebra import times
+from remstream.multilevel.draws import PosteriorDraws
 from remstream.multilevel.gibbs import Chains
-from remstream.multilevel.network_likelihoods import Evidence
-from remstream.multilevel.posterior import Posterior
+from remstream.multilevel.network_likelihoods import StackedLikelihoods
 from remstream.multilevel.settings import Settings
 from remstream.progress import Progress
 
@@ -15,21 +15,21 @@ WANTED_SHARE = 1 / 4
 """Of the draws kept, the share that should be effective."""
 
 
-def sample(
-    evidence: Evidence, random: np.ndarray, settings: Settings, progress: Progress
-) -> Posterior:
+def draw_posterior(
+    stacked: StackedLikelihoods, random: np.ndarray, settings: Settings, progress: Progress
+) -> PosteriorDraws:
     """While the chains fall short, the run is doubled and every other draw is let go."""
     rng = np.random.default_rng(settings.seed)
-    chains = Chains(evidence, random, settings.chains, settings.eta, settings.d, rng)
+    chains = Chains(stacked, random, settings.chains, settings.eta, settings.d, rng)
     for done in range(WARM_UP):
         chains.sweep()
         progress("Warming up", done + 1, WARM_UP)
 
     shape = (settings.chains, settings.draws)
-    mean = np.empty((*shape, len(evidence.names)))
+    mean = np.empty((*shape, len(stacked.names)))
     sigma = np.empty((*shape, len(random), len(random)))
-    networks = np.empty((*shape, *evidence.shift.shape))
-    names, kept = evidence.names, 0
+    networks = np.empty((*shape, *stacked.shift.shape))
+    names, kept = stacked.names, 0
     for thinning in THINNINGS:
         for draw in range(kept):
             for stored in (mean, sigma, networks):
@@ -44,7 +44,7 @@ def sample(
         new_network = mean.copy()
         noise = rng.standard_normal(sigma.shape[:-1])
         new_network[..., random] += times(np.linalg.cholesky(sigma), noise)
-        posterior = Posterior(
+        posterior = PosteriorDraws(
             names, [names[i] for i in random], settings.seed, mean, sigma, networks, new_network
         )
         wanted = WANTED_SHARE * settings.chains * settings.draws

@@ -15,7 +15,7 @@ FEWEST_EFFECTIVE_DRAWS = 400
 
 
 @dataclass(eq=False)
-class Posterior:
+class PosteriorDraws:
     """Draws by chain: C chains of D draws, K networks, P coefficients of which R are random."""
 
     names: list[str]
