@@ -1,6 +1,8 @@
 """The service's speed on PostgreSQL, with the client, the broker and the database on one machine.
 
-python -m benchmarks.service [--scale 0.05] [http] [kafka] [end-to-end] [streams] [age]
+python -m benchmarks.service [--scale 0.05] [PART ...]
+
+The parts are http, kafka, end-to-end, latency, wal, streams and age.
 """
 
 import argparse
@@ -10,11 +12,13 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
+import psycopg
 
 import remstream
 from remstream.reading import read_events
@@ -135,6 +139,57 @@ class Bench:
         yield "The library, 50 actors, 11 coefficients", f"{n_batches * 1e3 / library:,.0f} /s", ""
         yield "The same batches end to end, against it", f"{library / service:.2f} ×", "0.5"
 
+    def latency(self) -> Lines:
+        """From sending 100 events until their estimates have come back."""
+        n_warm, n_timed = 30, self.scaled(1000, 20)
+        rows = sequences.rows((n_warm + n_timed) * 100, actors=ACTORS)
+        bodies = [json.dumps(part) for part in sequences.cut(rows, [100] * (n_warm + n_timed))]
+        for where in ("SQLite, one process", "PostgreSQL, a worker apart"):
+            with ExitStack() as running:
+                if where.startswith("SQLite"):
+                    self.api = running.enter_context(serving(self.folder))
+                else:
+                    running.enter_context(self.service())
+                    running.enter_context(self.worker(LARGE))
+                self.create("timed", LARGE)
+                times = [self._time_to_estimates(body) for body in bodies][n_warm:]
+            median, slow = 1e3 * np.percentile(times, [50, 99])
+            yield f"Request to estimate, {where}: median", f"{median:.1f} ms", "20 ms"
+            yield "The same, 99th percentile", f"{slow:.1f} ms", "100 ms"
+
+    def _time_to_estimates(self, body: str) -> float:
+        started = time.perf_counter()
+        response = self.api.client.post("/v1/streams/timed/batches?wait=true", content=body)
+        assert response.status_code == 200, response.text
+        return time.perf_counter() - started
+
+    def wal(self) -> Lines:
+        """What PostgreSQL logs for small batches of a stream with a large history."""
+        actors = [f"actor{i}" for i in range(2000)]
+        n_past, n_batches = self.scaled(500_000), 20
+        rows = sequences.rows(n_past + n_batches * 100, actors=actors)
+        definition = {"formula": "~ inertia() + psABBA()", "actors": actors, "quality": False}
+        with (
+            self.service(),
+            Process(self.folder, "worker", *self.flags),
+            psycopg.connect(self.flags[1], autocommit=True) as connection,
+        ):
+
+            def logged() -> int:
+                return connection.execute("SELECT pg_current_wal_insert_lsn() - '0/0'").fetchone()[
+                    0
+                ]
+
+            self.create("timed", definition)
+            self._time_to_estimates(json.dumps(rows[:n_past]))
+            sizes = []
+            for part in sequences.cut(rows[n_past:], [100] * n_batches):
+                before = logged()
+                self._time_to_estimates(json.dumps(part))
+                sizes.append(logged() - before)
+        what = f"WAL for 100 events after {n_past:,}: median, most"
+        yield what, f"{statistics.median(sizes) / 1000:,.1f}, {max(sizes) / 1000:,.1f} kB", ""
+
     def streams(self) -> Lines:
         names = [f"stream{i}" for i in range(self.scaled(1000))]
         parts = sequences.cut(sequences.rows(400), [200, 200])
@@ -196,7 +251,9 @@ def _busy(process: Process) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", default=["http", "kafka", "end-to-end", "streams", "age"]
+        "parts",
+        nargs="*",
+        default=["http", "kafka", "end-to-end", "latency", "wal", "streams", "age"],
     )
     parser.add_argument("--scale", type=float, default=1.0, help="A share of the full size.")
     options = parser.parse_args()
@@ -204,7 +261,7 @@ def main() -> None:
         bench = Bench(Path(folder), postgres, options.scale)
         for part in options.parts:
             for what, figure, target in getattr(bench, part.replace("-", "_"))():
-                print(f"{what:52} {figure:>28}   {target and 'target: ' + target}", flush=True)
+                print(f"{what:56} {figure:>28}   {target and 'target: ' + target}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,23 +1,36 @@
 """What the service knows, as the JSON documents that the API and the dashboard share."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime
+from dataclasses import fields
 from itertools import chain
 from typing import Any, NamedTuple
 
-import numpy as np
+from pydantic_core import to_json
 
-from remstream.documents import Document, by_side, coefficient_rows
-from remstream.errors import InputError, suggest
+from remstream.documents import Document, by_side, restated
+from remstream.errors import InputError
 from remstream.events import Events
-from remstream_store import fits, groups, log, messages, refits, streams
-from remstream_store.database import Database
+from remstream_service.exports import ABOUT_BATCH, event_rows
+from remstream_service.statuses import iso, rebuild_progress, state_of, status_document
+from remstream_store import corrections, fits, groups, jobs, log, messages, refits, streams
+from remstream_store.database import Database, Transaction
 from remstream_store.errors import ConflictError, NotFoundError
 from remstream_store.jobs import LOST
 from remstream_workers.caches import Models
 from remstream_workers.group_fitter import require_two
 
 PAGE = 1_000
+NAMED_STREAMS = 3  # that a status names as keeping the workers busy
+ALWAYS_SHOWN = ("pooling", "prior", "discount", "quality", "batch_size", "max_wait", "max_lateness")
+"""Other settings show only where they are set, since older clients take them for model options."""
+
+
+class Outcome(NamedTuple):
+    """How a batch stands, for a request that waits for it."""
+
+    estimates: Document | None
+    is_parked: bool
+    reason: str | None
 
 
 class GroupRequest(NamedTuple):
@@ -36,25 +49,40 @@ class Documents:
 
     def status(self, name: str) -> Document:
         with self._database.read() as tx:
-            return status_document(streams.status(tx, name))
+            return _status(tx, streams.status(tx, name))
 
     def stream(self, name: str, tables: bool = False) -> Document:
         """Its status, and its model with its settings; with `tables`, its actors and dyads too."""
         with self._database.read() as tx:
             stream = streams.status(tx, name)
-            model = self._models.of(tx, stream)
+            status, model = _status(tx, stream), self._models.of(tx, stream)
         meanings = {
             side: dict(zip(names, model.meanings[side], strict=True))
             for side, names in model.names.items()
         }
-        return status_document(stream) | {
-            "model": model.to_dict(tables) | vars(stream.settings),
-            "meanings": meanings,
+        settings = {
+            field.name: value
+            for field in fields(stream.settings)
+            if (value := getattr(stream.settings, field.name)) != field.default
+            or field.name in ALWAYS_SHOWN
         }
+        return status | {"model": model.to_dict(tables) | settings, "meanings": meanings}
 
-    def estimates(self, name: str, level: float = 0.95) -> Document:
+    def estimates(self, name: str, level: float = 0.95, se: str | None = None) -> Document:
         with self._database.read() as tx:
-            return _at_level(fits.estimates(tx, streams.status(tx, name).id), level)
+            return _restated(fits.estimates(tx, streams.status(tx, name).id), level, se)
+
+    def outcome(self, name: str, batch: int) -> Outcome:
+        """With the estimates, if they are final up to that batch."""
+        with self._database.read() as tx:
+            stream = streams.status(tx, name)
+            if stream.has_pooled(batch):
+                return Outcome(by_side(fits.estimates(tx, stream.id)), False, None)
+        return Outcome(None, stream.parked, state_of(stream).reason)
+
+    def corrections(self, name: str) -> Document:
+        with self._database.read() as tx:
+            return {"corrections": _corrections(tx, streams.status(tx, name))}
 
     def history(
         self,
@@ -73,18 +101,20 @@ class Documents:
             found = fits.history(
                 tx, stream, names, after=after, limit=thin or limit, thin=bool(thin)
             )
+            corrected = _corrections(tx, stream)
         more = found and found[-1].batch < stream.n_batches
         return {
             "batches": [_entry(result, level, side) for result in found],
             "next": found[-1].batch if more else None,
+            "corrections": corrected,
         }
 
-    def events(self, name: str) -> Iterator[Events]:
+    def events(self, name: str, skip: int = 0) -> Iterator[Events]:
         """Every accepted event, those in the buffer last, a page at a time."""
         with self._database.read() as tx:
             stream = streams.status(tx, name)
             buffered = log.read_buffered(tx, stream.id)
-        return log.replay(self._database, stream.id, stream.n_closed, buffered)
+        return log.replay(self._database, stream, stream.n_events, buffered, skip)
 
     def rejected(
         self, name: str | None, after: int = 0, limit: int = 100, newest: bool = False
@@ -94,15 +124,10 @@ class Documents:
             if name is not None:
                 streams.status(tx, name)
             found = messages.rejections(tx, name, after, limit + 1, newest)
-        entries = [
-            {key: getattr(row, key) for key in ("stream", "reason", "topic", "partition", "offset")}
-            | {"payload": row.payload.decode(errors="backslashreplace")}
-            | {"at": _iso(row.rejected_at)}
-            for row in found[:limit]
-        ]
+        entries = [_rejection(row) for row in found[:limit]]
         return {"rejected": entries, "next": found[limit - 1].id if len(found) > limit else None}
 
-    def latest_refit(self, name: str, level: float = 0.95) -> Document:
+    def latest_refit(self, name: str, level: float = 0.95, se: str | None = None) -> Document:
         with self._database.read() as tx:
             refit = refits.latest(tx, streams.status(tx, name).id)
         return {
@@ -111,7 +136,7 @@ class Documents:
             "n_events": refit.n_events,
             "n_batches": refit.n_batches,
             "error": (refit.error or LOST) if refit.status == "failed" else None,
-            "estimates": refit.estimates and _at_level(refit.estimates, level),
+            "estimates": refit.estimates and _restated(refit.estimates, level, se),
         }
 
     def groups(self) -> Document:
@@ -155,57 +180,41 @@ class Documents:
         return outcome["document"] | {"stale": stale} if "document" in outcome else None, answered
 
 
-def _iso(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
+def _status(tx: Transaction, stream: streams.Status) -> Document:
+    waits_for_worker = state_of(stream).waiting_for == "worker"
+    busy_with = jobs.being_fitted(tx, NAMED_STREAMS) if waits_for_worker else None
+    return status_document(stream, busy_with)
 
 
-def _state(stream: streams.Status) -> tuple[str, str | None]:
-    if stream.parked:
-        return "parked", (
-            f"Batch {stream.n_batches + 1} cannot be fitted. {stream.error or LOST} "
-            "Nothing is lost: remove the cause, then POST /v1/streams/{name}/retry."
-        )
-    if stream.n_closed > stream.n_batches:
-        return "fitting", stream.error
-    if not stream.n_events:
-        return "empty", stream.reason
-    if stream.n_batches and stream.reason:
-        return "waiting", stream.reason
-    if stream.n_buffered:
-        wait = stream.settings.max_wait
-        return "waiting", (
-            f"The next batch has {stream.n_buffered:,} of {stream.settings.batch_size:,} events"
-            + ("." if wait is None else f", and closes within about {wait:g} s.")
-        )
-    return "current", None
+def _corrections(tx: Transaction, stream: streams.Status) -> list[Document]:
+    shown = ("number", "kind", "summary", "n_removed", "n_added", "first_batch")
+    running = {"status": "failed" if stream.parked else "running"}
+    return [
+        {key: getattr(each, key) for key in shown}
+        | {"at": iso(each.made_at), "status": "done", "progress": None}
+        | ({} if each.done else running | {"progress": rebuild_progress(stream)})
+        for each in (corrections.latest(tx, stream.id, PAGE) if stream.n_corrections else [])
+    ]
 
 
-def status_document(stream: streams.Status) -> Document:
-    state, reason = _state(stream)
+def _rejection(row: Any) -> Document:
+    place, payload = (
+        {key: getattr(row, key) for key in ("topic", "partition", "offset")},
+        row.payload,
+    )
+    if row.events is not None:
+        place, payload = dict.fromkeys(place), to_json(event_rows(row.events)[0])
     return {
-        "name": stream.name,
-        "state": state,
-        "reason": reason,
-        "group": stream.group_name,
-        "n_events": stream.n_events,
-        "n_batches": stream.n_batches,
-        "backlog": stream.n_events - stream.n_fitted,
-        "n_rejected": stream.n_rejected,
-        "n_marked": stream.n_marked,
-        "newest": stream.newest and stream.newest.plain(),
-        "updated_at": _iso(max(stream.arrived_at, stream.fitted_at)),
+        "stream": row.stream,
+        "reason": row.reason,
+        **place,
+        "payload": payload.decode(errors="backslashreplace"),
+        "at": iso(row.rejected_at),
     }
 
 
-def _at_level(sides: Document, level: float) -> Document:
-    def restated(document: Document) -> Document:
-        names, estimate, se = (
-            [row[key] for row in document["coefficients"]] for key in ("name", "estimate", "se")
-        )
-        rows = coefficient_rows(names, np.array(estimate), np.array(se), level)
-        return document | {"level": level, "coefficients": rows}
-
-    return by_side({side: restated(document) for side, document in sides.items()})
+def _restated(sides: Document, level: float, se: str | None) -> Document:
+    return by_side({side: restated(document, level, se) for side, document in sides.items()})
 
 
 def _entry(result: fits.Result, level: float, side: str | None) -> Document:
@@ -213,8 +222,11 @@ def _entry(result: fits.Result, level: float, side: str | None) -> Document:
     # Where the sides differ, the status is that of the one that fared worse.
     entry = max(sides.values(), key=lambda each: (each["status"] != "pooled", each["status"]))
     if side is None:
-        parts = ("own", "pooled", "note", "quality")
-        entry = entry | {part: by_side({k: v[part] for k, v in sides.items()}) for part in parts}
+        parts = {part for each in sides.values() for part in each} - set(ABOUT_BATCH)
+        entry = entry | {
+            part: by_side({key: each.get(part) for key, each in sides.items()})
+            for part in sorted(parts)
+        }
     return entry | {"total_events": result.total_events}
 
 
@@ -222,11 +234,7 @@ def _chosen(random: str | list[str] | None, names: list[str]) -> list[str] | Non
     """The random coefficients in formula order, so that one fit serves every spelling."""
     if random is None:
         return None
-    given = [part.strip() for part in random.split(",")] if isinstance(random, str) else random
-    for name in filter(None, given):
-        if name not in names:
-            raise InputError(
-                f"random names {name!r}, which is not a coefficient. {suggest(name, names)}"
-                f"The model has {', '.join(names)}."
-            )
+    from remstream.multilevel.settings import random_names  # slow to import
+
+    given = random_names(random, names)
     return [name for name in names if name in given]

@@ -9,14 +9,14 @@ from pydantic_core import to_json
 
 from remstream.charts.tables import as_csv
 from remstream.documents import TIE, Document
-from remstream.events import Events
+from remstream.events import Events, Moment
 
 EVENT_COLUMNS = ("time", "sender", "receiver", "weight")
 
-_ABOUT_BATCH = ("batch", "n_events", "total_events", "start", "end", "status")
+ABOUT_BATCH = ("batch", "n_events", "total_events", "start", "end", "status")
 _POOLED = ("estimate", "se", "lower", "upper")
 _OWN = ("estimate", "se")
-HISTORY_COLUMNS = (*_ABOUT_BATCH, "side", "name", *_POOLED, *(f"own_{key}" for key in _OWN))
+HISTORY_COLUMNS = (*ABOUT_BATCH, "side", "name", *_POOLED, *(f"own_{key}" for key in _OWN))
 
 
 def event_rows(events: Events) -> list[Document]:
@@ -27,24 +27,33 @@ def event_rows(events: Events) -> list[Document]:
         "receiver": names[events.receiver].tolist(),
         "weight": [int(w) if w.is_integer() else w for w in events.weight.tolist()],
     }
+    if events.type is not None:
+        columns["type"] = np.array(events.types, object)[events.type].tolist()
     if events.timed:
-        columns = {"time": _dates(events) if events.dated else _numbers(events)} | columns
+        columns = {"time": _times(events.time, events.remainder, events.dated)} | columns
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _dates(events: Events) -> list[str]:
-    whole = np.floor(events.time)
-    fraction = np.rint((events.time - whole + events.remainder) * 1e9).astype(np.int64)
+def exact_time(moment: Moment) -> Any:
+    """As `event_rows` writes it."""
+    return _times(np.array([moment.time]), np.array([moment.remainder]), moment.dated)[0]
+
+
+def _times(time: np.ndarray, remainder: np.ndarray, dated: bool) -> list[Any]:
+    if dated:
+        return _dates(time, remainder)
+    return list(map(_number, time.tolist(), remainder.tolist()))
+
+
+def _dates(time: np.ndarray, remainder: np.ndarray) -> list[str]:
+    whole = np.floor(time)
+    fraction = np.rint((time - whole + remainder) * 1e9).astype(np.int64)
     carry, nanoseconds = np.divmod(fraction, 10**9)
     seconds = np.datetime_as_string((whole.astype(np.int64) + carry).astype("datetime64[s]"))
     return [
         f"{second}{f'.{part:09}'.rstrip('0') if part else ''}Z"
         for second, part in zip(seconds.tolist(), nanoseconds.tolist(), strict=True)
     ]
-
-
-def _numbers(events: Events) -> list[Any]:
-    return list(map(_number, events.time.tolist(), events.remainder.tolist()))
 
 
 def _number(nearest: float, remainder: float) -> int | float | Decimal:
@@ -63,7 +72,7 @@ def history_rows(entries: Iterable[Document], side: str | None) -> list[Document
     """One row for each batch and coefficient; a batch without estimates keeps one row."""
     rows = []
     for entry in entries:
-        blank = dict.fromkeys(HISTORY_COLUMNS) | {key: entry[key] for key in _ABOUT_BATCH}
+        blank = dict.fromkeys(HISTORY_COLUMNS) | {key: entry[key] for key in ABOUT_BATCH}
         pooled, own = entry["pooled"], entry["own"]
         if "coefficients" in pooled:
             pooled, own = {side or TIE: pooled}, {side or TIE: own}

@@ -1,19 +1,37 @@
-"""What fitting has produced: each stream's state, and a result for every batch."""
+"""What fitting has produced: each stream's estimates, and a result for every batch.
+
+After a correction the stream is rebuilt: fitted again from a snapshot before the change. Its new
+results are drafts, and replace the old ones together with the estimates when the rebuild ends.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
-from sqlalchemy import func, insert, or_, select, update
+from sqlalchemy import Table, bindparam, delete, func, insert, or_, select, update
 
 from remstream.documents import Document
 from remstream.results import BatchEstimates
-from remstream_store import jobs, streams
+from remstream_store import jobs, saved, streams, wakeups
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now
 from remstream_store.errors import OvertakenError
-from remstream_store.tables import results, states
+from remstream_store.tables import corrections, draft_results, results, states
+
+_ARRAYS = [field.name for field in fields(BatchEstimates) if "ndarray" in str(field.type)]
+
+# Built once, since they are on every batch's path.
+_MOVE = (
+    update(states)
+    .where(states.c.stream_id == bindparam("stream"), states.c.version == bindparam("before"))
+    .values(version=states.c.version + 1, updated_at=Now())
+)
+_INSERT = {table: insert(table) for table in (results, draft_results)}
+_COLUMN = {
+    name: select(states.c[name]).where(states.c.stream_id == bindparam("stream"))
+    for name in ("estimates", "quadratics", "names")
+}
 
 
 class Result(NamedTuple):
@@ -23,44 +41,127 @@ class Result(NamedTuple):
 
     @property
     def marked(self) -> bool:
-        return any(side.status != "pooled" for side in self.sides.values())
+        return any(side.status in ("sequential", "waiting") for side in self.sides.values())
 
 
 @dataclass(frozen=True)
-class State:
-    saved: bytes
+class Served:
+    """What the routes show of a stream as it stands."""
+
     estimates: Document
     reason: str | None
-    quadratics: Document
+    quadratics: Document | None
+    n_changes: int
+    last_change: Document | None
 
 
-def commit(
-    tx: Transaction, job: jobs.Job, new: Sequence[Result], state: State, seconds: float
-) -> None:
-    """Stores consecutive results and the state after them, if the stream stands just before."""
-    streams.pin(tx, job.stream_id)
-    unmoved = (states.c.stream_id == job.stream_id, states.c.n_batches == new[0].batch - 1)
-    moved = tx.execute(
-        update(states)
-        .where(*unmoved)
-        .values(
-            n_batches=new[-1].batch,
-            n_events=new[-1].total_events,
-            n_marked=states.c.n_marked + sum(result.marked for result in new),
-            fit_seconds=states.c.fit_seconds + seconds,
-            updated_at=Now(),
-            **vars(state),
+@dataclass(frozen=True)
+class Turn:
+    """What a worker has done to a stream in one go."""
+
+    results: Sequence[Result]
+    restated: Mapping[str, np.ndarray]
+    """By side, the pooled estimates of the batch before `results`, if catching up moved them."""
+    caught_up: bool
+    served: Served | None  # None while a rebuild goes on
+    seconds: float
+
+
+def topic(name: str) -> str:
+    """The wakeup that follows every change to a stream's estimates."""
+    return f"fitted {name}"
+
+
+def commit(tx: Transaction, before: streams.Status, turn: Turn) -> None:
+    """Stores the turn, if the stream still stands where the worker found it."""
+    streams.pin(tx, before.id)
+    last = turn.results[-1][:2] if turn.results else (before.n_worked, before.n_worked_events)
+    changes: Document = {
+        "n_worked": last[0],
+        "n_worked_events": last[1],
+        "caught_up": turn.caught_up,
+        "fit_seconds": before.fit_seconds + turn.seconds,
+    }
+    if turn.served is not None:
+        changes |= vars(turn.served) | {
+            "n_batches": last[0],
+            "n_events": last[1],
+            "n_marked": before.n_marked + sum(result.marked for result in turn.results),
+            "n_restated": before.n_restated + (before.rebuilding or bool(turn.restated)),
+        }
+    if not tx.execute(_MOVE, changes | {"stream": before.id, "before": before.version}).rowcount:
+        raise OvertakenError(
+            f"Batch {before.n_worked + 1} is pooled already, or its stream is corrected or gone."
         )
-    )
-    if not moved.rowcount:
-        raise OvertakenError(f"Batch {new[0].batch} is pooled already, or its stream is gone.")
-    rows = [
-        result._asdict()
-        | {"marked": result.marked, "sides": {k: _plain(v) for k, v in result.sides.items()}}
-        for result in new
-    ]
-    tx.execute(insert(results).values(stream_id=job.stream_id), rows)
-    jobs.advance(tx, job, new[-1].batch)
+    table = draft_results if before.rebuilding else results
+    if turn.restated:
+        _restate(tx, table, before, turn.restated)
+    if turn.results:
+        tx.execute(_INSERT[table], [_row(before.id, result) for result in turn.results])
+    if turn.served is not None:
+        if before.rebuilding:
+            _end_rebuild(tx, before)
+        wakeups.request(tx, topic(before.name))
+
+
+def _restate(
+    tx: Transaction, table: Table, stream: streams.Status, pooled: Mapping[str, np.ndarray]
+) -> None:
+    row = (table.c.stream_id == stream.id, table.c.batch == stream.n_worked)
+    sides = tx.execute(select(table.c.sides).where(*row)).scalar_one()
+    for side, values in pooled.items():
+        sides[side]["pooled"] = values.tolist()
+    tx.execute(update(table).where(*row).values(sides=sides))
+
+
+def _end_rebuild(tx: Transaction, stream: streams.Status) -> None:
+    own, drafts = results.c.stream_id == stream.id, draft_results.c.stream_id == stream.id
+    tx.execute(delete(results).where(own, results.c.batch > stream.rebuild_after))
+    tx.execute(insert(results).from_select(results.c.keys(), select(draft_results).where(drafts)))
+    tx.execute(delete(draft_results).where(drafts))
+    n_marked = select(func.count()).where(own, results.c.marked).scalar_subquery()
+    _change(tx, stream.id, n_marked=n_marked, rebuild_after=None, rebuild_until=None, names=None)
+    tx.execute(update(corrections).where(corrections.c.stream_id == stream.id).values(done=True))
+
+
+def rewind(
+    tx: Transaction, stream_id: int, n_batches: int, n_events: int, names: Document | None = None
+) -> bool:
+    """Forgets all work on batches after the first `n_batches`, which are about to change.
+
+    The stream will then have `n_events`. `names` are its coefficients so far, if its model changes
+    too. Returns whether the estimates that are served are now out of date.
+    """
+    _change(tx, stream_id, version=states.c.version + 1)  # waits for a commit that is under way
+    stream = streams.status(tx, stream_id)
+    is_fitted = stream.n_worked > n_batches
+    if is_fitted:
+        start = saved.go_back(tx, stream_id, n_batches)
+        drafts = draft_results.c.stream_id == stream_id, draft_results.c.batch > start.batch
+        tx.execute(delete(draft_results).where(*drafts))
+        after = stream.n_batches if stream.rebuild_after is None else stream.rebuild_after
+        _change(
+            tx,
+            stream_id,
+            n_worked=start.batch,
+            n_worked_events=start.n_events,
+            caught_up=True,
+            rebuild_after=min(after, start.batch),
+        )
+    if is_outdated := is_fitted or stream.rebuilding:
+        names = _state(tx, stream_id, "names") or names
+        _change(tx, stream_id, rebuild_until=n_events, names=names)
+    jobs.restart(tx, jobs.of(stream_id, jobs.FIT))
+    return is_outdated
+
+
+def _change(tx: Transaction, stream_id: int, **changes: Any) -> None:
+    tx.execute(update(states).where(states.c.stream_id == stream_id).values(changes))
+
+
+def _row(stream_id: int, result: Result) -> Document:
+    sides = {side: _plain(estimates) for side, estimates in result.sides.items()}
+    return result._asdict() | {"stream_id": stream_id, "marked": result.marked, "sides": sides}
 
 
 def _plain(side: BatchEstimates) -> Document:
@@ -73,16 +174,12 @@ def _plain(side: BatchEstimates) -> Document:
 
 
 def _rebuilt(plain: Document, names: list[str]) -> BatchEstimates:
-    arrays = {key: np.array(plain[key]) for key in ("own", "pooled") if plain[key] is not None}
+    arrays = {key: np.array(plain[key]) for key in _ARRAYS if plain.get(key) is not None}
     return BatchEstimates(names=names, **plain | arrays)
 
 
 def _state(tx: Transaction, stream_id: int, column: str) -> Any:
-    return tx.execute(select(states.c[column]).where(states.c.stream_id == stream_id)).scalar_one()
-
-
-def saved(tx: Transaction, stream_id: int) -> bytes | None:
-    return _state(tx, stream_id, "saved")
+    return tx.execute(_COLUMN[column], {"stream": stream_id}).scalar_one()
 
 
 def estimates(tx: Transaction, stream_id: int) -> Document:
@@ -105,6 +202,8 @@ def history(
     thin: bool = False,
 ) -> list[Result]:
     """The next `limit` results; with `thin`, about that many, spread over all that follow."""
+    if stream.rebuilding:
+        names = _state(tx, stream.id, "names") or names
     own = (results.c.stream_id == stream.id, results.c.batch > after)
     query = select(*results.c[Result._fields]).where(*own).order_by(results.c.batch)
     n = stream.n_batches - after

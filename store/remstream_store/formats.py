@@ -11,18 +11,20 @@ from sqlalchemy import Dialect, LargeBinary, Text, TypeDecorator
 from remstream.errors import FormatError
 from remstream.events import Events
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 adds event types and optional fields, so values in format 1 read as they are."""
 
 _PREFIX = struct.Struct("<HI")  # the format, and the length of the JSON header
-_DTYPES = {"time": "<f8", "remainder": "<f8", "weight": "<f8", "sender": "<i4", "receiver": "<i4"}
+_REALS, _CODES = ("time", "remainder", "weight"), ("sender", "receiver", "type")
+_DTYPES = dict.fromkeys(_REALS, "<f8") | dict.fromkeys(_CODES, "<i4")
 _USUAL = {"remainder": 0.0, "weight": 1.0}  # a column that holds nothing else is left out
 
 
 def _check(version: int) -> None:
-    if version != FORMAT:
+    if version > FORMAT:
         raise FormatError(
-            f"The database holds a value in format {version}, but this release reads format "
-            f"{FORMAT}. Upgrade remstream."
+            f"The database holds a value in format {version}, but this release reads up to "
+            f"format {FORMAT}. Upgrade remstream."
         )
 
 
@@ -60,11 +62,11 @@ class Block(TypeDecorator[Events]):
         if value is None:
             return None
         events = value.compact()
-        columns = [c for c in _DTYPES if c not in _USUAL or (getattr(events, c) != _USUAL[c]).any()]
-        header = json.dumps(
-            {"n": len(events), "columns": columns, "dated": events.dated, "names": events.names},
-            separators=(",", ":"),
-        ).encode()
+        columns = [column for column in _DTYPES if _is_needed(events, column)]
+        about = {"n": len(events), "columns": columns, "dated": events.dated, "names": events.names}
+        if events.type is not None:
+            about["types"] = events.types
+        header = json.dumps(about, separators=(",", ":")).encode()
         arrays = [getattr(events, column).astype(_DTYPES[column]).tobytes() for column in columns]
         return b"".join([_PREFIX.pack(FORMAT, len(header)), header, *arrays])
 
@@ -82,5 +84,16 @@ class Block(TypeDecorator[Events]):
             arrays[column] = np.frombuffer(value, _DTYPES[column], n, position).copy()
             position += arrays[column].nbytes
         return Events(
-            **arrays, row=np.arange(1, n + 1), names=header["names"], dated=header["dated"]
+            **arrays,
+            row=np.arange(1, n + 1),
+            names=header["names"],
+            dated=header["dated"],
+            types=header.get("types", ()),
         )
+
+
+def _is_needed(events: Events, column: str) -> bool:
+    values = getattr(events, column)
+    if column in _USUAL:
+        return bool((values != _USUAL[column]).any())
+    return values is not None

@@ -39,7 +39,10 @@ class GroupFit(NamedTuple):
 
 def basis_of(members: Sequence[Status]) -> Basis:
     """Changes whenever a fit over these streams would."""
-    return [[member.id, member.n_batches] for member in members]
+    return [
+        [member.id, member.n_batches, *([member.n_restated] if member.n_restated else [])]
+        for member in members
+    ]
 
 
 def listing(tx: Transaction) -> dict[str, list[str]]:
@@ -106,7 +109,7 @@ def commit(
     tx.execute(update(group_fits).where(row).values(basis=basis, outcome=outcome))
     if of_job(tx, job.id).done != start.done:
         raise OvertakenError("Another worker has fitted the group.")
-    jobs.advance(tx, job, start.wanted)
+    jobs.end_turn(tx, job, start.wanted)
 
 
 def forget_empty(tx: Transaction) -> None:

@@ -5,15 +5,28 @@ future, and keeps moving it while it lives. Leases only save effort: whether a r
 settled where it is written, against the state that the worker started from.
 """
 
-from functools import lru_cache
+import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, and_, case, insert, or_, select, update
+from sqlalchemy import (
+    BigInteger,
+    ColumnElement,
+    Double,
+    Text,
+    and_,
+    bindparam,
+    case,
+    insert,
+    or_,
+    select,
+    update,
+)
 
 from remstream_store import wakeups
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now
-from remstream_store.tables import jobs
+from remstream_store.tables import jobs, streams
 
 FIT, REFIT, GROUP = "fit", "refit", "group"
 
@@ -24,6 +37,40 @@ LOST = "Every worker that took it stopped or stalled; look for one that ran out 
 is_parked = jobs.c.failures >= MAX_FAILURES
 is_leased = and_(jobs.c.worker.is_not(None), jobs.c.ready_at > Now())
 
+# The statements on every batch's path are built once: that takes longer than running them.
+_STREAM, _WORKER = bindparam("stream", type_=BigInteger), bindparam("holder", type_=Text)
+_WITH_DERIVED = select(streams.c.id).where(
+    or_(streams.c.id == _STREAM, streams.c.source_id == _STREAM)
+)
+_WANT_FIT = (
+    update(jobs)
+    .where(jobs.c.kind == FIT, jobs.c.stream_id.in_(_WITH_DERIVED))
+    .values(wanted=jobs.c.wanted + 1)
+)
+_READY = (
+    select(jobs.c.id)
+    .where(jobs.c.kind == bindparam("of_kind"), jobs.c.wanted > jobs.c.done, ~is_parked)
+    # A worker's own lease is left over from a turn that it could not end during an outage.
+    .where(or_(jobs.c.ready_at <= Now(), jobs.c.worker == _WORKER))
+    .where(or_(jobs.c.turn_seconds.is_(None), jobs.c.turn_seconds <= bindparam("longest")))
+    .order_by(jobs.c.ready_at, jobs.c.id)
+    .limit(1)
+)
+_OLDEST = _READY.with_for_update(skip_locked=True, key_share=True).correlate(None)
+_IS_OWN = jobs.c.worker == _WORKER
+_END_TURN = (
+    update(jobs)
+    .where(jobs.c.id == bindparam("job"))
+    .values(
+        done=case((jobs.c.done < bindparam("reached"), bindparam("reached")), else_=jobs.c.done),
+        failures=0,
+        error=None,
+        turn_seconds=Now() - jobs.c.started_at,
+        worker=case((_IS_OWN, None), else_=jobs.c.worker),
+        ready_at=case((_IS_OWN, Now()), else_=jobs.c.ready_at),
+    )
+)
+
 
 class Job(NamedTuple):
     id: int
@@ -31,6 +78,19 @@ class Job(NamedTuple):
     wanted: int
     worker: str
     failures: int
+
+
+_CLAIM = (
+    update(jobs)
+    .where(jobs.c.id == _OLDEST.scalar_subquery())
+    .values(
+        worker=_WORKER,
+        started_at=Now(),
+        ready_at=Now() + bindparam("seconds", type_=Double),
+        failures=jobs.c.failures + case((jobs.c.worker != _WORKER, 1), else_=0),
+    )
+    .returning(*jobs.c[Job._fields])
+)
 
 
 def of(stream_id: int | ColumnElement[int], kind: str) -> ColumnElement[bool]:
@@ -55,28 +115,34 @@ def retry(tx: Transaction, which: ColumnElement[bool], more: int = 0) -> int:
     return want(tx, which, more, failures=0, error=None)
 
 
-@lru_cache(maxsize=256)  # idle workers ask all the time
-def _ready(kind: str, worker: str) -> Any:
-    # A worker's own lease is left over from a turn that it could not end during an outage.
-    free = or_(jobs.c.ready_at <= Now(), jobs.c.worker == worker)
-    has_work = and_(jobs.c.kind == kind, jobs.c.wanted > jobs.c.done, ~is_parked)
-    return select(jobs.c.id).where(has_work, free).order_by(jobs.c.ready_at, jobs.c.id).limit(1)
+def want_fit(tx: Transaction, stream_id: int) -> None:
+    """For a stream with new batches, and for the streams derived from it."""
+    tx.execute(_WANT_FIT, {"stream": stream_id})
+    wakeups.request(tx, FIT)
 
 
-def any_ready(tx: Transaction, kind: str, worker: str) -> bool:
-    return tx.scalar(_ready(kind, worker)) is not None
+def restart(tx: Transaction, which: ColumnElement[bool]) -> None:
+    """Takes the job from its worker, whose work is of no more use, and asks for it afresh."""
+    want(tx, which, worker=None, ready_at=Now(), failures=0, error=None)
 
 
-def claim(tx: Transaction, kind: str, worker: str, seconds: float) -> Job | None:
-    """Leases the job whose last turn is longest ago. A lease that ran out counts as a failure."""
-    oldest = _ready(kind, worker).with_for_update(skip_locked=True, key_share=True)
-    lost = case((jobs.c.worker != worker, 1), else_=0)
-    row = tx.execute(
-        update(jobs)
-        .where(jobs.c.id == oldest.correlate(None).scalar_subquery())
-        .values(worker=worker, ready_at=Now() + seconds, failures=jobs.c.failures + lost)
-        .returning(*(jobs.c[field] for field in Job._fields))
-    ).first()
+def cancel(tx: Transaction, which: ColumnElement[bool]) -> None:
+    tx.execute(update(jobs).where(which).values(done=jobs.c.wanted, worker=None, ready_at=Now()))
+
+
+def any_ready(tx: Transaction, kind: str, worker: str, longest: float = math.inf) -> bool:
+    return tx.scalar(_READY, {"of_kind": kind, "holder": worker, "longest": longest}) is not None
+
+
+def claim(
+    tx: Transaction, kind: str, worker: str, seconds: float, longest: float = math.inf
+) -> Job | None:
+    """Leases the job whose last turn is longest ago, and took at most `longest` seconds.
+
+    A lease that ran out counts as a failure.
+    """
+    given = {"of_kind": kind, "holder": worker, "longest": longest, "seconds": seconds}
+    row = tx.execute(_CLAIM, given).first()
     return None if row is None else Job(*row)
 
 
@@ -84,12 +150,27 @@ def renew(tx: Transaction, job: Job, seconds: float) -> None:
     _change_own(tx, job, ready_at=Now() + seconds)
 
 
-def advance(tx: Transaction, job: Job, done: int | None = None) -> None:
-    """Records headway, which clears the failures. With `done`, also ends the turn."""
-    changes = {} if done is None else {"done": done}
-    tx.execute(update(jobs).where(jobs.c.id == job.id).values(failures=0, error=None, **changes))
-    if done is not None:
-        release(tx, job)
+def lost(tx: Transaction, held: Collection[Job]) -> list[Job]:
+    """Those that were deleted with their stream, or taken from their worker."""
+    query = select(jobs.c.id, jobs.c.worker).where(jobs.c.id.in_([job.id for job in held]))
+    workers = {row.id: row.worker for row in tx.execute(query)}
+    return [job for job in held if workers.get(job.id) != job.worker]
+
+
+def being_fitted(tx: Transaction, limit: int) -> list[str]:
+    """The names of streams that workers hold, the longest turn first."""
+    query = select(streams.c.name).join(jobs).where(jobs.c.kind == FIT, is_leased)
+    return list(tx.scalars(query.order_by(jobs.c.started_at).limit(limit)))
+
+
+def advance(tx: Transaction, job: Job) -> None:
+    """Records headway, which clears the failures."""
+    tx.execute(update(jobs).where(jobs.c.id == job.id).values(failures=0, error=None))
+
+
+def end_turn(tx: Transaction, job: Job, done: int = 0) -> None:
+    """Ends a turn that made headway. `done` is the value of `wanted` that is now served."""
+    tx.execute(_END_TURN, {"job": job.id, "holder": job.worker, "reached": done})
 
 
 def release(tx: Transaction, job: Job) -> None:

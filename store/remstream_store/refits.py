@@ -42,6 +42,13 @@ def request(tx: Transaction, name: str) -> None:
         )
 
 
+def drop_if_outdated(tx: Transaction, stream_id: int, n_events: int) -> None:
+    """Drops, or stops, a refit of more than the `n_events` that a correction leaves untouched."""
+    outdated = delete(refits).where(refits.c.stream_id == stream_id, refits.c.n_events > n_events)
+    if tx.execute(outdated).rowcount:
+        jobs.cancel(tx, jobs.of(stream_id, jobs.REFIT))
+
+
 def _find(tx: Transaction, stream_id: int) -> Refit | None:
     status = case(
         (refits.c.estimates.is_not(None), "done"),
@@ -76,4 +83,4 @@ def change(tx: Transaction, stream_id: int, number: int, **changes: Any) -> None
     current = (refits.c.stream_id == stream_id, refits.c.number == number)
     statement = update(refits).where(*current, refits.c.estimates.is_(None)).values(changes)
     if not tx.execute(statement).rowcount:
-        raise OvertakenError("The refit is finished already, or a newer one has replaced it.")
+        raise OvertakenError("The refit is finished, replaced, or of corrected events.")

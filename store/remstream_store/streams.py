@@ -27,6 +27,11 @@ class Settings:
     prior: Document | None = None
     discount: float = 1.0
     quality: bool = True
+    tolerance: float | None = None
+    se: str = "model"
+    blocks: int | None = None
+    half_life: float | str | None = None
+    half_life_events: float | None = None
     batch_size: int = 1000
     max_wait: float | None = 60.0
     max_lateness: float = 0.0
@@ -59,6 +64,11 @@ class Record:
     doubted: Document | None
     now: float  # when the row was read
 
+    @property
+    def n_logged(self) -> int:
+        """The events in closed batches."""
+        return self.n_events - self.n_buffered
+
 
 @dataclass
 class Status(Record):
@@ -70,26 +80,60 @@ class Status(Record):
     fit_seconds: float
     fitted_at: float
     reason: str | None  # why there are no estimates
+    version: int  # changes whenever the fitted state does
+    caught_up: bool
+    n_restated: int
+    n_changes: int
+    last_change: Document | None  # {"batch", "end", "terms"}
+    n_worked: int
+    n_worked_events: int
+    rebuild_after: int | None
+    rebuild_until: int | None
     parked: bool
+    leased: bool
+    wanted: int
+    started_at: float | None  # the turn of the worker that has leased it
     error: str | None
+    source: str | None
+    n_uncopied: int  # events in the source's closed batches
+    n_source_buffered: int
+
+    @property
+    def rebuilding(self) -> bool:
+        """Whether the estimates that are served are from before a correction."""
+        return self.rebuild_after is not None
 
     @property
     def queued(self) -> int:
         """The events in closed batches that wait for a worker."""
-        return self.n_events - self.n_buffered - self.n_fitted
+        return max(self.n_logged - self.n_fitted, 0)
+
+    def has_pooled(self, batch: int) -> bool:
+        """Whether the estimates are final up to this batch, or the last if there are fewer now."""
+        n_final = self.n_batches if self.caught_up else self.n_batches - 1
+        return not self.rebuilding and n_final >= min(batch, self.n_closed)
 
 
 _RECORDS = select(streams, Now().label("now")).order_by(streams.c.name)
+_SOURCE = streams.alias("sources")
+_UNCOPIED = _SOURCE.c.n_events - _SOURCE.c.n_buffered - streams.c.n_copied
 STATUSES = (
     _RECORDS.add_columns(
-        *states.c["n_batches", "n_marked", "fit_seconds", "reason"],
+        *states.c["n_batches", "n_marked", "fit_seconds", "reason", "version", "caught_up"],
+        *states.c["n_restated", "n_worked", "n_worked_events", "rebuild_after", "rebuild_until"],
+        *states.c["n_changes", "last_change"],
         states.c.n_events.label("n_fitted"),
         states.c.updated_at.label("fitted_at"),
         jobs.is_parked.label("parked"),
-        tables.jobs.c.error,
+        jobs.is_leased.label("leased"),
+        *tables.jobs.c["wanted", "started_at", "error"],
+        _SOURCE.c.name.label("source"),
+        func.coalesce(_UNCOPIED, 0).label("n_uncopied"),
+        func.coalesce(_SOURCE.c.n_buffered, 0).label("n_source_buffered"),
     )
     .join_from(streams, states)
     .join(tables.jobs, jobs.of(streams.c.id, jobs.FIT))
+    .outerjoin(_SOURCE, _SOURCE.c.id == streams.c.source_id)
 )
 # The statements on every event's path are built once: that takes longer than running them.
 # FOR NO KEY UPDATE lets workers go on inserting rows that refer to the stream.
@@ -97,6 +141,11 @@ _LOCK = _RECORDS.where(streams.c.name == bindparam("key")).with_for_update(key_s
 _BY_NAME = STATUSES.where(streams.c.name == bindparam("key"))
 _BY_ID = STATUSES.where(streams.c.id == bindparam("key"))
 _SAVE = update(streams).where(streams.c.id == bindparam("key"))
+_PIN = (
+    select(streams.c.id)
+    .where(streams.c.id == bindparam("key"))
+    .with_for_update(read=True, key_share=True)
+)
 _FIXED = ("id", "name", "fingerprint", "now")
 _CHANGING = [field.name for field in fields(Record) if field.name not in _FIXED]
 
@@ -185,6 +234,17 @@ def lock(tx: Transaction, name: str) -> Record:
     return Record(**_values(row))
 
 
+def lock_by_id(tx: Transaction, stream_id: int) -> Record:
+    for found in _locked(tx, _RECORDS.where(streams.c.id == stream_id)):
+        return found
+    raise NotFoundError("The stream was deleted.")
+
+
+def lock_derived(tx: Transaction, source: Record) -> list[Record]:
+    """The streams derived from one that the caller has locked."""
+    return _locked(tx, _RECORDS.where(streams.c.source_id == source.id))
+
+
 def any_due(tx: Transaction) -> bool:
     return tx.scalar(select(streams.c.id).where(streams.c.due_at <= Now()).limit(1)) is not None
 
@@ -197,8 +257,7 @@ def lock_due(tx: Transaction) -> Record | None:
 
 def pin(tx: Transaction, stream_id: int) -> None:
     """Keeps the stream from being deleted under a worker, without holding up new events."""
-    query = select(streams.c.id).where(streams.c.id == stream_id)
-    tx.execute(query.with_for_update(read=True, key_share=True))
+    tx.execute(_PIN, {"key": stream_id})
 
 
 def save(tx: Transaction, record: Record) -> None:
@@ -223,6 +282,10 @@ def status(tx: Transaction, which: str | int) -> Status:
     if row is None:
         raise missing(which) if isinstance(which, str) else NotFoundError("The stream was deleted.")
     return status_of(row)
+
+
+def name_of(tx: Transaction, stream_id: int) -> str | None:
+    return tx.scalar(select(streams.c.name).where(streams.c.id == stream_id))
 
 
 def model(tx: Transaction, stream_id: int) -> Document:

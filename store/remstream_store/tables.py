@@ -124,8 +124,9 @@ receipts = Table(
     _required("receipt", Json),
 )
 
-# What has been fitted. One row a stream, overwritten, so storage does not grow with the batches.
-# The large columns come last: SQLite reads a row from its start.
+# What has been fitted: one row a stream, overwritten. The estimates that are served cover
+# `n_batches`, and the worker has come to `n_worked`. These differ only during a rebuild, when the
+# batches from before a correction on are fitted again.
 states = Table(
     "states",
     metadata,
@@ -138,18 +139,53 @@ states = Table(
     Column("reason", Json),
     _required("estimates", Json),
     Column("quadratics", Json),
-    Column("saved", LargeBinary),  # Stream.to_bytes(), which carries its own format version
+    _count("version"),  # goes up with every change to this row
+    Column("caught_up", Boolean, nullable=False, default=True),  # see Stream.caught_up
+    _count("n_restated"),  # how often the estimates have changed other than by a new batch
+    _count("n_changes"),  # how often a batch was flagged as a change in the effects
+    Column("last_change", Json),
+    _count("n_worked"),
+    _count("n_worked_events"),
+    Column("rebuild_after", BigInteger),  # the last batch whose result still holds
+    Column("rebuild_until", BigInteger),  # the number of events at which the rebuild ends
+    Column("names", Json),  # of the served coefficients, if a correction has changed the model
 )
 
-results = Table(
-    "results",
+snapshots = Table(
+    "snapshots",
     metadata,
     _stream(),
     Column("batch", BigInteger, primary_key=True),
-    _count("total_events"),
-    _required("marked", Boolean),
-    _required("sides", Json),
+    _count("n_events"),
+    _count("n_bytes"),
 )
+
+# Saved streams, as the library's named pieces. Each carries its own format version.
+pieces = Table(
+    "pieces",
+    metadata,
+    _stream(),
+    Column("snapshot", BigInteger, primary_key=True),  # its batch, or 0 for the current state
+    Column("name", Text, primary_key=True),
+    Column("part", BigInteger, primary_key=True),  # a long piece takes several rows
+    _required("data", LargeBinary),
+)
+
+
+def _results(name: str) -> Table:
+    return Table(
+        name,
+        metadata,
+        _stream(),
+        Column("batch", BigInteger, primary_key=True),
+        _count("total_events"),
+        _required("marked", Boolean),
+        _required("sides", Json),
+    )
+
+
+results = _results("results")
+draft_results = _results("draft_results")  # those of a rebuild, until it ends
 
 jobs = Table(
     "jobs",
@@ -190,7 +226,7 @@ group_fits = Table(
     _required("fingerprint", Text),  # of the options
     _required("options", Json),
     _required("asked_at", Double),
-    Column("asked", Json),  # [stream id, batches] pairs at the last request
+    Column("asked", Json),  # groups.basis_of at the last request
     Column("basis", Json),  # the same, behind the outcome
     Column("outcome", Json),
     UniqueConstraint("group_name", "fingerprint"),

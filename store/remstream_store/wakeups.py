@@ -1,18 +1,22 @@
-"""Tells idle workers that there is work. Only a hint: they also look at intervals."""
+"""Tells idle workers of work, and waiting requests of estimates.
+
+Only a hint: both also look at intervals.
+"""
 
 import threading
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
-from sqlalchemy import Connection, Engine, func, select
+from sqlalchemy import Connection, Engine, bindparam, func, select
 
 from remstream_store.dialects import is_postgresql
 
 CHANNEL = "remstream_jobs"
+_NOTIFY = select(func.pg_notify(CHANNEL, bindparam("kind")))
 
 
 def request(connection: Connection, kind: str) -> None:
-    """Wakes the workers for this kind of job once the transaction commits."""
+    """Wakes those who wait for this kind of job or news, once the transaction commits."""
     connection.info.setdefault(CHANNEL, set()).add(kind)
 
 
@@ -20,14 +24,15 @@ def announce(connection: Connection) -> set[str]:
     kinds: set[str] = connection.info.pop(CHANNEL, set())
     if is_postgresql(connection):
         for kind in kinds:
-            connection.execute(select(func.pg_notify(CHANNEL, kind)))
+            connection.execute(_NOTIFY, {"kind": kind})
     return kinds
 
 
 class Wakeups:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._bells: dict[str, list[threading.Event]] = defaultdict(list)
+        self._callbacks: dict[str, list[Callable[[], object]]] = {}
+        self._lock = threading.Lock()
         self._listener: threading.Thread | None = None
         self._closed = threading.Event()
         # SQLite cannot tell one process of another's commit, so there workers look more often.
@@ -36,16 +41,33 @@ class Wakeups:
     def subscribe(self, kind: str) -> threading.Event:
         """An event that is set whenever a job of this kind may be ready."""
         bell = threading.Event()
-        self._bells[kind].append(bell)
-        if is_postgresql(self._engine) and self._listener is None:
-            self._listener = threading.Thread(target=self._listen, name="listener", daemon=True)
-            self._listener.start()
+        self._add(kind, bell.set)
         return bell
+
+    @contextmanager
+    def watching(self, kind: str, callback: Callable[[], object]) -> Iterator[None]:
+        """Calls back, in any thread, at each wakeup of this kind during the block."""
+        self._add(kind, callback)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callbacks[kind].remove(callback)
+                if not self._callbacks[kind]:
+                    del self._callbacks[kind]
 
     def ring(self, kinds: Iterable[str]) -> None:
         for kind in kinds:
-            for bell in self._bells.get(kind, ()):
-                bell.set()
+            with self._lock:
+                for callback in self._callbacks.get(kind, ()):
+                    callback()
+
+    def _add(self, kind: str, callback: Callable[[], object]) -> None:
+        with self._lock:
+            self._callbacks.setdefault(kind, []).append(callback)
+            if is_postgresql(self._engine) and self._listener is None:
+                self._listener = threading.Thread(target=self._listen, name="listener", daemon=True)
+                self._listener.start()
 
     def close(self) -> None:
         self._closed.set()

@@ -28,7 +28,10 @@ def assert_holds(found, recorded):
     """A later release may add fields."""
     if isinstance(recorded, dict):
         for key, value in recorded.items():
-            assert_holds(found[key], value)
+            if key == "warnings":  # their advice may change
+                assert {w.split(". ")[0] for w in value} <= {w.split(". ")[0] for w in found[key]}
+            else:
+                assert_holds(found[key], value)
     elif isinstance(recorded, list):
         for pair in zip(found, recorded, strict=True):
             assert_holds(*pair)

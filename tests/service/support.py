@@ -1,20 +1,34 @@
 """Shorthand for the tests of the store and the workers."""
 
+import json
 from contextlib import contextmanager
 
+import pytest
+
 from remstream import Model
+from remstream.progress import silent
+from remstream.reading import read_events
 from remstream_service.documents import Documents
 from remstream_service.exports import event_rows
 from remstream_store import jobs, log, streams
+from remstream_store.messages import Partition
+from remstream_workers import batcher
+from remstream_workers.corrections.requests import Request
+from remstream_workers.decoding import Message
+from remstream_workers.fitter import Fitter
+from remstream_workers.inbox import Inbox
 from remstream_workers.worker import Worker
 from tests.rigs.processes import eventually
-from tests.rigs.sequences import ACTORS, FORMULA, events
+from tests.rigs.sequences import ACTORS, FORMULA, assert_same_estimates, events
 
 DEFINITION = {"formula": FORMULA, "actors": ACTORS}
+PARTITION = Partition("group", "topic", 3)
+
+sqlite_only = pytest.mark.parametrize("url", ["sqlite"], indirect=True)
 
 
-def create(intake, name="s", model=DEFINITION, group=None, **settings):
-    intake.create(name, Model(**model), streams.Settings(**settings), group)
+def create(intake, name="s", model=DEFINITION, group=None, source=None, **settings):
+    intake.create(name, Model(**model), streams.Settings(**settings), group, source)
 
 
 def add_batches(intake, name, n_batches, size=100, seed=0):
@@ -24,6 +38,63 @@ def add_batches(intake, name, n_batches, size=100, seed=0):
     for batch in batches:
         intake.add(name, batch, as_batch=True)
     return batches
+
+
+def send(intake, rows, name="s", route="events"):
+    """By "batches", "events" or "kafka", where each row is a message."""
+    if route != "kafka":
+        return intake.add(name, read_events(rows), as_batch=route == "batches")
+    inbox = Inbox(intake.database)
+    start = inbox.offsets([PARTITION])[PARTITION] or 0
+    values = enumerate((json.dumps(row).encode() for row in rows), start)
+    return inbox.store([Message(PARTITION, at, name.encode(), value) for at, value in values])
+
+
+def let_the_clock_close(intake, name="s"):
+    """What a worker does once max_wait has passed."""
+    with intake.database.write() as tx:
+        stream = streams.lock(tx, name)
+        stream.due_at = stream.arrived_at = 0
+        streams.save(tx, stream)
+    assert batcher.close_overdue(intake.database)
+
+
+def correct(intake, name="s", **request):
+    lists = {key: read_events(rows) for key, rows in request.items() if isinstance(rows, list)}
+    return intake.correct(name, Request(**request | lists))
+
+
+def fit_all(intake, fitter=None):
+    """Takes turns in this thread until no work is left."""
+    fitter = fitter or Fitter(intake.database, intake.models)
+    while job := claim(intake.database):
+        fitter(job, silent)
+
+
+def logged(intake, name="s"):
+    """Each batch's rows with why it closed, and then the buffer's."""
+    with intake.database.read() as tx:
+        found = log.scan(tx, streams.status(tx, name))
+        return [(batch.closed_by, event_rows(batch.events)) for batch in found]
+
+
+def assert_same_streams(intake, name, twin):
+    """Once both are fitted: the same batches, estimates, history and counts."""
+    fit_all(intake)
+    assert logged(intake, name) == logged(intake, twin)
+    read = documents(intake)
+    assert_same_estimates(read.estimates(name), read.estimates(twin))
+    for ours, theirs in zip(*(read.history(n)["batches"] for n in (name, twin)), strict=True):
+        for key in ("batch", "total_events", "start", "end", "status"):
+            assert ours[key] == theirs[key]
+        assert estimates_in(ours["pooled"]) == pytest.approx(estimates_in(theirs["pooled"]))
+    ours, theirs = read.status(name), read.status(twin)
+    for key in ("state", "n_events", "n_batches", "backlog", "n_marked", "newest", "correction"):
+        assert ours[key] == theirs[key]
+
+
+def estimates_in(table):
+    return [row[key] for row in table["coefficients"] for key in ("estimate", "se")]
 
 
 def status(intake, name="s"):

@@ -76,6 +76,8 @@ def test_remx_stream_gives_the_expected_estimates_history_and_refit(client):
         {"ordinal": True, "memory": "window", "memory_value": 200, "discount": 0.8},
         {"sample": 10, "seed": 4, "origin": 0, "time_unit": "days", "quality": False},
         {"formula": "~ inertia(scaling='std')", "directed": False},
+        {"half_life": 300, "burn_in": 100},
+        {"half_life_events": 200, "pooling": "sequential"},
         ACTOR_ORIENTED | {"pooling": "bayes", "prior": {"mean": 0, "sd": {"psABBA": 0.5}}},
     ],
 )
@@ -267,6 +269,12 @@ def test_a_running_stream_gains_and_loses_actors_as_the_librarys_does(client):
     assert_same_estimates(pool(client, [second]), stream.estimates().to_dict())
     assert_same_estimates(refit(client), remstream.fit(first + second, stream.model).to_dict())
     assert put(client, **model).status_code == 200
+    shown = client.get("/v1/streams/s").json()["model"]
+    assert client.put("/v1/streams/s", json=shown).status_code == 200
+    assert client.put("/v1/streams/copy", json=shown).json()["name"] == "copy"
+    assert_same_estimates(pool(client, [first, second], "copy"), stream.estimates().to_dict())
+    shown["amendments"][0]["actors"][0]["age"] = 8
+    assert "different amendments" in refusal(client.put("/v1/streams/s", json=shown), 409)
 
 
 @pytest.mark.parametrize("options", [{}, ACTOR_ORIENTED], ids=["tie", "actor"])

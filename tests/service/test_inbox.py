@@ -6,13 +6,18 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from remstream_store import log, messages, streams
-from remstream_store.messages import Partition
 from remstream_workers.decoding import Message
 from remstream_workers.inbox import Inbox
 from tests.rigs.sequences import rows
-from tests.service.support import DEFINITION, closed_batches, create, documents, status, times
-
-PARTITION = Partition("group", "topic", 3)
+from tests.service.support import (
+    DEFINITION,
+    PARTITION,
+    closed_batches,
+    create,
+    documents,
+    status,
+    times,
+)
 
 
 def event(time, **changes):

@@ -57,8 +57,8 @@ def test_a_database_from_a_newer_release_is_refused(database, url):
 def test_a_value_in_a_newer_format_is_refused(intake):
     create(intake)
     with intake.database.write() as tx:
-        tx.execute(text("UPDATE streams SET settings = :newer"), {"newer": '{"format": 2}'})
-    with pytest.raises(FormatError, match="format 2"):
+        tx.execute(text("UPDATE streams SET settings = :newer"), {"newer": '{"format": 99}'})
+    with pytest.raises(FormatError, match="format 99"):
         status(intake)
 
 

@@ -1,9 +1,9 @@
 import threading
 import time
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import pytest
-from sqlalchemy import func, select
+from sqlalchemy import update
 
 import remstream
 from remstream import multilevel
@@ -13,7 +13,7 @@ from remstream.progress import silent
 from remstream_store import jobs, tables
 from remstream_store.database import Database
 from remstream_store.errors import ConflictError, OvertakenError
-from remstream_workers import fitter, refitter
+from remstream_workers import fitter, refitter, worker
 from remstream_workers.caches import Cache, Models
 from remstream_workers.fitter import Fitter
 from tests.rigs.processes import eventually
@@ -52,10 +52,10 @@ def test_a_stalled_worker_that_wakes_cannot_commit(intake, monkeypatch):
     batches = add_batches(intake, "s", 2)
     stalled, update = Fitter(intake.database, Models()), remstream.Stream.update
 
-    def stall_once(stream, *arguments):
+    def stall_once(stream, *arguments, **options):
         monkeypatch.setattr(remstream.Stream, "update", update)
         Fitter(intake.database, Models())(claim(intake.database, "other"), silent)
-        return update(stream, *arguments)
+        return update(stream, *arguments, **options)
 
     monkeypatch.setattr(remstream.Stream, "update", stall_once)
     with pytest.raises(OvertakenError):
@@ -72,10 +72,10 @@ def test_a_stream_deleted_mid_fit_leaves_nothing_for_its_namesake(intake, monkey
     add_batches(intake, "s", 1)
     update = remstream.Stream.update
 
-    def replace_stream(stream, *arguments):
+    def replace_stream(stream, *arguments, **options):
         intake.delete("s")
         create(intake)
-        return update(stream, *arguments)
+        return update(stream, *arguments, **options)
 
     monkeypatch.setattr(remstream.Stream, "update", replace_stream)
     with pytest.raises(OvertakenError):
@@ -108,10 +108,10 @@ def test_a_leased_job_is_not_given_out_and_one_that_kills_its_workers_is_parked(
 def test_a_failing_batch_parks_only_its_stream_until_it_is_retried(intake, monkeypatch):
     update = remstream.Stream.update
 
-    def fail_on_short_batches(stream, batch, *arguments):
+    def fail_on_short_batches(stream, batch, *arguments, **options):
         if len(batch) == 7:
             raise ZeroDivisionError("planted")
-        return update(stream, batch, *arguments)
+        return update(stream, batch, *arguments, **options)
 
     monkeypatch.setattr(remstream.Stream, "update", fail_on_short_batches)
     monkeypatch.setattr(jobs, "FIRST_RETRY_SECONDS", 0)
@@ -134,7 +134,7 @@ def test_a_failing_batch_parks_only_its_stream_until_it_is_retried(intake, monke
 def test_a_slow_worker_keeps_its_lease_and_hands_it_back_when_stopped(intake, url, monkeypatch):
     started = threading.Event()
 
-    def endless(stream, batch, progress):
+    def endless(stream, batch, progress, **options):
         while True:
             started.set()
             progress("Fitting", 0, None)
@@ -165,16 +165,53 @@ def test_postgresql_wakes_a_worker_in_another_process(postgres):
         assert eventually(rung, 30)
 
 
-def test_the_saved_state_does_not_grow_with_the_batches(intake):
+@contextmanager
+def held_up(monkeypatch, n_events):
+    """Batches of this size take until the block ends. Gives the streams' turns that are stuck."""
+    update, stuck, ended = remstream.Stream.update, [], threading.Event()
+
+    def slow(stream, batch, progress, **options):
+        stuck.append(stream)
+        try:
+            while len(batch) == n_events and not ended.wait(0.02):
+                progress("Fitting", 0, None)
+        finally:
+            stuck.remove(stream)
+        return update(stream, batch, progress, **options)
+
+    monkeypatch.setattr(remstream.Stream, "update", slow)
+    yield stuck
+    ended.set()
+
+
+def test_a_long_batch_holds_up_no_quick_stream_and_the_status_says_who_waits(intake, monkeypatch):
+    monkeypatch.setattr(worker, "LONG_TURN_SECONDS", 0.1)
+    for name in ("large", "also large", "small"):
+        create(intake, name)
+    for name in ("large", "also large"):
+        add_batches(intake, name, 1, size=77)
+    assert "None is at work" in documents(intake).status("large")["reason"]
+    with intake.database.write() as tx:
+        known = jobs.of(status(intake, "also large").id, jobs.FIT)
+        tx.execute(update(tables.jobs).where(known).values(turn_seconds=600))
+    with held_up(monkeypatch, 77) as stuck, working(intake.database):
+        eventually(lambda: stuck)
+        add_batches(intake, "small", 2)
+        reaches(intake, "current", "small")
+        large, queued = map(documents(intake).status, ("large", "also large"))
+        assert (large["waiting_for"], queued["waiting_for"]) == ("fit", "worker")
+        assert "busy with 'large'" in queued["reason"]
+
+
+def test_deleting_a_stream_is_logged_and_stops_its_fit(intake, monkeypatch, caplog):
     create(intake)
-    sizes = []
-    with working(intake.database):
-        for n_batches in (5, 60):
-            add_batches(intake, "s", n_batches)
-            reaches(intake, "current")
-            with intake.database.read() as tx:
-                sizes.append(tx.scalar(select(func.sum(func.length(tables.states.c.saved)))))
-    assert sizes[1] < 1.1 * sizes[0]
+    with held_up(monkeypatch, 100) as stuck, working(intake.database):
+        add_batches(intake, "s", 1)
+        eventually(lambda: stuck)
+        intake.delete("s")
+        eventually(lambda: not stuck, 30)
+    (deleted,) = [record for record in caplog.records if record.message == "deleted"]
+    assert (deleted.stream, deleted.events) == ("s", 100)
 
 
 def test_a_refit_covers_the_buffer_and_resumes_from_its_last_pass(intake, monkeypatch):

@@ -5,23 +5,32 @@ Every function takes a stream that the caller has locked, and leaves saving it t
 The watermark is the newest event's time less `max_lateness`. Events before it are settled: no
 more are expected among them. A full batch closes once all of it is settled, so it ends where
 `Events.batches` would end it, however the events were split over requests or messages.
+
+A batch that `max_wait` closes short is provisional. The next one closes early by as many events,
+so that together they make the batch that would have formed without the clock.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import groupby, takewhile
 
 import numpy as np
 
 from remstream.errors import Problem
 from remstream.events import Events, Moment
+from remstream.history import late_problems
 from remstream.model.model import Model
 from remstream_store import log, streams
 from remstream_store.database import Database, Transaction
+from remstream_store.heartbeat import long_write
 from remstream_store.streams import Record
 
 MAX_BUFFER = 2_000_000
 BLOCK_EVENTS = 1_000
+
+Part = tuple[Events, str]
+"""Events, and why their batch closes: one of `log.SENT`, `log.SIZE` and so on."""
 
 _CLOCKS = {"dated": "dates", "numbers": "numbers as times", "untimed": "no times"}
 
@@ -41,51 +50,79 @@ def problems(stream: Record, model: Model, events: Events, horizon: Moment | Non
     if not events.timed and not found:  # entries and exits hold for the numbers they will get
         found = model.problems(_numbered(stream, events))
     if horizon is not None and events.timed:
-        found += [
-            Problem(
-                int(events.row[index]),
-                "time",
-                f"the time {events.moment(index).plain()} is older than the last batch, "
-                f"which ends at {horizon.plain()}",
-                "Send events in time order, or as loose events to a stream with max_lateness.",
-            )
-            for index in np.flatnonzero(events.before(horizon)).tolist()
-        ]
+        remedy = (
+            "Send events in time order, or as loose events to a stream with max_lateness. "
+            "A correction can add them to the past."
+        )
+        found += late_problems(events, horizon, remedy)
     return sorted(dict.fromkeys(found), key=lambda problem: problem.row or 0)
+
+
+def screen(
+    stream: Record, model: Model, events: Events, horizon: Moment | None
+) -> tuple[Events, dict[int, Problem]]:
+    """The events that the stream can take, and by row why it cannot take the others."""
+    refused: dict[int, Problem] = {}
+    while len(events) and (found := problems(stream, model, events, horizon)):
+        for problem in found:
+            for row in events.row.tolist() if problem.row is None else [problem.row]:
+                refused.setdefault(row, problem)
+        events = events[~np.isin(events.row, list(refused))]
+    return events, refused
 
 
 def add_batch(tx: Transaction, stream: Record, events: Events) -> None:
     """The events become one batch, after whatever is in the buffer."""
-    flush(tx, stream)
-    log.close(tx, stream, [_accept(stream, events)])
+    add_closed(tx, stream, [(events, log.SENT)])
+
+
+def add_closed(tx: Transaction, stream: Record, parts: Iterable[Part]) -> None:
+    """Each part becomes one batch, after whatever is in the buffer."""
+    flush(tx, stream, closed_by=log.SIZE)
+    log.close(tx, stream, ((_accept(stream, events), closed_by) for events, closed_by in parts))
 
 
 def add_events(tx: Transaction, stream: Record, events: Events) -> None:
     events = _accept(stream, events)
-    size, watermark = stream.settings.batch_size, _watermark(stream)
-    n_closed = stream.n_closed
-    if stream.n_buffered >= size and _may_fill_batch(tx, stream, events):
-        events = Events.concat([*log.take_buffered(tx, stream.id, watermark.time), events]).sorted()
-        full = [
-            batch
-            for batch in events.batches(size)
-            if len(batch) >= size and batch.moment(-1) < watermark
-        ]
+    settled, n_closed = watermark(stream), stream.n_closed
+    if stream.n_buffered >= _room(stream) and _may_fill_batch(tx, stream, events):
+        events = Events.concat([*log.take_buffered(tx, stream.id, settled.time), events]).sorted()
+        full = takewhile(
+            lambda part: part[1] == log.SIZE and part[0].moment(-1) < settled,
+            _cut(stream, events, log.CLOCK),
+        )
         events = _close(tx, stream, full, events)
     _buffer(tx, stream, events)
     if stream.n_buffered > MAX_BUFFER:
-        flush(tx, stream)
+        flush(tx, stream, closed_by=log.CLOCK)
     elif stream.due_at is None or stream.n_closed > n_closed:
         restart_wait(stream)
 
 
-def flush(tx: Transaction, stream: Record, until: float = math.inf) -> None:
+def add_again(tx: Transaction, stream: Record, parts: Iterable[Part]) -> None:
+    """Takes what is left of former batches, and cuts it as if it had come like this at first."""
+    left = (part for part in parts if len(part[0]) or part[1] != log.SENT)
+    for were_sent, run in groupby(left, lambda part: part[1] == log.SENT):
+        if were_sent:
+            add_closed(tx, stream, run)
+            continue
+        for events, closed_by in _merged(run):
+            if len(events):
+                add_events(tx, stream, events)
+            if closed_by == log.FLUSH:
+                flush(tx, stream)
+            elif closed_by == log.CLOCK:
+                flush(tx, stream, watermark(stream).time, log.CLOCK)
+
+
+def flush(
+    tx: Transaction, stream: Record, until: float = math.inf, closed_by: str = log.FLUSH
+) -> None:
     """Closes the buffered events, or those up to a time, even if the last batch falls short."""
     if stream.n_buffered and (blocks := log.take_buffered(tx, stream.id, until)):
         events = Events.concat(blocks).sorted()
-        ripe = events[events.time <= until]
-        batches = list(ripe.batches(stream.settings.batch_size))
-        _buffer(tx, stream, _close(tx, stream, batches, events))
+        ripe = _cut(stream, events[events.time <= until], closed_by)
+        _buffer(tx, stream, _close(tx, stream, ripe, events))
     restart_wait(stream)
 
 
@@ -97,14 +134,48 @@ def close_overdue(database: Database) -> bool:
     with database.read() as tx:
         if not streams.any_due(tx):
             return False
-    with database.write() as tx:
+    with long_write(database) as tx:
         stream = streams.lock_due(tx)
         if stream is None:
             return False
         quiet = stream.now >= stream.arrived_at + (stream.settings.max_wait or 0)
-        flush(tx, stream, math.inf if quiet else _watermark(stream).time)
+        flush(tx, stream, math.inf if quiet else watermark(stream).time, log.CLOCK)
         streams.save(tx, stream)
     return True
+
+
+def _room(stream: Record) -> int:
+    """How many events fill the next batch."""
+    return max(stream.settings.batch_size - stream.n_provisional, 1)
+
+
+def _cut(stream: Record, events: Events, last_closed_by: str) -> Iterator[Part]:
+    """The clock is the cause of the last batch only if that falls short."""
+    size, n_left = _room(stream), len(events)
+    batches = events.batches(size)
+    while n_left:
+        batch = next(batches)
+        n_left -= len(batch)
+        is_full = len(batch) >= size
+        if size != stream.settings.batch_size:
+            size = stream.settings.batch_size
+            batches = events[len(batch) :].batches(size)
+        by_size = n_left > 0 or (is_full and last_closed_by == log.CLOCK)
+        yield batch, log.SIZE if by_size else last_closed_by
+
+
+def _merged(parts: Iterable[Part]) -> Iterator[Part]:
+    """Joins batches that were gathered from loose events, up to the next flush or the buffer."""
+    gathered: list[Events] = []
+    n_events, ending = 0, log.SIZE
+    for events, closed_by in parts:
+        is_page = n_events >= log.PAGE_EVENTS or len(gathered) >= log.PAGE_BATCHES
+        if gathered and (is_page or ending == log.FLUSH or closed_by == log.OPEN):
+            yield Events.concat(gathered), ending
+            gathered, n_events = [], 0
+        gathered.append(events)
+        n_events, ending = n_events + len(events), closed_by
+    yield Events.concat(gathered), ending
 
 
 def _numbered(stream: Record, events: Events) -> Events:
@@ -122,7 +193,7 @@ def _accept(stream: Record, events: Events) -> Events:
     return events
 
 
-def _watermark(stream: Record) -> Moment:
+def watermark(stream: Record) -> Moment:
     if stream.newest is None or stream.clock == "untimed":
         return Moment(stream.n_events + 1.0)
     return stream.newest._replace(time=stream.newest.time - stream.settings.max_lateness)
@@ -132,15 +203,16 @@ def _may_fill_batch(tx: Transaction, stream: Record, events: Events) -> bool:
     """Spares reading a long buffer for every few events while most of it is not settled."""
     if not stream.settings.max_lateness:
         return True
-    until = _watermark(stream).time
+    until = watermark(stream).time
     at_most = log.count_buffered(tx, stream.id, until) + np.count_nonzero(events.time <= until)
-    return bool(at_most >= stream.settings.batch_size)
+    return bool(at_most >= _room(stream))
 
 
-def _close(tx: Transaction, stream: Record, batches: Sequence[Events], events: Events) -> Events:
+def _close(tx: Transaction, stream: Record, batches: Iterable[Part], events: Events) -> Events:
     """Closes `batches`, with which `events` begin, and returns the rest."""
+    n_buffered = stream.n_buffered
     log.close(tx, stream, batches)
-    return events[sum(map(len, batches)) :]
+    return events[n_buffered - stream.n_buffered :]
 
 
 def _buffer(tx: Transaction, stream: Record, events: Events) -> None:

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 from remstream.model.model import Model
 from remstream_store import streams
 from remstream_store.database import Transaction
+from remstream_store.heartbeat import keep_alive
 
 Value = TypeVar("Value")
 
@@ -53,10 +54,12 @@ class Models:
         self._cache: Cache[Model] = Cache(MODEL_BUDGET)
 
     def of(self, tx: Transaction, stream: streams.Record) -> Model:
+        """Not for a transaction that has replaced the model, since it may yet roll back."""
         model = self._cache.get(stream.id, stream.model_version)
         if model is None:
             document = streams.model(tx, stream.id)
-            model = Model.from_dict(document)
+            with keep_alive(tx):
+                model = Model.from_dict(document)
             rows = sum(len(value) for value in document.values() if isinstance(value, list))
             self._cache.put(stream.id, stream.model_version, model, MODEL_OVERHEAD + rows)
         return model

@@ -2,16 +2,18 @@
 
 import logging
 import time
+from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
-from remstream.documents import Document
-from remstream.model.model import Model
+import numpy as np
+
 from remstream.progress import Progress
-from remstream.results import Result
 from remstream.streaming.stream import Stream
-from remstream_store import fits, jobs, log, streams
+from remstream_store import fits, jobs, log, saved, streams
 from remstream_store.database import Database
-from remstream_store.errors import OvertakenError
+from remstream_store.heartbeat import long_write
+from remstream_workers import derived, states
 from remstream_workers.caches import Cache, Models
 
 # A turn takes several batches, so that a backlog shares the cost of saving, and then ends, so
@@ -24,90 +26,131 @@ STREAM_OVERHEAD = 2**18
 logger = logging.getLogger(__name__)
 
 
-class Turn(NamedTuple):
+class Work(NamedTuple):
     status: streams.Status
-    stream: Stream
     batches: list[log.Batch]
-
-
-def new_stream(model: Model, settings: streams.Settings) -> Stream:
-    return Stream(
-        model,
-        pooling=settings.pooling,
-        prior=settings.prior,
-        discount=settings.discount,
-        quality=settings.quality,
-        keep_history=False,  # the store keeps it, a row for each batch
-    )
-
-
-def documents(result: Result) -> Document:
-    return {side: estimates.to_dict() for side, estimates in result.sides.items()}
-
-
-def describe(stream: Stream) -> tuple[Document, str | None]:
-    """The estimates of each side, and why any side has none."""
-    result = stream.estimates()
-    reasons = dict.fromkeys(side.reason for side in result.sides.values() if side.reason)
-    return documents(result), " ".join(reasons) or None
+    loaded: states.Loaded | None  # None if there is nothing to fit
 
 
 class Fitter:
     def __init__(self, database: Database, models: Models) -> None:
         self._database = database
         self._models = models
-        self._streams: Cache[Stream] = Cache(STREAM_BUDGET)
+        self._streams: Cache[states.Loaded] = Cache(STREAM_BUDGET)
 
     def __call__(self, job: jobs.Job, progress: Progress) -> None:
-        status, stream, batches = self._load(job)
-        started = time.monotonic()
-        results = _update(stream, batches, progress)
+        status, batches, loaded = self._load(job)
+        if loaded is None:
+            self._copy_or_rest(job, status)
+            return
+        stream, started = loaded.stream, time.monotonic()
+        results, restated = _update(status, stream, batches, progress)
         seconds = time.monotonic() - started
-        quadratics = {side: known.to_dict() for side, known in stream.quadratics().items()}
-        state = fits.State(stream.to_bytes(with_model=False), *describe(stream), quadratics)
-        with self._database.write() as tx:
-            fits.commit(tx, job, results, state, seconds)
-        # Only now is the stream in memory the same as the stored one.
-        version = (status.model_version, results[-1].batch)
-        self._streams.put(status.id, version, stream, STREAM_OVERHEAD + len(state.saved))
-        logger.info(
-            "pooled",
-            extra={
-                "stream": status.name,
-                "batch": results[-1].batch,
-                "events": results[-1].total_events - status.n_fitted,
-                "seconds": round(seconds, 3),
-            },
-        )
+        batch = status.n_worked + len(results)
+        is_finished = stream.caught_up and batch == status.n_closed and not status.n_uncopied
+        is_rebuilt = stream.caught_up and stream.n_events >= (status.rebuild_until or 0)
+        is_served = not status.rebuilding or is_finished or is_rebuilt
+        served = states.served(stream) if is_served else None
+        turn = fits.Turn(results, restated, stream.caught_up, served, seconds)
+        self._commit(job, status, loaded, turn, status.wanted if is_finished else 0)
+        extra = {"stream": status.name, "batch": batch, "seconds": round(seconds, 3)}
+        if results:
+            n_events = stream.n_events - status.n_worked_events
+            logger.info("pooled", extra=extra | {"events": n_events})
+        if status.rebuilding and is_served:
+            logger.info("serving the corrected estimates", extra=extra)
 
-    def _load(self, job: jobs.Job) -> Turn:
+    def _load(self, job: jobs.Job) -> Work:
         # One snapshot, so that the model knows every actor in the batches.
         with self._database.read() as tx:
             status = streams.status(tx, job.stream_id)
-            batches = log.page(tx, status.id, status.n_batches, status.n_fitted)
-            if not batches:
-                raise OvertakenError("Another worker has pooled the stream's batches.")
-            stream = self._streams.take(status.id, (status.model_version, status.n_batches))
-            saved = fits.saved(tx, status.id) if stream is None else None
+            batches = log.page(tx, status.id, status.n_worked, status.n_worked_events)
+            ends_rebuild = status.rebuilding and not status.n_uncopied
+            if not batches and status.caught_up and not ends_rebuild:
+                return Work(status, [], None)
             model = self._models.of(tx, status)
-        if saved is not None:
-            stream = Stream.from_bytes(saved, model)
-        elif stream is None:
-            stream = new_stream(model, status.settings)
-        return Turn(status, stream, batches)
+            loaded = self._streams.take(status.id, (status.model_version, status.version))
+            if loaded is not None:
+                loaded.stream.past = partial(log.between, self._database, status)
+                return Work(status, batches, loaded)
+            stored = states.read(tx, status.id)
+        return Work(status, batches, states.load(self._database, status, model, stored))
+
+    def _copy_or_rest(self, job: jobs.Job, status: streams.Status) -> None:
+        """A derived stream that has fitted all it has gets more of its source's events."""
+        with long_write(self._database) as tx:
+            if status.n_uncopied:
+                stream = streams.lock_by_id(tx, status.id)
+                derived.copy_page(tx, stream, self._models.of(tx, stream))
+                streams.save(tx, stream)
+            jobs.end_turn(tx, job, 0 if status.n_uncopied else status.wanted)
+
+    def _commit(
+        self,
+        job: jobs.Job,
+        status: streams.Status,
+        loaded: states.Loaded,
+        turn: fits.Turn,
+        done: int,
+    ) -> None:
+        stream, batch = loaded.stream, status.n_worked + len(turn.results)
+        has_moved = bool(turn.results or turn.restated)
+        pieces = stream.to_pieces() if has_moved else loaded.pieces
+        snapshot, content = loaded.snapshot, None
+        if has_moved and loaded.is_snapshot_due(batch):
+            content = {**pieces, states.HISTORY: stream.snapshot()}
+            snapshot = saved.Snapshot(batch, stream.n_events, sum(map(len, content.values())))
+        with self._database.write() as tx:
+            fits.commit(tx, status, turn)
+            saved.write_changes(tx, status.id, loaded.pieces, pieces)
+            if content is not None:
+                saved.write_snapshot(tx, status.id, snapshot, content)
+            jobs.end_turn(tx, job, done)
+        # Only now is the stream in memory the same as the stored one.
+        after = states.Loaded(stream, pieces, snapshot, loaded.needs_snapshot and not has_moved)
+        version = (status.model_version, status.version + 1)
+        self._streams.put(status.id, version, after, STREAM_OVERHEAD + after.n_bytes)
 
 
-def _update(stream: Stream, batches: list[log.Batch], progress: Progress) -> list[fits.Result]:
+def _update(
+    status: streams.Status, stream: Stream, batches: list[log.Batch], progress: Progress
+) -> tuple[list[fits.Result], Mapping[str, np.ndarray]]:
+    """The new results, and the estimates that catching up gave the batch before them.
+
+    Exact pooling catches up after every batch, as in the library. After the newest batch that is
+    left to the next turn, so that the batch shows at once.
+    """
     deadline = time.monotonic() + TURN_SECONDS
     results: list[fits.Result] = []
-    for batch in batches:
+    restated: dict[str, np.ndarray] = {}
+    while not stream.caught_up or len(results) < len(batches):
         try:
-            sides = stream.update(batch.events, progress)
+            if stream.caught_up:
+                results.append(_pool(stream, batches[len(results)], progress))
+                if results[-1].batch == status.n_closed:
+                    break
+            elif results:
+                pooled = _catch_up(stream, progress)
+                for side, values in pooled.items():
+                    results[-1].sides[side].pooled = values
+            else:
+                restated = _catch_up(stream, progress)
         except Exception:
-            if not results:
+            if not results and not restated:
                 raise
-            break  # keep the batches before it; it fails again at the head of the next turn
-        results.append(fits.Result(batch.batch, batch.total_events, sides))
+            break  # keep the work before it; it fails again at the head of the next turn
         if time.monotonic() > deadline:
             break
-    return results
+    return results, restated
+
+
+def _pool(stream: Stream, batch: log.Batch, progress: Progress) -> fits.Result:
+    provisional = batch.closed_by == log.CLOCK
+    sides = stream.update(batch.events, progress, catch_up=False, provisional=provisional)
+    return fits.Result(batch.batch, batch.total_events, sides)
+
+
+def _catch_up(stream: Stream, progress: Progress) -> dict[str, np.ndarray]:
+    stream.catch_up(progress, steps=1)
+    sides = stream.estimates().sides
+    return {side: np.array([each.estimate, each.se]) for side, each in sides.items() if each.names}

@@ -13,8 +13,9 @@ from remstream_store.database import Database
 from remstream_store.errors import ConflictError
 from remstream_workers.caches import Models
 
-# These say who is at risk, from when, or how the fit is computed: not what a coefficient means.
-MAY_DIFFER = ("riskset", "origin", "timezone", "sample", "seed")
+# These say who is at risk, from when, or how events are read and fitted. They do not change what a
+# coefficient means.
+MAY_DIFFER = ("riskset", "origin", "burn_in", "type_column", "timezone", "sample", "seed")
 
 SEED = 0  # so that the same batches give the same answer, whichever worker computes it
 

@@ -5,15 +5,15 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from remstream.events import Events
 from remstream.model.model import Model
 from remstream_store import messages, streams
 from remstream_store.database import Database, Transaction
+from remstream_store.heartbeat import long_write
 from remstream_store.messages import Partition, Rejection
-from remstream_workers import batcher, decoding, positions
+from remstream_workers import batcher, decoding, derived, positions
 from remstream_workers.caches import Models
+from remstream_workers.corrections import wrong_dates
 from remstream_workers.decoding import Delivery, Message, reason_of
 
 logger = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ class Inbox:
             # Reading is the slow part, so it comes before the locks, and is done again in the
             # rare case that the offsets or the streams turn out to have changed.
             parcel = self._unpack(polled)
-            with self._database.write() as tx:
+            with long_write(self._database) as tx:
                 stored = positions.lock(tx, polled)
                 locked = streams.lock_all(tx, parcel.names)
                 new = _after(polled, stored)
@@ -59,14 +59,6 @@ class Inbox:
             _log(rejections)
             return {name: {m.partition for m in d.sources} for name, d in parcel.deliveries.items()}
         return {}
-
-    def restart(self, partition: Partition, expected: int, earliest: int, reason: str) -> None:
-        """Moves a partition whose next offset the broker does not have, and records the loss."""
-        with self._database.write() as tx:
-            if messages.lock_offsets(tx, [partition])[partition] == expected:
-                loss = Message(partition, expected, None, None).rejected(None, reason)
-                messages.reject(tx, [loss])
-                messages.set_offsets(tx, partition, next_offset=earliest)
 
     def _unpack(self, polled: Sequence[Message]) -> Parcel:
         deliveries, unreadable = decoding.sort_by_stream(polled, self._stream)
@@ -87,11 +79,13 @@ class Inbox:
         self, tx: Transaction, parcel: Parcel, locked: dict[str, streams.Record]
     ) -> list[Rejection]:
         for name, sequences in parcel.events.items():
-            stream = locked[name]
+            stream, delivery = locked[name], parcel.deliveries[name]
+            if stream.source_id is not None:
+                delivery.reject_all(derived.refusal(tx, stream))
+                continue
             model = self._models.of(tx, stream)
             for sequence in sequences:
-                if len(events := _screen(stream, model, parcel.deliveries[name], sequence)):
-                    batcher.add_events(tx, stream, events)
+                model = _add(tx, stream, model, delivery, sequence)
         rejections = parcel.unreadable + [
             rejection for each in parcel.deliveries.values() for rejection in each.rejections
         ]
@@ -127,14 +121,14 @@ def _after(polled: Sequence[Message], stored: dict[Partition, int | None]) -> li
     return new
 
 
-def _screen(stream: streams.Record, model: Model, delivery: Delivery, events: Events) -> Events:
-    """Rejects the events that the stream cannot take, and returns the others."""
-    while len(events) and (problems := batcher.problems(stream, model, events, stream.closed)):
-        reasons: dict[int, str] = {}
-        for problem in problems:
-            for row in events.row.tolist() if problem.row is None else [problem.row]:
-                reasons.setdefault(row, reason_of(problem))
-        for row, reason in reasons.items():
-            delivery.reject(row, reason)
-        events = events[~np.isin(events.row, list(reasons))]
-    return events
+def _add(
+    tx: Transaction, stream: streams.Record, model: Model, delivery: Delivery, events: Events
+) -> Model:
+    """Rejects the events that the stream cannot take, and adds the others. Returns its model."""
+    model, events, _ = wrong_dates.screen(tx, stream, model, events)
+    events, refused = batcher.screen(stream, model, events, stream.closed)
+    for row, problem in refused.items():
+        delivery.reject(row, reason_of(problem))
+    if len(events):
+        batcher.add_events(tx, stream, events)
+    return wrong_dates.reconsider(tx, stream, model)

@@ -11,7 +11,7 @@ from remstream.progress import Progress
 from remstream_store import jobs, log, refits, streams
 from remstream_store.database import Database
 from remstream_workers.caches import Models
-from remstream_workers.fitter import documents
+from remstream_workers.states import documents
 
 CHUNK_EVENTS = 2_000
 REPORT_SECONDS = 0.5
@@ -30,14 +30,16 @@ def refit(database: Database, models: Models, job: jobs.Job, progress: Progress)
     reported = -REPORT_SECONDS
 
     def chunks() -> Iterator[Events]:
-        for page in log.replay(database, stream.id, wanted.n_batches, tail):
+        for page in log.replay(database, stream, wanted.n_events, tail):
             yield from page.batches(CHUNK_EVENTS)
 
     def write(done: int | None = None, **changes: Any) -> None:
         with database.write() as tx:
             refits.change(tx, stream.id, wanted.number, **changes)
-            if "checkpoint" in changes:
-                jobs.advance(tx, job, done)
+            if done is not None:
+                jobs.end_turn(tx, job, done)
+            elif "checkpoint" in changes:
+                jobs.advance(tx, job)
 
     def report(label: str, done: float, total: float | None) -> None:
         nonlocal reported
@@ -50,7 +52,14 @@ def refit(database: Database, models: Models, job: jobs.Job, progress: Progress)
         write(checkpoint=state)
 
     result = fit_chunks(
-        chunks, model, start=wanted.checkpoint, checkpoint=checkpoint, progress=report
+        chunks,
+        model,
+        se=stream.settings.se,
+        blocks=stream.settings.blocks,
+        n_events=wanted.n_events,
+        start=wanted.checkpoint,
+        checkpoint=checkpoint,
+        progress=report,
     )
     finished = {"label": "Done", "done": wanted.n_events, "total": wanted.n_events}
     write(wanted.number, estimates=documents(result), progress=finished, checkpoint=None, tail=None)

@@ -1,17 +1,21 @@
 """The body that defines a stream."""
 
 import base64
+from contextlib import suppress
 from dataclasses import fields
 from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, ValidationError, field_validator
 
+from remstream.covariates.tables import SavedRecords, as_saved
+from remstream.documents import Document
 from remstream.errors import InputError
 from remstream.model.model import Model
-from remstream.reading import REQUEST_LIMITS, read_actors, read_dyads, unpacking
-from remstream_service.api.requests import Options, Reading, reading_arguments
+from remstream.reading import REQUEST_LIMITS, read_actors, read_dyads
+from remstream_service.api.requests import Options, Reading, json_text, reading_arguments
 from remstream_service.api.responses import invalid
 from remstream_store.streams import Settings
+from remstream_workers.states import new_stream
 
 MAX_BATCH_SIZE = REQUEST_LIMITS.max_rows
 EXAMPLE: Any = {
@@ -20,6 +24,20 @@ EXAMPLE: Any = {
 }
 
 _READERS = {"actors": read_actors, "dyads": read_dyads, "banned": read_dyads, "ties": read_dyads}
+_SETTINGS = [field.name for field in fields(Settings)]
+
+# An option that a derived stream is given, and those that it then does not take from its source.
+_DISPLACES = {
+    "formula": ("sender_formula", "receiver_formula"),
+    "sender_formula": ("formula",),
+    "receiver_formula": ("formula",),
+    "memory": ("memory_value",),
+    "discount": ("half_life", "half_life_events"),
+    "half_life": ("discount", "half_life_events"),
+    "half_life_events": ("discount", "half_life"),
+}
+# It takes these only if its own pooling can use them.
+_OF_POOLING = ("prior", "discount", "half_life", "half_life_events", "tolerance", "se", "blocks")
 
 
 class File(Reading):
@@ -39,6 +57,14 @@ EventField = Literal["time", "sender", "receiver", "weight", "type", "unix_time"
 FieldName = Annotated[str, Field(min_length=1, max_length=200)]
 
 
+class Amendment(Options):
+    """Rows that a running stream was given, as its model shows them."""
+
+    after: Number | None = Field(description="The time of the event after which they hold.")
+    actors: list[Any] = Field(default_factory=list)
+    ties: list[Any] = Field(default_factory=list)
+
+
 class Definition(Options):
     """A model, as `remstream.Model` takes it, and how its stream gathers and pools batches."""
 
@@ -46,6 +72,9 @@ class Definition(Options):
         extra="forbid", strict=True, json_schema_extra={"examples": [EXAMPLE]}
     )
 
+    source: str | None = Field(
+        None, description="Derive it from this stream: its events, and any option left out."
+    )
     formula: str | None = Field(None, description="Of a tie-oriented model.")
     sender_formula: str | None = Field(None, description="Of an actor-oriented one: who acts.")
     receiver_formula: str | None = Field(None, description="And whom they choose.")
@@ -53,6 +82,7 @@ class Definition(Options):
     dyads: Table = _table("The only dyads at risk: pairs, or objects with `sender` and `receiver`.")
     banned: Table = _table("Dyads that are not at risk.")
     ties: Table = _table("Dyads with the attributes that `tie()` reads.")
+    amendments: list[Amendment] | None = Field(None, description="As GET shows them.")
     directed: bool = True
     ordinal: bool = False
     two_mode: bool = False
@@ -62,11 +92,23 @@ class Definition(Options):
     time_unit: str | None = None
     timezone: str | None = Field(None, description="For calendar terms, and times without a zone.")
     origin: Any = Field(None, description="When observation began.")
+    burn_in: Any = Field(None, description="Events up to this time only make the history.")
+    types: list[str | int] | None = Field(None, description="The types that events may have.")
+    type_column: str | None = Field(None, description="Where requests have them. Default: type.")
+    riskset_by_type: bool = Field(False, description="Put every pair of dyad and type at risk.")
+    modelled_types: list[str | int] | None = Field(
+        None, description="The types that are outcomes. The others only feed the history."
+    )
     sample: int | None = Field(None, description="Controls per event, for case-control sampling.")
     seed: int = 0
-    pooling: Literal["fixed", "bayes", "sequential"] = "fixed"
+    pooling: Literal["fixed", "bayes", "sequential", "exact", "dynamic"] = "fixed"
     prior: dict[str, Any] | None = Field(None, description="`mean`, and `sd` or `covariance`.")
     discount: Number = Field(Settings.discount, description="Below 1, earlier batches fade.")
+    half_life: Number | str | None = Field(None, description='Or fade by time, such as "30d".')
+    half_life_events: Number | None = Field(None, description="Or fade by events.")
+    tolerance: Number | None = Field(None, description="Of exact pooling, in standard errors.")
+    se: Literal["model", "robust", "blocks"] = "model"
+    blocks: int | None = Field(None, description='How many, for `"se": "blocks"`.')
     quality: bool = Field(Settings.quality, description="Score each batch with earlier estimates.")
     batch_size: int = Field(Settings.batch_size, ge=1, le=MAX_BATCH_SIZE)
     max_wait: Number | None = Field(
@@ -98,26 +140,58 @@ class Definition(Options):
 
     @classmethod
     def of(cls, body: bytes) -> "Definition":
-        data = unpacking.unpacked(body, REQUEST_LIMITS).removeprefix(b"\xef\xbb\xbf")
-        # An upper bound on the values, taken before any is built.
-        REQUEST_LIMITS.check(cells=data.count(b",") + 3 * (data.count(b"{") + data.count(b"[")))
         try:
-            return cls.model_validate_json(data)
+            return cls.model_validate_json(json_text(body))
         except ValidationError as error:
             raise invalid(error.errors(include_input=False)) from None
 
+    def completed(self, source: Document) -> "Definition":
+        """With the options that it leaves out taken from its source's definition."""
+        given = self.model_fields_set
+        displaced = {other for key in given for other in _DISPLACES.get(key, ())}
+        left_out = source.keys() - given - displaced
+        inherited = as_saved({key: source[key] for key in left_out})
+        if "amendments" in inherited:
+            # A table that is given anew stands for the rows that were added to it too.
+            dropped: Document = {table: [] for table in given & {"actors", "ties"}}
+            inherited["amendments"] = [Amendment(**each | dropped) for each in source["amendments"]]
+        optional = {key: inherited.pop(key) for key in _OF_POOLING if key in inherited}
+        definition = self.model_copy(update=inherited)
+        if not given & {"pooling", "se"}:
+            return definition.model_copy(update=optional)
+        model = definition.model([])
+        for key, value in optional.items():
+            with suppress(InputError):
+                candidate = definition.model_copy(update={key: value})
+                new_stream(model, candidate.settings())
+                definition = candidate
+        return definition
+
     def settings(self) -> Settings:
-        return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
+        return Settings(**{name: getattr(self, name) for name in _SETTINGS})
 
     def model(self, warnings: list[str]) -> Model:
-        options = self.model_dump(exclude={"group", *_READERS, *vars(self.settings())})
+        options = self.model_dump(exclude={"group", "source", "amendments", *_READERS, *_SETTINGS})
         options |= {key: self._read(key, warnings) for key in _READERS}
-        return Model(**options)
+        model = Model(**options)
+        warnings += model.warnings
+        if not self.amendments:
+            return model
+        arguments = reading_arguments(Reading(), self.timezone) | {"warn": warnings.append}
+        amendments = [
+            {
+                "after": each.after,
+                "actors": read_actors(each.actors, **arguments) if each.actors else [],
+                "ties": read_dyads(each.ties, **arguments) if each.ties else [],
+            }
+            for each in self.amendments
+        ]
+        return Model.from_dict(model.to_dict() | {"amendments": amendments})
 
     def _read(self, key: str, warnings: list[str]) -> list[dict[str, Any]] | None:
         table = getattr(self, key)
-        if table is None:
-            return None
+        if table is None or isinstance(table, SavedRecords):
+            return table
         arguments = reading_arguments(
             table if isinstance(table, File) else Reading(), self.timezone
         )

@@ -5,7 +5,7 @@ from hashlib import sha256
 from typing import Annotated, Any, Literal
 
 from anyio.to_thread import run_sync
-from fastapi import APIRouter, Depends, Header, Query, Request
+from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import StreamingResponse
 
 from remstream.charts.sides import split
@@ -18,17 +18,19 @@ from remstream_service.api.requests import (
     After,
     Body,
     CheckedRoute,
+    IdempotencyKey,
     Name,
     Reader,
     Reading,
     Waiting,
     Writer,
+    event_arguments,
     parsing,
-    reading_arguments,
     wait_for,
 )
 from remstream_service.api.responses import Json, download
-from remstream_service.documents import Documents
+from remstream_service.documents import Documents, Outcome
+from remstream_store import fits
 from remstream_store.errors import NotFoundError, UnavailableError
 from remstream_store.log import Key
 
@@ -62,10 +64,7 @@ class Upload:
         body: Body,
         options: Annotated[Sending, Query()],
         intake: Writer,
-        idempotency_key: Annotated[
-            str | None,
-            Header(max_length=255, description="A request sent again with its key adds nothing."),
-        ] = None,
+        idempotency_key: IdempotencyKey = None,
     ) -> None:
         self.request, self.name, self.body, self.options = request, name, body, options
         self.intake, self.key = intake, idempotency_key
@@ -74,45 +73,44 @@ class Upload:
         events, key = await parsing(self.request, partial(self._read, as_batch))
         # Not among the parsers, so that waiting for one stream's lock holds up no other.
         add = partial(self.intake.add, self.name, events, as_batch=as_batch, key=key)
-        return await _answer(self.request, self.name, await run_sync(add), self.options)
+        return await answer(self.request, self.name, await run_sync(add), self.options)
 
     def _read(self, as_batch: bool) -> tuple[Events, Key | None]:
         model = self.intake.model(self.name)
-        events = read_events(
-            self.body,
-            self_loops=model.two_mode,
-            content_type=self.request.headers.get("content-type"),
-            **reading_arguments(self.options, model.timezone),
-        )
-        return events, Key(self.key, self._digest(as_batch)) if self.key else None
-
-    def _digest(self, as_batch: bool) -> str:
-        options = self.options.model_dump(exclude=set(Waiting.model_fields), exclude_defaults=True)
-        digest = sha256(repr((as_batch, sorted(options.items()))).encode())
-        digest.update(self.body)
-        return digest.hexdigest()
+        content_type = self.request.headers.get("content-type")
+        arguments = event_arguments(self.options, model)
+        events = read_events(self.body, content_type=content_type, **arguments)
+        return events, request_key(self.key, as_batch, self.options, self.body)
 
 
-async def _answer(request: Request, name: str, receipt: Document, waiting: Waiting) -> Json:
+def request_key(key: str | None, route: object, options: Waiting, body: bytes) -> Key | None:
+    """The digest is stored, so what goes into it cannot change."""
+    if not key:
+        return None
+    reading = options.model_dump(exclude=set(Waiting.model_fields), exclude_defaults=True)
+    digest = sha256(repr((route, sorted(reading.items()))).encode())
+    digest.update(body)
+    return Key(key, digest.hexdigest())
+
+
+async def answer(request: Request, name: str, receipt: Document, waiting: Waiting) -> Json:
+    """The receipt, or with `wait` the estimates once they hold all that it stands for."""
     documents: Documents = request.app.state.documents
 
-    def pooled(status: Document) -> bool:
-        return status["n_batches"] >= receipt["batch"]
+    def is_final(outcome: Outcome) -> bool:
+        return outcome.estimates is not None or outcome.is_parked
 
     if waiting.wait:
+        look = partial(documents.outcome, name, receipt["batch"])
         try:
-            status = await wait_for(
-                request,
-                lambda: documents.status(name),
-                lambda status: pooled(status) or status["state"] == "parked",
-                waiting.timeout,
-            )
-            if pooled(status):
-                estimates = await run_sync(documents.estimates, name)
-                for side in split(estimates).values():
+            outcome = await wait_for(request, look, is_final, waiting.timeout, fits.topic(name))
+            if outcome.estimates is not None:
+                for side in split(outcome.estimates).values():
                     side["warnings"] += receipt["warnings"]
-                return Json(estimates)
-            why = status["reason"] or "The batch was not pooled in time, but will be."
+                return Json(outcome.estimates)
+            why = outcome.reason
+            if not outcome.is_parked:
+                why = f"The batch was not pooled in time, but will be. {why}"
         except (UnavailableError, NotFoundError):
             # The events are stored, so this must not look like a refusal.
             why = "The events are stored, but their estimates could not be read."
@@ -138,7 +136,7 @@ async def flush_buffer(
     request: Request, name: Name, waiting: Annotated[Waiting, Query()], intake: Writer
 ) -> Json:
     """Closes the buffered events into batches now."""
-    return await _answer(request, name, await run_sync(intake.flush, name), waiting)
+    return await answer(request, name, await run_sync(intake.flush, name), waiting)
 
 
 @router.get(
@@ -147,18 +145,23 @@ async def flush_buffer(
     responses=shapes.files("text/csv", "application/jsonl"),
 )
 def download_events(
-    name: Name, documents: Reader, format: Literal["csv", "jsonl"] = "csv"
+    name: Name,
+    documents: Reader,
+    intake: Writer,
+    format: Literal["csv", "jsonl"] = "csv",
+    skip: Annotated[int, Query(ge=0, le=2**53, description="Leave out the first so many.")] = 0,
 ) -> StreamingResponse:
     """In CSV, a name that a spreadsheet would run as a formula gains a leading quote."""
-    pages = map(exports.event_rows, documents.events(name))
+    pages = map(exports.event_rows, documents.events(name, skip))
     if format == "jsonl":
         return download(exports.json_lines(pages), "application/jsonl", f"{name}.jsonl")
-    return download(exports.csv_text(exports.EVENT_COLUMNS, pages), "text/csv", f"{name}.csv")
+    columns = [*exports.EVENT_COLUMNS, *(["type"] if intake.model(name).uses_types else [])]
+    return download(exports.csv_text(columns, pages), "text/csv", f"{name}.csv")
 
 
 @router.get("/streams/{name}/rejected", response_model=shapes.Rejected)
 def list_rejected(name: Name, documents: Reader, after: After = 0, limit: Limit = 100) -> Json:
-    """What came from Kafka for this stream and was set aside, oldest first."""
+    """What was set aside, oldest first: from Kafka, or as wrongly dated."""
     return Json(documents.rejected(name, after, limit))
 
 

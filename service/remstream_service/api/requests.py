@@ -1,20 +1,25 @@
 """What routes take from a request: the service, names, options, and bodies within limits."""
 
+import asyncio
 import json
 import logging
+from codecs import BOM_UTF8
 from collections.abc import Callable, Coroutine, Iterator
+from contextlib import nullcontext
 from dataclasses import fields
-from typing import Annotated, Any, TypeVar
+from functools import partial
+from typing import Annotated, Any, Literal, TypeVar
 
 import anyio
-from fastapi import Depends, Path, Query, Request, Response
+from fastapi import Depends, Header, Path, Query, Request, Response
 from fastapi.dependencies.models import Dependant
 from fastapi.routing import APIRoute
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, create_model
 from starlette.requests import ClientDisconnect
 
 from remstream.errors import InputError, TooLargeError, suggest
-from remstream.reading import REQUEST_LIMITS, ReadOptions
+from remstream.model.model import Model
+from remstream.reading import REQUEST_LIMITS, ReadOptions, unpacking
 from remstream_service.api.responses import Json
 from remstream_service.documents import Documents
 from remstream_store.streams import MAX_NAME_LENGTH, require_name
@@ -44,6 +49,14 @@ Name = Annotated[
     AfterValidator(require_name),
 ]
 Level = Annotated[float, Query(gt=0, lt=1, description="Of the intervals.")]
+StandardErrors = Annotated[
+    Literal["model", "robust", "blocks"] | None,
+    Query(description="Another type of those under `standard_errors`. Default: the stream's own."),
+]
+IdempotencyKey = Annotated[
+    str | None,
+    Header(max_length=255, description="A request sent again with its key changes nothing."),
+]
 After = Annotated[int, Query(ge=0, le=2**53, description="The `next` of the page before.")]
 
 
@@ -106,6 +119,16 @@ def reading_arguments(options: BaseModel, timezone: str | None) -> dict[str, Any
     return {"timezone": timezone, "limits": REQUEST_LIMITS} | given
 
 
+def event_arguments(options: BaseModel, model: Model) -> dict[str, Any]:
+    """For `read_events`, to read them as the model would unless the request says otherwise."""
+    of_model = {
+        "self_loops": model.two_mode,
+        "typed": model.uses_types,
+        "type_column": model.to_dict(tables=False).get("type_column"),
+    }
+    return of_model | reading_arguments(options, model.timezone)
+
+
 async def _body(request: Request) -> bytes:
     encoding = request.headers.get("content-encoding", "identity").lower()
     if encoding not in ("identity", "gzip", "x-gzip"):
@@ -130,21 +153,40 @@ async def _body(request: Request) -> bytes:
 Body = Annotated[bytes, Depends(_body)]
 
 
+def json_text(body: bytes) -> bytes:
+    """Unpacked, and with few enough values to be built."""
+    data = unpacking.unpacked(body, REQUEST_LIMITS).removeprefix(BOM_UTF8)
+    REQUEST_LIMITS.check(cells=data.count(b",") + 3 * (data.count(b"{") + data.count(b"[")))
+    return data
+
+
 async def parsing(request: Request, work: Callable[[], Result]) -> Result:
     """Runs work on a body in a thread, a few at a time."""
     return await anyio.to_thread.run_sync(work, limiter=request.app.state.parsers)
 
 
 async def wait_for(
-    request: Request, look: Callable[[], Result], is_final: Callable[[Result], Any], seconds: float
+    request: Request,
+    look: Callable[[], Result],
+    is_final: Callable[[Result], Any],
+    seconds: float,
+    wakeup: str | None = None,
 ) -> Result:
-    """Looks until the result is final or waiting has lost its point. Holds no thread between."""
-    start = anyio.current_time()
-    while True:
-        result = await anyio.to_thread.run_sync(look)
-        waited = anyio.current_time() - start
-        if is_final(result) or waited >= seconds:
-            return result
-        if request.app.state.is_closing() or await request.is_disconnected():
-            return result
-        await anyio.sleep(min(0.005 + waited / 10, 0.25))
+    """Looks until the result is final or waiting has lost its point. Holds no thread between.
+
+    It looks at once after each `wakeup`, and at growing intervals in case none comes.
+    """
+    start, news = anyio.current_time(), asyncio.Event()
+    tell = partial(asyncio.get_running_loop().call_soon_threadsafe, news.set)
+    wakeups = request.app.state.intake.database.wakeups
+    with wakeups.watching(wakeup, tell) if wakeup else nullcontext():
+        while True:
+            news.clear()
+            result = await anyio.to_thread.run_sync(look)
+            waited = anyio.current_time() - start
+            if is_final(result) or waited >= seconds:
+                return result
+            if request.app.state.is_closing() or await request.is_disconnected():
+                return result
+            with anyio.move_on_after(min((0.05 if wakeup else 0.005) + waited / 10, 0.25)):
+                await news.wait()

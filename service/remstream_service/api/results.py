@@ -16,6 +16,7 @@ from remstream_service.api.requests import (
     Level,
     Name,
     Reader,
+    StandardErrors,
     Writer,
     wait_for,
 )
@@ -28,9 +29,11 @@ router = APIRouter(prefix="/v1", tags=["Estimates"], route_class=CheckedRoute)
 
 
 @router.get("/streams/{name}/estimates", response_model=shapes.AnyEstimates)
-def get_estimates(name: Name, documents: Reader, level: Level = 0.95) -> Json:
+def get_estimates(
+    name: Name, documents: Reader, level: Level = 0.95, se: StandardErrors = None
+) -> Json:
     """Before the first fit there are no coefficients, and `reason` says why."""
-    return Json(documents.estimates(name, level))
+    return Json(documents.estimates(name, level, se))
 
 
 @router.get(
@@ -74,8 +77,10 @@ def start_refit(name: Name, intake: Writer, documents: Reader) -> Json:
 
 
 @router.get("/streams/{name}/refits/latest", response_model=shapes.Refit)
-def get_latest_refit(name: Name, documents: Reader, level: Level = 0.95) -> Json:
-    return Json(documents.latest_refit(name, level))
+def get_latest_refit(
+    name: Name, documents: Reader, level: Level = 0.95, se: StandardErrors = None
+) -> Json:
+    return Json(documents.latest_refit(name, level, se))
 
 
 @router.get("/groups", response_model=dict[str, list[Any]])

@@ -53,14 +53,23 @@ AnyEstimates = Estimates | dict[Literal["sender", "receiver"], Estimates]
 class Status(BaseModel):
     name: str
     state: Literal["empty", "waiting", "fitting", "current", "parked"]
+    waiting_for: (
+        Literal["events", "source", "worker", "fit", "catching_up", "correction", "retry"] | None
+    )
     reason: str | None
     group: str | None
+    source: str | None = Field(description="The stream that this one is derived from.")
     n_events: int = Field(description="Accepted.")
     n_batches: int = Field(description="Fitted.")
+    n_fitted: int = Field(description="Events fitted; after a correction, fitted again.")
     backlog: int = Field(description="Events not yet fitted.")
     n_rejected: int
     n_marked: int = Field(description="Batches without an estimate of their own.")
     newest: float | str | None = Field(description="The time of the newest event.")
+    n_corrections: int
+    correction: dict[str, Any] | None = Field(description="Its `progress`, while it is fitted.")
+    warnings: list[str]
+    version: int = Field(description="Changes whenever the fitted state does.")
     updated_at: str
 
 
@@ -73,12 +82,37 @@ class Stream(Status):
     meanings: dict[str, dict[str, str]]
 
 
-class Receipt(BaseModel):
-    n_events: int = Field(description="Stored from this request.")
+class _Receipt(BaseModel):
     batch: int = Field(description="The last closed batch.")
     buffered: int = Field(description="Events that wait for their batch to close.")
     repeated: bool = Field(description="The Idempotency-Key was seen before; nothing was added.")
     warnings: list[str]
+
+
+class Receipt(_Receipt):
+    n_events: int = Field(description="Stored from this request.")
+
+
+class CorrectionReceipt(_Receipt):
+    correction: int | None = Field(description="Its number; null if there was nothing to change.")
+    n_removed: int
+    n_added: int
+
+
+class Correction(BaseModel):
+    number: int
+    at: str
+    kind: Literal["after", "batch", "actor", "events", "add", "replay", "wrong_date"]
+    summary: str
+    n_removed: int
+    n_added: int
+    first_batch: int = Field(description="The batches from this one on may have changed.")
+    status: Literal["running", "done", "failed"]
+    progress: dict[str, Any] | None
+
+
+class Corrections(BaseModel):
+    corrections: list[Correction]
 
 
 class Batch(BaseModel):
@@ -87,14 +121,14 @@ class Batch(BaseModel):
     total_events: int
     start: float | str
     end: float | str
-    status: Literal["pooled", "sequential", "waiting"]
+    status: Literal["pooled", "sequential", "provisional", "waiting"]
     own: Table | dict[str, Table | None] | None
     pooled: Table | dict[str, Table]
     note: Any
     quality: Any
 
 
-class History(BaseModel):
+class History(Corrections):
     batches: list[Batch]
     next: int | None
 
@@ -102,9 +136,9 @@ class History(BaseModel):
 class Rejection(BaseModel):
     stream: str | None
     reason: str
-    topic: str
-    partition: int
-    offset: int
+    topic: str | None = Field(description="Null for an event that the service itself set aside.")
+    partition: int | None
+    offset: int | None
     payload: str
     at: str
 

@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
+from remstream.documents import Document
+from remstream.errors import InputError
 from remstream.reading import read_actors, read_dyads
 from remstream_service.api import shapes
 from remstream_service.api.definitions import Definition
@@ -19,6 +21,9 @@ from remstream_service.api.requests import (
     reading_arguments,
 )
 from remstream_service.api.responses import Json
+from remstream_service.documents import Documents
+from remstream_store.errors import NotFoundError
+from remstream_store.streams import require_name
 
 router = APIRouter(prefix="/v1/streams", tags=["Streams"], route_class=CheckedRoute)
 
@@ -37,17 +42,30 @@ def list_streams(documents: Reader) -> Json:
 async def create_stream(
     request: Request, name: Name, body: Body, intake: Writer, documents: Reader
 ) -> Json:
-    """The same again is fine, and may change `group`, `batch_size`, `max_wait` and `max_lateness`.
-    A different model or pooling rule is 409."""
+    """The same again is fine, and may change `group`, `batch_size`, `max_wait`, `max_lateness`
+    and `fields`. A different model or pooling rule is 409: derive a stream, with `source`."""
 
     def create() -> Json:
         definition = Definition.of(body)
+        if definition.source is not None:
+            definition = definition.completed(_definition_of(documents, definition.source))
         warnings: list[str] = []
-        model = definition.model(warnings)
-        is_new = intake.create(name, model, definition.settings(), definition.group)
-        return Json(documents.stream(name) | {"warnings": warnings}, 201 if is_new else 200)
+        model, settings = definition.model(warnings), definition.settings()
+        is_new = intake.create(
+            name, model, settings, definition.group, definition.source, warnings.append
+        )
+        response = Json(documents.stream(name), 201 if is_new else 200)
+        response.add_warnings(warnings)
+        return response
 
     return await parsing(request, create)
+
+
+def _definition_of(documents: Documents, source: str) -> Document:
+    try:
+        return documents.stream(require_name(source), tables=True)["model"]
+    except NotFoundError:
+        raise InputError(f"source: There is no stream {source!r} to derive from.") from None
 
 
 @router.get("/{name}", response_model=shapes.Stream)
@@ -62,7 +80,7 @@ def get_stream(
 
 @router.delete("/{name}", status_code=204, response_class=Response)
 def delete_stream(name: Name, intake: Writer) -> None:
-    """With its events, estimates and history."""
+    """With its events, estimates and history. Streams derived from it keep their events."""
     intake.delete(name)
 
 
@@ -86,8 +104,10 @@ def _amendment(table: str, read: Callable[..., Any]) -> Callable[..., Any]:
             arguments = reading_arguments(options, intake.model(name).timezone)
             content_type = request.headers.get("content-type")
             rows = read(body, content_type=content_type, warn=warnings.append, **arguments)
-            intake.amend(name, **{table: rows})
-            return Json(documents.status(name) | {"warnings": warnings})
+            warnings += intake.amend(name, **{table: rows})
+            response = Json(documents.status(name))
+            response.add_warnings(warnings)
+            return response
 
         return await parsing(request, work)
 

@@ -1,0 +1,108 @@
+"""A stream's status as a JSON document: how far it has come, and what it waits for."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from remstream.documents import Document
+from remstream_store.jobs import LOST
+from remstream_store.streams import Status
+from remstream_workers.corrections import wrong_dates
+
+
+class State(NamedTuple):
+    state: str
+    waiting_for: str | None = None
+    reason: str | None = None
+
+
+def iso(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
+
+
+def status_document(stream: Status, being_fitted: Sequence[str] | None = None) -> Document:
+    """`being_fitted` names the streams that workers hold, if the caller has looked."""
+    return {
+        "name": stream.name,
+        **state_of(stream, being_fitted)._asdict(),
+        "group": stream.group_name,
+        "source": stream.source,
+        "n_events": stream.n_events,
+        "n_batches": stream.n_batches,
+        "n_fitted": _n_done(stream),
+        "backlog": stream.n_events + stream.n_uncopied - _n_done(stream),
+        "n_rejected": stream.n_rejected,
+        "n_marked": stream.n_marked,
+        "n_corrections": stream.n_corrections,
+        "correction": {"progress": rebuild_progress(stream)} if stream.rebuilding else None,
+        "newest": stream.newest and stream.newest.plain(),
+        "warnings": _warnings(stream),
+        "version": stream.version,
+        "updated_at": iso(max(stream.arrived_at, stream.fitted_at)),
+    }
+
+
+def rebuild_progress(stream: Status) -> Document:
+    total = stream.n_logged + stream.n_uncopied
+    return {"label": "Fitting the corrected events", "done": _n_done(stream), "total": total}
+
+
+def state_of(stream: Status, being_fitted: Sequence[str] | None = None) -> State:
+    if stream.parked:
+        reason = (
+            f"Batch {stream.n_worked + 1} cannot be fitted. {stream.error or LOST} Nothing is "
+            "lost: remove the cause and POST /v1/streams/{name}/retry, or correct the events."
+        )
+        return State("parked", "retry", reason)
+    if stream.rebuilding:
+        progress = rebuild_progress(stream)
+        reason = (
+            f"After a correction, {progress['done']:,} of {progress['total']:,} events are fitted "
+            f"again. Until all are, the estimates are from before it. {stream.error or ''}"
+        )
+        return State("fitting", "correction", reason.strip())
+    if stream.n_closed > stream.n_batches or stream.n_uncopied:
+        return _fitting(stream, being_fitted)
+    if not stream.caught_up:
+        reason = "The newest batch is in the estimates, which now catch up with the exact fit."
+        return State("fitting", "catching_up", stream.error or reason)
+    return _at_rest(stream)
+
+
+def _fitting(stream: Status, being_fitted: Sequence[str] | None) -> State:
+    batch = stream.n_batches + 1
+    if stream.leased:
+        return State("fitting", "fit", stream.error or f"A worker is fitting batch {batch}.")
+    reason = f"Batch {batch} waits for a worker."
+    if being_fitted:
+        reason += f" Workers are busy with {', '.join(map(repr, being_fitted))}."
+    elif being_fitted is not None:
+        reason += " None is at work; if that lasts, check that one is running."
+    return State("fitting", "worker", stream.error or reason)
+
+
+def _at_rest(stream: Status) -> State:
+    if stream.n_source_buffered and not stream.n_buffered:
+        reason = f"{stream.n_source_buffered:,} events wait in the buffer of {stream.source!r}."
+        return State("waiting", "source", reason)
+    if not stream.n_events:
+        return State("empty", "events", stream.reason)
+    if stream.n_batches and stream.reason:
+        return State("waiting", "events", stream.reason)
+    if stream.n_buffered:
+        size, wait = stream.settings.batch_size, stream.settings.max_wait
+        gathered = f"The next batch has {stream.n_buffered + stream.n_provisional:,} of {size:,}"
+        closing = "" if wait is None else f", and closes within about {wait:g} s"
+        return State("waiting", "events", f"{gathered} events{closing}.")
+    return State("current")
+
+
+def _n_done(stream: Status) -> int:
+    return stream.n_worked_events if stream.rebuilding else stream.n_fitted
+
+
+def _warnings(stream: Status) -> list[str]:
+    newest = stream.newest
+    if newest and newest.dated and newest.time > stream.now + wrong_dates.CLOCK_SLACK:
+        return [wrong_dates.in_the_future(newest)]
+    return []
