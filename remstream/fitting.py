@@ -14,6 +14,7 @@ from remstream.progress import Progress, silent
 from remstream.random_effects.fitting import fit_with_effects, has_random_effects
 from remstream.reading import parse_time
 from remstream.results import Result
+from remstream.streaming.changes import USUAL_FALSE_ALARM_RATE
 from remstream.streaming.stream import Stream
 
 
@@ -30,6 +31,7 @@ def fit(
     discount: float = 1.0,
     half_life: float | str | None = None,
     half_life_events: float | None = None,
+    false_alarm_rate: float = USUAL_FALSE_ALARM_RATE,
     quality: bool = False,
     end: Any = None,
     executor: Executor | None = None,
@@ -51,7 +53,7 @@ def fit(
         drift. With batches they need exact pooling.
     blocks : int, optional
         How many blocks of consecutive time points `se="blocks"` compares; 30 by default.
-    pooling, tolerance, discount, half_life, half_life_events, quality
+    pooling, tolerance, discount, half_life, half_life_events, false_alarm_rate, quality
         For batches: see `Stream`.
     end : number or date-time, optional
         The end of observation, if that is after the last event.
@@ -93,6 +95,7 @@ def fit(
         "discount": discount,
         "half_life": half_life,
         "half_life_events": half_life_events,
+        "false_alarm_rate": false_alarm_rate,
     }
     doubts = [*events.warnings, *data_warnings(model.covariates, events)]
     try:
@@ -122,7 +125,11 @@ def fit(
 
 
 def _refuse_without_batches(options: dict[str, Any]) -> None:
-    harmless = {"pooling": ("fixed", "exact"), "discount": (1,)}
+    harmless = {
+        "pooling": ("fixed", "exact"),
+        "discount": (1,),
+        "false_alarm_rate": (USUAL_FALSE_ALARM_RATE,),
+    }
     if given := [key for key, value in options.items() if value not in harmless.get(key, (None,))]:
         verb = "applies" if len(given) == 1 else "apply"
         raise InputError(f"{' and '.join(given)} {verb} to batches. Give a batch size too.")

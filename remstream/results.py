@@ -29,6 +29,9 @@ _OPTIONAL_FIELDS = (
     "n_provisional",
     "prior",
     "discounting",
+    "changes",
+    "dynamics",
+    "sampling_se",
 )
 
 
@@ -53,13 +56,50 @@ class Presentable:
         return charts.table_html(self)
 
     def to_frame(self, level: float = 0.95) -> "pl.DataFrame":
-        """The table at full precision, with a row per coefficient."""
+        """The table at full precision, with a row per coefficient.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        polars.DataFrame
+
+        Examples
+        --------
+        >>> from remstream import Model, fit, simulate
+        >>> model = Model("~ psABBA()", actors=list("abcde"))
+        >>> result = fit(simulate(model, [-3, 1.5], 300, seed=1), model)
+        >>> result.to_frame()["name"].to_list()
+        ['baseline', 'psABBA']
+        """
         from remstream import charts
 
         return charts.table_frame(self, level)
 
     def plot(self, kind: str | None = None, **options: Any) -> "go.Figure":
-        """A plotly figure; `remstream.charts.plot` lists the kinds and options."""
+        """A chart of the result.
+
+        Parameters
+        ----------
+        kind : str, optional
+            By default the one that suits the result.
+        **options
+            `remstream.charts.plot` lists the kinds and their options.
+
+        Returns
+        -------
+        plotly.graph_objects.Figure
+
+        Examples
+        --------
+        >>> from remstream import Model, fit, simulate
+        >>> model = Model("~ psABBA()", actors=list("abcde"))
+        >>> result = fit(simulate(model, [-3, 1.5], 300, seed=1), model)
+        >>> figure = result.plot()
+        """
         from remstream import charts
 
         return charts.plot(self, kind, **options)
@@ -67,52 +107,151 @@ class Presentable:
 
 @dataclass(eq=False, repr=False)
 class Estimates(Presentable):
-    """Coefficients and their covariance. With nothing to report yet, `reason` says why."""
+    """Coefficients and their covariance, from a fit or a stream.
+
+    Attributes
+    ----------
+    names : list of str
+        The P coefficients, in formula order. `meanings` has a plain sentence on each.
+    estimate, covariance : numpy.ndarray
+        Of shapes (P,) and (P, P).
+    kind : {"exact", "sampled", "pooled"}
+        One fit of all events; the same with sampled dyads; or a stream's batches.
+    pooling : str
+        A stream's rule. One fit of all events has "exact" too.
+    n_events, n_batches : int
+    data : dict
+        What was read: "n_actors", "n_dyads", "start" and "end".
+    warnings : list of str
+    reason : str or None
+        Why a stream has no estimates yet.
+    se_type : {"model", "robust", "blocks"}
+        Which standard errors `covariance` gives.
+    df : int or None
+        The degrees of freedom of Student's t, if intervals and tests use it.
+    standard_errors : dict or None
+        For each type that is known, its "se" and "df".
+    loglik, aic, bic : float or None
+        For one fit of all events. They leave any `prior` out.
+    distance, tolerance : float or None
+        For exact pooling: the estimated distance from the exact fit and its limit, in the model's
+        standard errors.
+    n_provisional : int or None
+        The events that count provisionally.
+    discounting : dict or None
+        A stream's "discount", "half_life" or "half_life_events".
+    drift : dict or None
+        Cochran's test over the batches' own estimates: "q", "df", "p", "i2", "n_batches", and the
+        same for each of the "coefficients".
+    changes : dict or None
+        The jumps that a stream has flagged: "n", "n_tests", "false_alarm_rate", "latest".
+    dynamics : dict or None
+        For dynamic pooling: how fast each effect moves.
+    history : list of BatchEstimates
+    sample : int or None
+        The controls drawn for each event. `sampling_se` is their part in each standard error.
+    random_effects : dict or None
+        For each kind of actor effect, its "sd" and each actor's value under "effects".
+    curves : list of dict or None
+        Each spline's fitted curve.
+    way : str or None
+        How the engine chose dyads.
+
+    Examples
+    --------
+    >>> from remstream import Model, fit, simulate
+    >>> model = Model("~ psABBA()", actors=list("abcde"))
+    >>> result = fit(simulate(model, [-3, 1.5], 300, seed=1), model)
+    >>> result.names, result.kind, result.n_events
+    (['baseline', 'psABBA'], 'exact', 300)
+    """
 
     names: list[str]
-    estimate: np.ndarray  # (P,)
-    covariance: np.ndarray  # (P, P)
+    estimate: np.ndarray
+    covariance: np.ndarray
     n_events: int
     n_batches: int = 1
     pooling: str = "exact"
     warnings: list[str] = field(default_factory=list)
     reason: str | None = None
-    loglik: float | None = None  # exact fits only, like aic and bic
+    loglik: float | None = None
     aic: float | None = None
     bic: float | None = None
-    way: str | None = None  # how the engine chose dyads
+    way: str | None = None
     drift: Document | None = None
-    """{"q", "df", "p", "i2", "n_batches", "coefficients": [{"name", "q", "df", "p", "i2"}]}"""
-    meanings: list[str] = field(default_factory=list)  # a plain sentence on each coefficient
+    meanings: list[str] = field(default_factory=list)
     history: list["BatchEstimates"] = field(default_factory=list)
     kind: str = "exact"
-    """Is "exact" or "sampled" for one fit of all events, "pooled" for a stream's batches."""
-    data: Document | None = None  # {"n_actors", "n_dyads", "start", "end"}
-    sample: int | None = None
-    random_effects: Document | None = None
+    data: Document | None = None
     se_type: str = "model"
-    df: int | None = None  # of Student's t for intervals and tests; None for the normal
+    df: int | None = None
     standard_errors: Document | None = None
-    """{type: {"se": [...], "df"}} for every type that is known, if there are several."""
-    distance: float | None = None  # exact pooling: from the exact fit, in standard errors
+    prior: Document | None = None
+    distance: float | None = None
     tolerance: float | None = None
     n_provisional: int | None = None
-    prior: Document | None = None
+    discounting: Document | None = None
+    changes: Document | None = None
+    dynamics: Document | None = None
+    sample: int | None = None
+    sampling_se: list[float] | None = None
+    random_effects: Document | None = None
     curves: list[Document] | None = None
-    discounting: Document | None = None  # one of "discount", "half_life" and "half_life_events"
 
     @property
     def se(self) -> np.ndarray:
+        """The standard errors, of the type `se_type`."""
         return np.sqrt(np.diag(self.covariance))
 
     @property
     def sides(self) -> dict[str, "Estimates"]:
+        """This result under "tie", as an actor-oriented one has "sender" and "receiver"."""
         return {TIE: self}
 
     def coefficients(self, level: float = 0.95) -> list[Document]:
+        """The table, with a row per coefficient.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        list of dict
+            Each has "name", "estimate", "se", "lower", "upper", "z" and "p".
+
+        Examples
+        --------
+        >>> from remstream import Model, fit, simulate
+        >>> model = Model("~ psABBA()", actors=list("abcde"))
+        >>> result = fit(simulate(model, [-3, 1.5], 300, seed=1), model)
+        >>> result.coefficients()[1]["p"] < 0.001
+        True
+        """
         return coefficient_rows(self.names, self.estimate, self.se, level, self.df)
 
     def to_dict(self, level: float = 0.95) -> Document:
+        """The result as JSON values, as the command and the service give it.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        dict
+            Fields that are None are left out.
+
+        Examples
+        --------
+        >>> from remstream import Model, fit, simulate
+        >>> model = Model("~ psABBA()", actors=list("abcde"))
+        >>> result = fit(simulate(model, [-3, 1.5], 300, seed=1), model)
+        >>> result.to_dict(level=0.9)["level"]
+        0.9
+        """
         document = {
             "n_events": self.n_events,
             "n_batches": self.n_batches,
@@ -141,16 +280,52 @@ class TwoSided(Presentable, Generic[Side]):
 
     @property
     def sides(self) -> dict[str, Side]:
+        """The sides that the model has, by name."""
         both = {"sender": self.sender, "receiver": self.receiver}
         return {side: result for side, result in both.items() if result is not None}
 
     def to_dict(self, level: float = 0.95) -> Document:
+        """Each side's result as JSON values.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> from remstream import Model, fit, simulate
+        >>> model = Model("~ psABBA()", actors=list("abcde"))
+        >>> events = simulate(model, [-3, 1.5], 300, seed=1)
+        >>> result = fit(events, Model(receiver_formula="~ inertia()"))
+        >>> list(result.to_dict())
+        ['receiver']
+        """
         sides: dict[str, Any] = self.sides
         return {side: result.to_dict(level) for side, result in sides.items()}
 
 
 class ActorEstimates(TwoSided[Estimates]):
-    """The estimates of an actor-oriented model."""
+    """The estimates of an actor-oriented model.
+
+    Attributes
+    ----------
+    sender, receiver : Estimates or None
+        None for a side without a formula.
+
+    Examples
+    --------
+    >>> from remstream import Model, fit, simulate
+    >>> model = Model("~ psABBA()", actors=list("abcde"))
+    >>> events = simulate(model, [-3, 1.5], 300, seed=1)
+    >>> result = fit(events, Model(receiver_formula="~ inertia()"))
+    >>> result.sender, result.receiver.names
+    (None, ['inertia'])
+    """
 
 
 Result = Estimates | ActorEstimates
@@ -164,38 +339,95 @@ def result_of(sides: Mapping[str, Estimates]) -> Result:
 class BatchEstimates:
     """What one batch did to one side of a stream.
 
-    `status` is "pooled"; "sequential" if the batch had no estimate of its own and took the
-    sequential step in place of the stream's rule; or "waiting" if its events wait for the next.
+    Attributes
+    ----------
+    batch : int
+        Counts from 1.
+    n_events : int
+    start, end : float or str
+        The times of its first and last event.
+    status : {"pooled", "sequential", "provisional", "waiting"}
+        It went in by the stream's rule; had no estimate of its own and took the sequential step;
+        counts until a full batch has gathered; or waits for a first estimate to exist.
+    names : list of str
+    own, pooled : numpy.ndarray or None
+        Estimates in the first row and standard errors in the second: of the batch alone, with any
+        provisional events before it, and of the stream after it.
+    df : int or None
+        The degrees of freedom of `pooled`, for standard errors over blocks.
+    smoothed : numpy.ndarray or None
+        For dynamic pooling: the same two rows, with what later batches showed.
+    note : str or None
+        Why the batch has no estimate of its own.
+    quality : dict or None
+        How well the estimates before it foresaw it: "gain" and "top_share".
+    surprises : list of dict or None
+        Its least likely events, by those estimates.
+    changes : dict or None
+        The jump in effects that it shows, if any.
+
+    Examples
+    --------
+    >>> from remstream import Model, fit, simulate
+    >>> model = Model("~ psABBA()", actors=list("abcde"))
+    >>> result = fit(simulate(model, [-3, 1.5], 300, seed=1), model, batch_size=200)
+    >>> [(batch.n_events, batch.status) for batch in result.history]
+    [(200, 'pooled'), (100, 'pooled')]
     """
 
-    batch: int  # counts from 1
+    batch: int
     n_events: int
-    start: float | str  # Moment.plain() of the first and last event
+    start: float | str
     end: float | str
     status: str
     names: list[str]
-    own: np.ndarray | None  # (2, P): estimates and standard errors of the batch alone
-    pooled: np.ndarray | None  # (2, P): those of the stream after it
-    note: str | None = None  # why the batch has no estimate of its own
+    own: np.ndarray | None
+    pooled: np.ndarray | None
+    note: str | None = None
     quality: Document | None = None
-    """{"gain": log-likelihood per event over baseline only, "top_share": events in the top 5%}"""
-    changes: Document | None = None  # the jump in effects that this batch shows, if any
-    surprises: list[Document] | None = None  # its least likely events, scored before pooling
+    changes: Document | None = None
+    surprises: list[Document] | None = None
+    df: int | None = None
+    motion: np.ndarray | None = None  # (2, P, P): what dynamic pooling's smoother needs
+    smoothed: np.ndarray | None = None
 
     def to_dict(self, level: float = 0.95) -> Document:
-        def table(values: np.ndarray | None) -> list[Document]:
-            if values is None:
-                return []
-            return coefficient_rows(self.names, values[0], values[1], level)
+        """The batch as JSON values, as the service's history gives it.
 
-        return {
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> from remstream import Model, fit, simulate
+        >>> model = Model("~ psABBA()", actors=list("abcde"))
+        >>> result = fit(simulate(model, [-3, 1.5], 300, seed=1), model, batch_size=200)
+        >>> result.history[0].to_dict()["batch"]
+        1
+        """
+
+        def table(values: np.ndarray | None, df: int | None = None) -> Document:
+            if values is None:
+                return {"coefficients": []}
+            return {"coefficients": coefficient_rows(self.names, values[0], values[1], level, df)}
+
+        document = {
             "batch": self.batch,
             "n_events": self.n_events,
             "start": self.start,
             "end": self.end,
             "status": self.status,
-            "own": None if self.own is None else {"coefficients": table(self.own)},
-            "pooled": {"coefficients": table(self.pooled)},
+            "own": None if self.own is None else table(self.own),
+            "pooled": table(self.pooled, self.df),
             "note": self.note,
             "quality": self.quality,
         } | _fields_given(self, ("changes", "surprises"))
+        if self.smoothed is not None:
+            document["smoothed"] = table(self.smoothed)
+        return document

@@ -10,7 +10,7 @@ from remstream.estimation.sandwich import ErrorChoice
 from remstream.model.model import Model, whole_number
 from remstream.terms.memory import Memory
 
-POOLINGS = ("exact", "fixed", "bayes", "sequential")
+POOLINGS = ("exact", "dynamic", "fixed", "bayes", "sequential")
 USUAL_TOLERANCE = 0.25
 SMALLEST_TOLERANCE = 0.001  # the exact fit itself stops at half of this
 
@@ -29,6 +29,7 @@ class Options(NamedTuple):
     half_life: float | None  # in the model's time units
     half_life_events: float | None
     batch_size: int | None
+    false_alarm_rate: float
 
     @classmethod
     def checked(cls, model: Model, **given: Any) -> "Options":
@@ -46,6 +47,7 @@ class Options(NamedTuple):
             se=se,
             blocks=blocks,
             half_life=_half_life(raw.half_life, model),
+            false_alarm_rate=_false_alarm_rate(raw.false_alarm_rate),
         )
         if raw.half_life_events is not None:
             events = _positive("half_life_events", raw.half_life_events)
@@ -85,6 +87,11 @@ class Options(NamedTuple):
                 f"Exact pooling weighs all events alike, so it takes no "
                 f"{', '.join(self.discounting)}. Use sequential pooling to discount old events."
             )
+        if self.discounting and self.pooling == "dynamic":
+            raise InputError(
+                f"Dynamic pooling learns how fast to forget, so it takes no "
+                f"{', '.join(self.discounting)}. Leave that out, or use sequential pooling."
+            )
         if self.se != "model" and not self.exact:
             raise InputError(
                 f"se={self.se!r} needs the scores at the exact fit, which {self.pooling} pooling "
@@ -117,6 +124,14 @@ def _positive(name: str, value: Any, most: float = math.inf) -> float:
     if not is_number or not 0 < value <= min(most, 1e200):
         limit = f" and at most {most}" if most < math.inf else ""
         raise InputError(f"{name} is {value!r}; expected a number above 0{limit}.")
+    return float(value)
+
+
+def _false_alarm_rate(value: Any) -> float:
+    if not isinstance(value, float) or not 0 < value < 1:
+        raise InputError(
+            f"false_alarm_rate is {value!r}; expected a number between 0 and 1, such as 0.01."
+        )
     return float(value)
 
 

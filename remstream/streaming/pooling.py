@@ -1,6 +1,5 @@
 """Pools one batch into one side's posterior."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,11 +15,13 @@ from remstream.estimation.newton import Point
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.events import Events
 from remstream.progress import Progress
+from remstream.results import BatchEstimates
+from remstream.streaming.changes import EVENTS_PER_COEFFICIENT
+from remstream.streaming.dynamic import SET_ASIDE, Dynamics
 from remstream.streaming.exact import catching_up
 from remstream.streaming.predictive_score import score_batch
 from remstream.streaming.state import IN_BURN_IN, PooledState, Rule, Waiting
 
-EVENTS_PER_COEFFICIENT = 20  # before sequential pooling starts
 ALWAYS_RETRIED = 5_000
 """Beyond this many waiting events, a fit is tried only when they have grown by a quarter, so that
 a term that can never be estimated does not cost a refit with every batch."""
@@ -31,25 +32,24 @@ PROVISIONAL = "These events count provisionally, until a full batch has gathered
 
 class Update(NamedTuple):
     posterior: PooledState
-    status: str
-    own: np.ndarray | None = None  # estimates and standard errors
-    note: str | None = None
-    quality: Document | None = None
+    record: BatchEstimates  # still without the pooled estimates, which catching up may change
 
 
 def update(
-    posterior: PooledState, rule: Rule, batch: Batch, provisional: bool, progress: Progress
+    posterior: PooledState,
+    rule: Rule,
+    batch: Batch,
+    number: int,
+    provisional: bool,
+    progress: Progress,
 ) -> Update:
-    """What a batch does to one side. Events that were waiting join it."""
-    pooler = _Pooler(
-        _faded(posterior, rule, batch), rule, batch, lambda _: progress("Fitting", 0, None)
-    )
+    """What the batch with this number does to one side. Events that were waiting join it."""
+    pooler = _Pooler(_faded(posterior, rule, batch), rule, batch, number, progress)
     if not posterior.started:
         return pooler.start(provisional)
     outcome = pooler.count_provisionally() if provisional else pooler.pool()
     if rule.options.quality and pooler.new.summary.n_modelled:
-        beta = posterior.moments(rule)[0]
-        outcome = outcome._replace(quality=_quality(pooler.new, beta, posterior))
+        outcome.record.quality = _quality(pooler.new, posterior.moments(rule)[0], posterior)
     return outcome
 
 
@@ -57,14 +57,11 @@ class _Pooler:
     """One batch on its way into one side's posterior."""
 
     def __init__(
-        self,
-        posterior: PooledState,
-        rule: Rule,
-        batch: Batch,
-        on_pass: Callable[[np.ndarray], None],
+        self, posterior: PooledState, rule: Rule, batch: Batch, number: int, progress: Progress
     ) -> None:
-        self.posterior, self.rule, self.batch, self.on_pass = posterior, rule, batch, on_pass
-        self.options = rule.options
+        self.posterior, self.rule, self.options = posterior, rule, rule.options
+        self.batch, self.number = batch, number
+        self.on_pass = lambda beta: progress("Fitting", 0, None)
         self.enough = EVENTS_PER_COEFFICIENT * len(batch.design.coefficients)
 
     @cached_property
@@ -88,37 +85,35 @@ class _Pooler:
 
     def start(self, provisional: bool) -> Update:
         """Tries for a first estimate, from all events so far."""
-        before, n_events = self.posterior.waiting, len(self.gathered.events)
-        burn_in = self.batch.model.burn_in
-        if burn_in is not None and self.batch.events.moment(-1) <= burn_in:
-            return Update(self.posterior, "waiting", note=IN_BURN_IN)
-        if (
-            self.options.pooling == "sequential"
-            and (n_come := _n_outcomes(self.gathered)) < self.enough
-        ):
-            reason = f"Sequential pooling starts at {self.enough} events; {n_come} have come."
-            return self._wait(reason)
-        if before and before.known and n_events < 1.25 * before.known.n_events:
-            return self._wait(before.reason, before.known)
+        if (early := self._too_early()) is not None:
+            return early
         own, failure = self._own_estimate(None)
         point, prior = own, self.rule.prior
         if prior.information.any() and (own is None or self.options.pooling not in AT_OWN_ESTIMATE):
-            optimum = CoarseToFine(self.whole, prior, self.on_pass).maximise()
-            point = optimum.point if optimum.converged and self.whole.summary.n_modelled else None
+            try:
+                point = maximum(self.whole, None, self.on_pass, prior)
+            except EstimationError as error:
+                point, failure = None, str(error)
         if point is None:
             many = self.whole.summary.n_modelled > ALWAYS_RETRIED
-            reason = failure or str(explain_failure(self.whole, optimum))
-            return self._wait(reason, quadratic_of(self.whole, n_events) if many else None)
-        if not provisional:
-            return self._pooled(self._added(self.posterior, self.whole, point), own, failure)
-        if self.options.exact:
-            return self._provisional(self._added(self.posterior, self.whole, point))
-        return self._provisional(self.posterior._replace(provisional=_quadratic(point)))
+            known = quadratic_of(self.whole, len(self.gathered.events)) if many else None
+            return self._wait(str(failure), known)
+        if provisional and not self.options.exact:
+            return self._provisional(self.posterior._replace(provisional=_quadratic(point)))
+        after = self._added(self.posterior, self.whole, point)
+        if provisional:
+            return self._provisional(after)
+        outcome = self._pooled(after, self.whole, point, own, failure)
+        if self.options.pooling != "dynamic":
+            return outcome
+        n_modelled = self.whole.summary.n_modelled
+        dynamics, outcome.record.motion = Dynamics.first(_quadratic(point), prior, n_modelled)
+        return Update(outcome.posterior._replace(dynamics=dynamics), outcome.record)
 
     def count_provisionally(self) -> Update:
         """Takes the sequential step, and keeps the events to pool them by the rule later."""
         posterior = self.posterior
-        point = self._sequential_step(self.new, posterior.total)
+        point = self._mode(self.new, self.rule.prior + posterior.total)
         if self.options.exact:
             return self._provisional(self._added(posterior, self.new, point))
         quadratic = _quadratic(point)
@@ -133,14 +128,49 @@ class _Pooler:
         recent = posterior.drift.n_batches and len(self.gathered.events) >= self.enough
         guess = posterior.drift.latest if recent else posterior.moments(self.rule)[0]
         own, failure = self._own_estimate(guess)
+        if posterior.dynamics is not None:
+            return self._filter(posterior.dynamics, own, failure)
         kept = _discounted(posterior, self.options.discount)
         # Exact pooling has the provisional events in its blocks already.
         likelihood = self.new if self.options.exact else self.whole
         if own is not None and self.options.pooling in AT_OWN_ESTIMATE:
             point = own
         else:
-            point = self._sequential_step(likelihood, kept.likelihood)
-        return self._pooled(self._added(kept, likelihood, point), own, failure)
+            point = self._mode(likelihood, self.rule.prior + kept.likelihood)
+        return self._pooled(self._added(kept, likelihood, point), likelihood, point, own, failure)
+
+    def _filter(self, dynamics: Dynamics, own: Point | None, failure: str | None) -> Update:
+        """One step of dynamic pooling."""
+        points = []
+
+        def take(earlier: Quadratic) -> Quadratic:
+            points.append(self._mode(self.whole, earlier))
+            return _quadratic(points[-1])
+
+        dynamics, filtered, motion = dynamics.after(
+            self.posterior.likelihood, self.rule.prior, self.whole.summary.n_modelled, take
+        )
+        after = _counted(self.posterior, self.whole)._replace(
+            likelihood=filtered, dynamics=dynamics
+        )
+        outcome = self._pooled(after, self.whole, points[-1], own, failure)
+        outcome.record.motion = motion
+        if dynamics.set_aside:
+            outcome.record.note = SET_ASIDE
+        return outcome
+
+    def _too_early(self) -> Update | None:
+        """The batch's wait, if a first estimate is not worth trying for yet."""
+        burn_in, before = self.batch.model.burn_in, self.posterior.waiting
+        if burn_in is not None and self.batch.events.moment(-1) <= burn_in:
+            return Update(self.posterior, self._record("waiting", IN_BURN_IN))
+        pooling, n_come = self.options.pooling, _n_outcomes(self.gathered)
+        if pooling in ("sequential", "dynamic") and n_come < self.enough:
+            start = f"{pooling.capitalize()} pooling starts at {self.enough} events"
+            return self._wait(f"{start}; {n_come} have come.")
+        if before and before.known and len(self.gathered.events) < 1.25 * before.known.n_events:
+            return self._wait(before.reason, before.known)
+        return None
 
     def _own_estimate(self, guess: np.ndarray | None) -> tuple[Point | None, str | None]:
         """The maximum of the gathered events alone, or why there is none."""
@@ -149,10 +179,9 @@ class _Pooler:
         except EstimationError as error:
             return None, str(error)
 
-    def _sequential_step(self, likelihood: Likelihood, earlier: Quadratic) -> Point:
-        """The mode of a likelihood × the posterior of the earlier events."""
-        search = CoarseToFine(likelihood, self.rule.prior + earlier, self.on_pass)
-        start = self.posterior.moments(self.rule)[0]
+    def _mode(self, likelihood: Likelihood, earlier: Quadratic) -> Point:
+        """The sequential step: the mode of a likelihood × the posterior before it."""
+        search, start = CoarseToFine(likelihood, earlier, self.on_pass), earlier.moments()[0]
         if self.options.exact:
             optimum = search.approach(start, NEAR_ENOUGH)
         else:
@@ -162,41 +191,64 @@ class _Pooler:
         return optimum.point
 
     def _added(self, posterior: PooledState, likelihood: Likelihood, point: Point) -> PooledState:
-        summary = likelihood.summary
-        if self.options.exact:
-            stop = self.batch.history.n_events + len(self.batch.events)
-            start = (
-                posterior.blocks[-1].stop if posterior.blocks else self.gathered.history.n_events
-            )
-            posterior = catching_up.with_batch(
-                posterior, self.rule, (start, stop), likelihood, point
-            )
-        else:
-            posterior = posterior._replace(likelihood=posterior.likelihood + _quadratic(point))
-        return posterior._replace(
-            n_modelled=posterior.n_modelled + summary.n_modelled,
-            exposure=posterior.exposure + summary.exposure,
-            way=summary.way or posterior.way,
-        )
+        """The posterior with the quadratic of a likelihood at a point."""
+        posterior = _counted(posterior, likelihood)
+        if not self.options.exact:
+            return posterior._replace(likelihood=posterior.likelihood + _quadratic(point))
+        start = posterior.blocks[-1].stop if posterior.blocks else self.gathered.history.n_events
+        stop = self.batch.history.n_events + len(self.batch.events)
+        return catching_up.with_batch(posterior, self.rule, (start, stop), likelihood, point)
 
-    def _pooled(self, after: PooledState, own: Point | None, failure: str | None) -> Update:
-        after = after._replace(waiting=None, provisional=None)
-        if own is None:
-            status = "sequential" if self.options.pooling in AT_OWN_ESTIMATE else "pooled"
-            return Update(after, status, note=failure)
-        estimate, se = own.beta + own.step, np.linalg.norm(own.root, axis=1)
-        drift = after.drift.after(estimate, se, own.curvature)
-        after = after._replace(drift=drift, n_own=after.n_own + 1)
-        return Update(after, "pooled", np.array([estimate, se]))
+    def _pooled(
+        self,
+        after: PooledState,
+        likelihood: Likelihood,
+        point: Point,
+        own: Point | None,
+        failure: str | None,
+    ) -> Update:
+        """Ends the events' wait, and tests them for drift and for a jump."""
+        stepped = own is None and self.options.pooling in AT_OWN_ESTIMATE
+        record = self._record("sequential" if stepped else "pooled", failure)
+        if own is not None:
+            estimate, se = own.beta + own.step, np.linalg.norm(own.root, axis=1)
+            drift = after.drift.after(estimate, se, own.curvature)
+            after = after._replace(drift=drift, n_own=after.n_own + 1)
+            record.own = np.array([estimate, se])
+            if self.whole.summary.n_modelled >= self.enough:
+                likelihood, point = self.whole, own  # a jump shows best at its own estimate
+        watch, record.changes = after.watch.after(
+            _quadratic(point),
+            likelihood.summary.n_modelled,
+            self.options.false_alarm_rate,
+            record.names,
+            self.number,
+            record.end,
+        )
+        return Update(after._replace(watch=watch, waiting=None, provisional=None), record)
 
     def _provisional(self, after: PooledState) -> Update:
         waiting = Waiting(self.gathered.history, self.gathered.events, PROVISIONAL, None)
-        return Update(after._replace(waiting=waiting), "provisional", note=PROVISIONAL)
+        return Update(after._replace(waiting=waiting), self._record("provisional", PROVISIONAL))
 
     def _wait(self, reason: str, known: NetworkLikelihood | None = None) -> Update:
         waiting = Waiting(self.gathered.history, self.gathered.events, reason, known)
         after = self.posterior._replace(waiting=waiting, provisional=None)
-        return Update(after, "waiting", note=reason)
+        return Update(after, self._record("waiting", reason))
+
+    def _record(self, status: str, note: str | None) -> BatchEstimates:
+        events, names = self.batch.events, self.batch.design.names
+        span = events.moment(0).plain(), events.moment(-1).plain()
+        return BatchEstimates(self.number, len(events), *span, status, names, None, None, note)
+
+
+def _counted(posterior: PooledState, likelihood: Likelihood) -> PooledState:
+    summary = likelihood.summary
+    return posterior._replace(
+        n_modelled=posterior.n_modelled + summary.n_modelled,
+        exposure=posterior.exposure + summary.exposure,
+        way=summary.way or posterior.way,
+    )
 
 
 def _n_outcomes(batch: Batch) -> int:
@@ -240,6 +292,7 @@ def _discounted(posterior: PooledState, discount: float) -> PooledState:
         n_modelled=discount * posterior.n_modelled,
         exposure=discount * posterior.exposure,
         n_own=discount * posterior.n_own,
+        noise=None if posterior.noise is None else discount**2 * posterior.noise,
     )
 
 

@@ -1,6 +1,7 @@
 """Turns one side's state into the estimates and warnings that users see."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from remstream.estimation.sandwich import with_covariance, with_errors
 from remstream.history import History, unpack
 from remstream.model.design import Design
 from remstream.model.model import Model
-from remstream.results import Estimates
+from remstream.results import BatchEstimates, Estimates
+from remstream.streaming.dynamic import smoothed
 from remstream.streaming.exact.blocks import meats_of_blocks
 from remstream.streaming.state import IN_BURN_IN, PooledState, Rule
 
@@ -51,6 +53,8 @@ def estimates_of(
         kind="pooled",
         prior=options.prior.to_dict() if options.prior else None,
         discounting=options.discounting or None,
+        changes=posterior.watch.to_dict(options.false_alarm_rate),
+        dynamics=posterior.dynamics.to_dict(design.names) if posterior.dynamics else None,
     )
     if not options.exact:
         estimates.n_provisional = len(posterior.waiting.events) if posterior.waiting else None
@@ -68,16 +72,23 @@ def estimates_of(
     return with_errors(estimates, meats, options.se, rule.prior)
 
 
-def estimate_and_se(posterior: PooledState, rule: Rule) -> np.ndarray | None:
-    """The two rows that a batch's record keeps, with the standard errors that were asked for."""
+def with_pooled(record: BatchEstimates, posterior: PooledState, rule: Rule) -> BatchEstimates:
+    """A batch's record with the stream's estimates, and the standard errors asked for."""
     if not posterior.has_estimates:
-        return None
-    estimate, covariance = posterior.moments(rule)
+        return record
+    (estimate, covariance), df = posterior.moments(rule), None
     if rule.options.se != "model":
         meats = meats_of_blocks(posterior.blocks, estimate, rule.options.blocks)
         if meat := meats.get(rule.options.se):
-            covariance = meat.around(covariance, rule.prior)
-    return np.array([estimate, np.sqrt(np.diag(covariance))])
+            covariance, df = meat.around(covariance, rule.prior), meat.df
+    return replace(record, pooled=np.array([estimate, np.sqrt(np.diag(covariance))]), df=df)
+
+
+def history_of(records: list[BatchEstimates], rule: Rule) -> list[BatchEstimates]:
+    if rule.options.pooling != "dynamic":
+        return list(records)
+    pairs = zip(records, smoothed(records), strict=True)
+    return [replace(record, smoothed=values) for record, values in pairs]
 
 
 def network_likelihood(
@@ -117,7 +128,8 @@ def _small_batches(
 
 def _drift(estimates: Estimates) -> list[str]:
     drift = estimates.drift
-    if not drift or drift["p"] >= 0.001 or drift["i2"] <= 0.5 or estimates.discounting:
+    follows_drift = estimates.discounting or estimates.dynamics
+    if not drift or drift["p"] >= 0.001 or drift["i2"] <= 0.5 or follows_drift:
         return []
     return [
         f"The effects drift between batches (I² = {drift['i2']:.0%}), so the pooled estimates may "

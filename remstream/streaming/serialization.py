@@ -24,7 +24,10 @@ from remstream.estimation.sandwich import ScoreProducts
 from remstream.events import Events, Moment
 from remstream.history import DyadTotals, History, Log
 from remstream.results import BatchEstimates
+from remstream.streaming.changes import Watch
 from remstream.streaming.drift import Drift
+from remstream.streaming.dynamic import Dynamics
+from remstream.streaming.dynamic_steps import Steps
 from remstream.streaming.exact.blocks import Block, Sensitivity
 from remstream.streaming.exact.staleness import Leverage
 from remstream.streaming.state import PooledState, StreamState, Waiting
@@ -62,7 +65,7 @@ RECORDS = {
     "posterior": Record(
         PooledState,
         "likelihood drift n_modelled exposure way waiting"
-        " provisional n_own blocks leverage n_retaken",
+        " provisional n_own blocks leverage n_retaken watch dynamics noise",
     ),
     "block": Record(Block, "start stop quadratic centre spread beta sensitivity products"),
     "leverage": Record(Leverage, "weights rows"),
@@ -70,13 +73,20 @@ RECORDS = {
     "score products": Record(ScoreProducts, "total first last first_point last_point"),
     "quadratic": Record(Quadratic, "information shift"),
     "drift": Record(Drift, "n_batches information mean q weights means qs latest"),
+    "watch": Record(
+        Watch,
+        "gathered n_gathered first_batch level level_noise squares n_differences n_tests"
+        " n_changes latest",
+    ),
+    "dynamics": Record(Dynamics, "steps gathered n_gathered n_wild n_set_aside"),
+    "steps": Record(Steps, "unit n_events levels variances squares log_variances n_errors chosen"),
     "waiting": Record(Waiting, "history events reason known"),
     "network likelihood": Record(
         NetworkLikelihood, "names quadratic n_events inestimable se_type se_ratio"
     ),
     "batch": Record(
         BatchEstimates,
-        "batch n_events start end status names own pooled note quality changes surprises",
+        "batch n_events start end status names own pooled note quality changes surprises df motion",
     ),
 }
 _KINDS = {record.cls: kind for kind, record in RECORDS.items()}

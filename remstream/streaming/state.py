@@ -8,7 +8,9 @@ from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.events import Events
 from remstream.history import History
 from remstream.results import BatchEstimates
+from remstream.streaming.changes import Watch
 from remstream.streaming.drift import Drift
+from remstream.streaming.dynamic import Dynamics
 from remstream.streaming.exact.blocks import Block
 from remstream.streaming.exact.staleness import Errors, Leverage
 from remstream.streaming.options import USUAL_TOLERANCE, Options
@@ -44,6 +46,7 @@ class Waiting(NamedTuple):
 class PooledState(NamedTuple):
     likelihood: Quadratic  # of the pooled batches, without the prior
     drift: Drift
+    watch: Watch
     n_modelled: float = 0.0  # with `exposure`, the baseline-only model; both are discounted
     exposure: float = 0.0
     way: str | None = None
@@ -53,10 +56,12 @@ class PooledState(NamedTuple):
     blocks: list[Block] = []  # noqa: RUF012 (never changed in place); they sum to `likelihood`
     leverage: Leverage | None = None
     n_retaken: int = 0  # blocks, since the last batch
+    dynamics: Dynamics | None = None
+    noise: np.ndarray | None = None  # (P, P): the variance that sampling adds to the score
 
     @classmethod
     def none(cls, count: int) -> "PooledState":
-        return cls(Quadratic.zero(count), Drift.none(count))
+        return cls(Quadratic.zero(count), Drift.none(count), Watch.none(count))
 
     @property
     def started(self) -> bool:

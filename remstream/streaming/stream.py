@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from remstream.model.model import Model, whole_number
 from remstream.progress import Progress, silent
 from remstream.results import BatchEstimates, Result, result_of
 from remstream.streaming import pieces, reporting, serialization
+from remstream.streaming.changes import USUAL_FALSE_ALARM_RATE
 from remstream.streaming.exact.block_likelihoods import BlockLikelihoods
 from remstream.streaming.options import Options, refuse_unfit_model
 from remstream.streaming.past import Past, appended, past_of
@@ -29,9 +29,9 @@ class Stream:
     Parameters
     ----------
     model : Model
-    pooling : {"fixed", "exact", "sequential", "bayes"}
-        "exact" stays on the exact fit of all events so far, and is the one to publish. "fixed"
-        and "bayes" pool each batch's own estimate. docs/pooling.md compares them.
+    pooling : {"fixed", "exact", "dynamic", "sequential", "bayes"}
+        "exact" stays on the exact fit of all events so far, and is the one to publish. "dynamic"
+        follows effects that move. docs/pooling.md compares all five.
     prior : Prior or dict, optional
         For every pooling but "fixed".
     discount : float
@@ -48,6 +48,8 @@ class Stream:
         How many blocks of batches `se="blocks"` compares; 30 by default.
     batch_size : int, optional
         Smaller batches count provisionally, and are pooled as one once this many events have come.
+    false_alarm_rate : float
+        The chance that a test flags a change in effects where there is none.
     quality : bool
         Whether to score each batch with the estimates from before it.
     keep_history : bool
@@ -82,6 +84,7 @@ class Stream:
         se: str = "model",
         blocks: int | None = None,
         batch_size: int | None = None,
+        false_alarm_rate: float = USUAL_FALSE_ALARM_RATE,
         quality: bool = False,
         keep_history: bool = True,
         past: Past | None = None,
@@ -97,6 +100,7 @@ class Stream:
             se=se,
             blocks=blocks,
             batch_size=batch_size,
+            false_alarm_rate=false_alarm_rate,
             quality=quality,
             keep_history=keep_history,
         )
@@ -200,15 +204,21 @@ class Stream:
         if provisional is None:
             provisional = self.n_provisional + len(events) < (self._options.batch_size or 0)
         warm_up(progress)
-        updates = {}
+        posteriors, records = {}, {}
         for side, design in self.model.designs.items():
             batch = Batch(self.model, design, before.history, events, end)
-            rule = self._rules[side]
-            updates[side] = update(before.posteriors[side], rule, batch, provisional, progress)
+            posteriors[side], records[side] = update(
+                before.posteriors[side],
+                self._rules[side],
+                batch,
+                before.n_batches + 1,
+                provisional,
+                progress,
+            )
         keeps_events = self._options.exact and self.past is None
         state = before._replace(
             history=before.history.after(events, self.model),
-            posteriors={side: each.posterior for side, each in updates.items()},
+            posteriors=posteriors,
             n_batches=before.n_batches + 1,
             events=appended(before.events, events) if keeps_events else before.events,
         )
@@ -222,19 +232,8 @@ class Stream:
                 self._likelihoods = BlockLikelihoods()  # it may hold the refused batch
                 raise
         outcomes = {
-            side: BatchEstimates(
-                batch=state.n_batches,
-                n_events=len(events),
-                start=events.moment(0).plain(),
-                end=events.moment(-1).plain(),
-                status=each.status,
-                names=self.model.designs[side].names,
-                own=each.own,
-                pooled=reporting.estimate_and_se(state.posteriors[side], self._rules[side]),
-                note=each.note,
-                quality=each.quality,
-            )
-            for side, each in updates.items()
+            side: reporting.with_pooled(record, state.posteriors[side], self._rules[side])
+            for side, record in records.items()
         }
         if self._options.keep_history:
             for side, outcome in outcomes.items():
@@ -270,8 +269,9 @@ class Stream:
         state = self._retaken(self._state, steps, progress)
         for side, records in state.records.items():
             if records and state is not self._state:
-                pooled = reporting.estimate_and_se(state.posteriors[side], self._rules[side])
-                records[-1] = replace(records[-1], pooled=pooled)
+                records[-1] = reporting.with_pooled(
+                    records[-1], state.posteriors[side], self._rules[side]
+                )
         self._state = state
         return self.caught_up
 
@@ -319,7 +319,7 @@ class Stream:
             )
             estimates.data = dict(data)
             estimates.warnings[:0] = doubts
-            estimates.history = list(state.records[side])
+            estimates.history = reporting.history_of(state.records[side], rule)
             sides[side] = annotate(estimates, self.model, design)
         return result_of(sides)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from remstream.estimation.quadratic import Quadratic
+from remstream.streaming.changes import Watch
 
 Fields = dict[str, Any]
 
@@ -26,6 +27,8 @@ def _from_1(kind: str, fields: Fields) -> tuple[str, Fields]:
             fields["likelihood"] = Quadratic(fields.pop("information"), fields.pop("shift"))
             fields["exposure"] = fields.pop("volume")
             fields["n_own"] = float(fields["drift"].n_batches)
+            fields["watch"] = Watch.none(len(fields["likelihood"].shift))
+            fields |= {"dynamics": None, "noise": None}
             fields |= {"provisional": None, "blocks": [], "leverage": None, "n_retaken": 0}
         case "quadratic":
             kind = "network likelihood"
@@ -34,7 +37,7 @@ def _from_1(kind: str, fields: Fields) -> tuple[str, Fields]:
         case "state":
             fields["events"] = []
         case "batch":
-            fields |= {"changes": None, "surprises": None}
+            fields |= {"changes": None, "surprises": None, "df": None, "motion": None}
     return kind, fields
 
 
