@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.documents import Document
 from remstream.engine.likelihood.total import Batch, Likelihood
 from remstream.errors import EstimationError
 from remstream.estimation.coarse_to_fine import CoarseToFine
@@ -16,10 +15,10 @@ from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.events import Events
 from remstream.progress import Progress
 from remstream.results import BatchEstimates
+from remstream.streaming import predictive_score
 from remstream.streaming.changes import EVENTS_PER_COEFFICIENT
 from remstream.streaming.dynamic import SET_ASIDE, Dynamics
 from remstream.streaming.exact import catching_up
-from remstream.streaming.predictive_score import score_batch
 from remstream.streaming.state import IN_BURN_IN, PooledState, Rule, Waiting
 
 ALWAYS_RETRIED = 5_000
@@ -49,7 +48,9 @@ def update(
         return pooler.start(provisional)
     outcome = pooler.count_provisionally() if provisional else pooler.pool()
     if rule.options.quality and pooler.new.summary.n_modelled:
-        outcome.record.quality = _quality(pooler.new, posterior.moments(rule)[0], posterior)
+        baseline_only = pooler.new.baseline_only(posterior.n_modelled, posterior.exposure)
+        scores = predictive_score.score(pooler.new, posterior.moments(rule)[0], baseline_only)
+        outcome.record.quality, outcome.record.surprises = scores
     return outcome
 
 
@@ -294,17 +295,3 @@ def _discounted(posterior: PooledState, discount: float) -> PooledState:
         n_own=discount * posterior.n_own,
         noise=None if posterior.noise is None else discount**2 * posterior.noise,
     )
-
-
-def _quality(likelihood: Likelihood, beta: np.ndarray, before: PooledState) -> Document:
-    baseline_only = likelihood.baseline_only(before.n_modelled, before.exposure)
-    scored = list(
-        likelihood.each(lambda c: (c.summary.n_modelled, score_batch(c, beta, baseline_only)))
-    )
-    total = likelihood.summary.n_modelled
-    return {
-        key: None
-        if any(scores[key] is None for _, scores in scored)
-        else sum(count * scores[key] for count, scores in scored) / total
-        for key in ("gain", "top_share")
-    }

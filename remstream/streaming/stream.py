@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from remstream.errors import InputError
 from remstream.estimation.annotation import annotate
@@ -21,6 +21,10 @@ from remstream.streaming.exact.block_likelihoods import BlockLikelihoods
 from remstream.streaming.options import Options, refuse_unfit_model
 from remstream.streaming.past import Past, appended, past_of
 from remstream.streaming.state import PooledState, Rule, StreamState
+
+if TYPE_CHECKING:
+    from remstream.assessment.forecasting import Forecaster
+    from remstream.assessment.results import Prediction
 
 
 class Stream:
@@ -116,6 +120,7 @@ class Stream:
             events=[],
         )
         self._likelihoods = BlockLikelihoods()
+        self._forecast: tuple[StreamState, Model, Forecaster] | None = None
 
     @property
     def n_events(self) -> int:
@@ -238,7 +243,7 @@ class Stream:
         if self._options.keep_history:
             for side, outcome in outcomes.items():
                 state.records[side].append(outcome)
-        self._state = state
+        self._state, self._forecast = state, None
         return outcomes
 
     def catch_up(self, progress: Progress = silent, steps: int | None = None) -> bool:
@@ -322,6 +327,40 @@ class Stream:
             estimates.history = reporting.history_of(state.records[side], rule)
             sides[side] = annotate(estimates, self.model, design)
         return result_of(sides)
+
+    def predict(self, top: int = 10, sender: str | None = None, at: Any = None) -> "Prediction":
+        """The likeliest next events, by the current estimates.
+
+        Parameters
+        ----------
+        top : int
+            How many to list.
+        sender : str, optional
+            Lists only this sender's events, with probabilities among those.
+        at : number or date-time, optional
+            A later time at which to read windows, recency and the calendar.
+
+        Returns
+        -------
+        Prediction
+
+        Examples
+        --------
+        >>> from remstream import Model, Stream, simulate
+        >>> model = Model("~ psABBA()", actors=list("abcde"))
+        >>> events = simulate(model, [-3, 1.5], 200, seed=1)
+        >>> stream = Stream(model)
+        >>> _ = stream.update(events)
+        >>> stream.predict(top=1).to_dict()["events"][0]["sender"] == events["receiver"][-1]
+        True
+        """
+        from remstream.assessment.forecasting import Forecaster  # loads numba
+
+        state, kept = self._state, self._forecast
+        if kept is None or kept[0] is not state or kept[1] is not self.model:
+            kept = state, self.model, Forecaster(self.model, state.history, self.estimates())
+            self._forecast = kept
+        return kept[2].predict(top, sender, at)
 
     def plot(self, *args: Any, **options: Any) -> Any:
         """A chart of the estimates; see `Estimates.plot` for the arguments.
