@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from remstream.charts import forests, histories, pages, tables
+from remstream.charts import curves, forests, histories, pages, tables
 from remstream.charts.sides import sides_of
 from remstream.errors import InputError, suggest
 
@@ -16,6 +16,7 @@ NEEDS = {
     "history": "a stream's batches: fit with batch_size, or use a Stream that keeps its history",
     "quality": "scored batches: fit with batch_size and quality=True",
     "forest": "estimates, and the stream has none yet",
+    "curves": "a fit with a term such as spline(inertia(), knots=c(1, 3, 9))",
     "random_effects": "a fit with a term such as (1 | sender)",
     "networks": "a multilevel result",
     "shrinkage": "a multilevel result that knows its networks' sizes",
@@ -38,8 +39,8 @@ def plot(
     result : Estimates, ActorEstimates or MultilevelEstimates
         What `remstream.fit`, `Stream.estimates` or a multilevel fit returned.
     kind : str, optional
-        "history", "quality", "forest", "random_effects", "networks" or "shrinkage". By default
-        "history" for a stream, "networks" for a multilevel result and "forest" otherwise.
+        "history", "quality", "forest", "curves", "random_effects", "networks" or "shrinkage".
+        By default "history" for a stream, "networks" for a multilevel result, else "forest".
     x : {"batch", "events", "time"}, default "batch"
         The horizontal axis of a chart along a stream.
     own : bool, default False
@@ -82,6 +83,7 @@ def plot(
         "history": lambda: histories.history(sides, x, own),
         "quality": lambda: histories.quality(sides, x),
         "forest": lambda: forests.forest(sides),
+        "curves": lambda: curves.splines(sides),
         "random_effects": lambda: forests.random_effects(sides),
         "networks": lambda: forests.networks(sides),
         "shrinkage": lambda: forests.shrinkage(sides),

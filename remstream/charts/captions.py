@@ -65,6 +65,12 @@ def footnotes(side: Side) -> list[str]:
             "{chains} chains of {draws:,} draws, seed {seed}: largest R-hat {rhat:.3f}, "
             "smallest effective sample size {ess:,.0f}".format(**sampler)
         )
+    if side.changes:
+        latest = side.changes[-1]
+        notes.append(
+            f"Changes: {document['changes']['n']:,} flagged, {false_alarms(side)}; "
+            f"the latest at batch {latest['batch']:,}, in {', '.join(latest['terms'])}"
+        )
     if drift := side.drift:
         p = "< 0.001" if drift["p"] < 0.001 else f"= {drift['p']:.3f}"
         notes.append(
@@ -72,6 +78,31 @@ def footnotes(side: Side) -> list[str]:
             f"p {p}, I² = {formats.percent(drift['i2'])}"
         )
     return [note for note in notes if note]
+
+
+def history(side: Side) -> str:
+    """What the chart of estimates over time shows."""
+    batches = f"{len(side.history)} of the batches" if side.thinned else "each batch"
+    text = f"The pooled estimate after {batches}"
+    if any(batch.get("smoothed") for batch in side.history):
+        text += ", and in hindsight, given the later batches too"
+    return f"{text}. Wild values run off the charts."
+
+
+def false_alarms(side: Side) -> str:
+    rate = side.estimates["changes"]["false_alarm_rate"]
+    return f"at a false-alarm rate of {100 * rate:g}% for each batch tested"
+
+
+def jumps(side: Side, change: Document) -> str:
+    """The terms of a change, and from what to what they jumped if the side holds that batch."""
+    for batch in [*side.recent, *side.history]:
+        if batch["batch"] == change["batch"] and batch.get("changes"):
+            return "; ".join(
+                "{name} from {before:.3g} to {after:.3g}".format(**jump)
+                for jump in batch["changes"]["jumps"]
+            )
+    return "; ".join(change["terms"])
 
 
 def _data(document: Document) -> str | None:
@@ -97,15 +128,17 @@ def _standard_errors(side: Side) -> str:
         text = f"robust, over {df + 1:,} blocks of time, with Student's t" if df else "over blocks"
     else:
         text = "the model's"
+    if document.get("sampling_se"):
+        text += ", with the error of sampling"
     if side.networks:
         return f"Standard errors within networks: {text}"
     return f"Standard errors: {text}"
 
 
 def _approximations(side: Side) -> list[str]:
-    """How a stream's estimates depart from counting every event once and for all."""
+    """How pooled estimates depart from counting every event once and for all."""
     document, notes = side.estimates, []
-    if side.is_pooled and (sample := document.get("sample")):
+    if (side.is_pooled or side.networks) and (sample := document.get("sample")):
         notes.append(f"Sampled, with {formats.count(sample, 'control')} for each event")
     discounting = document.get("discounting") or {}
     if "discount" in discounting:

@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import datetime
+from typing import Any
 
 MISSING = "–"
 MOST_DECIMALS = 6
@@ -41,6 +42,15 @@ def percent(share: float | None) -> str:
     return MISSING if share is None else f"{share:.0%}"
 
 
+def chance(probability: float) -> str:
+    """Small probabilities as odds, since a percentage would show only zeros."""
+    if probability >= 0.001:
+        return f"{probability:.1%}"
+    if probability < 1e-12:
+        return "next to none"
+    return f"1 in {float(f'{1 / probability:.2g}'):,.0f}"
+
+
 def rate_ratio(estimate: float) -> str:
     if abs(estimate) > 700:  # exp leaves the range of floats
         return MISSING
@@ -64,6 +74,12 @@ def moment(value: float | str) -> str:
     if isinstance(value, str):
         return f"{datetime.fromisoformat(value):%Y-%m-%d %H:%M:%S}"
     return f"{value:.12g}"
+
+
+def event(fields: Mapping[str, Any]) -> str:
+    """Who acted on whom, and in what way if events have types."""
+    actors = [shortened(fields[role], 40) for role in ("sender", "receiver") if fields.get(role)]
+    return " → ".join(actors) + (f" ({fields['type']})" if fields.get("type") else "")
 
 
 def printable(text: str) -> str:

@@ -1,10 +1,11 @@
 """Charts along a stream: estimates as they evolve, and how well each batch was foreseen."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 
 from remstream.charts import formats, panels
-from remstream.charts.panels import BAND, BLUE, GREEN, GREY, ORANGE, PINK, Panel, column, point
+from remstream.charts.panels import BAND, BLUE, GREEN, GREY, ORANGE, PINK, RED, Panel, column, point
 from remstream.charts.sides import MARKED, Side, by_name
 from remstream.documents import Document
 
@@ -73,6 +74,10 @@ def _coefficient_panels(side: Side, x: str, own: bool) -> list[tuple[Panel, list
             traces.append(
                 _marked_trace([fitted[i] for i in marked], [pooled[i] for i in marked], x)
             )
+        if smoothed := [batch for batch in fitted if batch.get("smoothed")]:
+            traces.append(_smoothed_trace(smoothed, position, x))
+        if changes := [change for change in side.changes if name in change["terms"]]:
+            traces.append(_change_trace(changes, fitted, pooled, x))
         always = [pooled[-1]]
         if name in exact:
             traces.append(_exact_trace(fitted, exact[name], x))
@@ -113,6 +118,27 @@ def _marked_trace(batches: list[Document], rows: list[Document], x: str) -> Docu
     return _points("Marked batch", batches, rows, x) | {
         "marker": {"color": PINK, "size": 7, "symbol": "diamond"},
         "hovertemplate": "Marked: no estimate of its own<extra></extra>",
+    }
+
+
+def _smoothed_trace(batches: list[Document], position: int, x: str) -> Document:
+    rows = [batch["smoothed"]["coefficients"][position] for batch in batches]
+    return _points("In hindsight", batches, rows, x) | {
+        "mode": "lines",
+        "line": {"color": GREEN, "width": 2},
+    }
+
+
+def _change_trace(
+    changes: list[Document], batches: list[Document], rows: list[Document], x: str
+) -> Document:
+    """A long history skips batches, so each change is drawn at the first batch from it on."""
+    numbers = [batch["batch"] for batch in batches]
+    places = [min(bisect_left(numbers, change["batch"]), len(numbers) - 1) for change in changes]
+    return _points("Change", [batches[i] for i in places], [rows[i] for i in places], x) | {
+        "marker": {"color": RED, "size": 10, "symbol": "triangle-up"},
+        "text": [f"{change['batch']:,}" for change in changes],
+        "hovertemplate": "The effect jumped at batch %{text}<extra></extra>",
     }
 
 

@@ -12,7 +12,7 @@ from urllib.parse import quote
 import jinja2
 from markupsafe import Markup
 
-from remstream.charts import captions, forests, formats, histories, tables
+from remstream.charts import captions, curves, forests, formats, histories, tables
 from remstream.charts.panels import literal
 from remstream.charts.sides import Side
 
@@ -30,6 +30,7 @@ def templates() -> jinja2.Environment:
     )
     environment.globals.update(
         captions=captions,
+        curves=curves,
         formats=formats,
         tables=tables,
         histories=histories,

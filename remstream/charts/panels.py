@@ -11,6 +11,7 @@ from remstream.documents import Document
 
 # Mid-tones that read on light and on dark, and that colour-blind readers can tell apart.
 BLUE, ORANGE, GREY, PINK, GREEN = "#2f7de1", "#e07b12", "#8591a3", "#d6479b", "#12a07a"
+RED = "#e5484d"
 BAND, GRID = "rgba(47,125,225,0.24)", "rgba(133,145,163,0.16)"
 INK = "#1d2633"
 FONT = "Inter, system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"

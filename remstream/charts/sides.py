@@ -10,6 +10,7 @@ from remstream.documents import Document
 DRAWN_BATCHES = 200
 """About one for each pixel of a small chart."""
 
+RECENT_BATCHES = 10  # whose most surprising events are listed
 DRIFT_ALPHA = 0.05
 MARKED = ("sequential", "waiting")  # the statuses of a batch that had no estimate of its own
 ACTOR_SIDES = {"sender": "Senders: who acts next", "receiver": "Receivers: whom they choose"}
@@ -17,11 +18,14 @@ ACTOR_SIDES = {"sender": "Senders: who acts next", "receiver": "Receivers: whom 
 
 @dataclass
 class Side:
+    """The estimates of one side, with whatever else is known of them."""
+
     name: str  # "tie", "sender" or "receiver"
     estimates: Document
     history: list[Document] = field(default_factory=list)  # with "total_events"; may skip batches
     meanings: Mapping[str, str] = field(default_factory=dict)
     exact: Document | None = None
+    recent: list[Document] = field(default_factory=list)  # the latest batches, none skipped
 
     @property
     def heading(self) -> str | None:
@@ -55,6 +59,20 @@ class Side:
     @property
     def random_effects(self) -> Document:
         return self.estimates.get("random_effects") or {}
+
+    @property
+    def changes(self) -> list[Document]:
+        """The latest flags on batches at which effects jumped, oldest first."""
+        return self.estimates.get("changes", {}).get("latest", [])
+
+    @property
+    def surprises(self) -> list[Document]:
+        """The least likely events of the latest batches, the newest batch first."""
+        return [
+            event | {"batch": batch["batch"]}
+            for batch in reversed(self.recent)
+            for event in batch.get("surprises") or []
+        ]
 
     @property
     def thinned(self) -> bool:
@@ -100,8 +118,10 @@ def sides_of(result: Any, level: float = 0.95, exact: Any = None) -> list[Side]:
         estimates = part.to_dict(level)
         names = [row["name"] for row in estimates["coefficients"]]
         meanings = dict(zip(names, getattr(part, "meanings", []), strict=False))
-        history = _thinned(getattr(part, "history", []), level)
-        sides.append(Side(name, estimates, history, meanings, exact_sides.get(name)))
+        batches = getattr(part, "history", [])
+        history = _thinned(batches, level)
+        recent = [batch.to_dict(level) for batch in batches[-RECENT_BATCHES:]]
+        sides.append(Side(name, estimates, history, meanings, exact_sides.get(name), recent))
     return sides
 
 

@@ -30,7 +30,10 @@ def records(side: Side) -> list[Document]:
     rows = [({"side": side.name} if side.heading else {}) | row for row in side.coefficients]
     between = {row["name"]: row["sd"] for row in side.estimates.get("between", [])}
     predicted = {row["name"]: row for row in side.estimates.get("prediction", [])}
+    steps = side.estimates.get("dynamics", {}).get("step_sd", {})
     for row in rows:
+        if row["name"] in steps:
+            row["step_sd"] = steps[row["name"]]
         if row["name"] in between:
             new = predicted[row["name"]]
             row["between_sd"] = between[row["name"]]
@@ -74,6 +77,7 @@ def columns(side: Side) -> list[Column]:
             opens_group=True,
         ),
         Column("New network", "Prediction interval for another network", intervals("prediction_")),
+        Column("Step SD", "How far the effect moves over 1,000 events", cells("step_sd")),
         Column("Exact", "The estimate of the exact fit", cells("exact"), opens_group=True),
         Column(
             "Gap (SE)", "Pooled minus exact, in exact standard errors", cells("gap", 1), flagged=far
