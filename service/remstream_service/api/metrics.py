@@ -1,7 +1,7 @@
 """Prometheus metrics. All but the HTTP counter come from the database, so one scrape of any API
 process covers every worker and consumer."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from prometheus_client import CollectorRegistry, Counter, ProcessCollector, generate_latest
 from prometheus_client.core import (
@@ -13,7 +13,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from remstream_store import messages, streams
-from remstream_store.database import Database
+from remstream_store.database import Database, Transaction
 from remstream_store.errors import UnavailableError
 
 _PROCESS = CollectorRegistry()
@@ -32,7 +32,7 @@ class _Stored(Collector):
             with self._database.read() as tx:
                 found = [
                     *_of_streams(streams.statuses(tx)),
-                    _lag(messages.lags(tx)),
+                    *_of_consumers(tx),
                     _rejected(messages.count_rejections(tx)),
                 ]
         except UnavailableError:
@@ -47,23 +47,44 @@ def _of_streams(found: list[streams.Status]) -> list[Metric]:
     backlog = GaugeMetricFamily("remstream_backlog_events", "Events not yet fitted.", labels=label)
     parked = GaugeMetricFamily("remstream_parked", "1 if the stream is parked.", labels=label)
     seconds = SummaryMetricFamily("remstream_fit_seconds", "Time to fit a batch.", labels=label)
+    changes = CounterMetricFamily(
+        "remstream_changes", "Batches at which effects jumped.", labels=label
+    )
+    last_change = GaugeMetricFamily(
+        "remstream_last_change_batch",
+        "The batch of the latest change, for each term that jumped in it.",
+        labels=["stream", "term"],
+    )
     for stream in found:
         events.add_metric([stream.name], stream.n_events)
         backlog.add_metric([stream.name], stream.n_events - stream.n_fitted)
         parked.add_metric([stream.name], stream.parked)
         seconds.add_metric([stream.name], stream.n_batches, stream.fit_seconds)
-    return [events, backlog, parked, seconds]
+        changes.add_metric([stream.name], stream.n_changes)
+        if change := stream.last_change:
+            for term in dict.fromkeys(change["terms"]):
+                last_change.add_metric([stream.name, term], change["batch"])
+    return [events, backlog, parked, seconds, changes, last_change]
 
 
-def _lag(lags: dict[messages.Partition, int]) -> Metric:
-    lag = GaugeMetricFamily(
+def _of_consumers(tx: Transaction) -> Iterator[Metric]:
+    yield _by_partition(
         "remstream_consumer_lag_messages",
         "Kafka messages not yet stored, as a consumer last saw it.",
-        labels=["group", "topic", "partition"],
+        messages.lags(tx),
     )
-    for partition, behind in lags.items():
-        lag.add_metric([str(part) for part in partition], behind)
-    return lag
+    yield _by_partition(
+        "remstream_consumer_silence_seconds",
+        "Time since a consumer last saw the partition.",
+        messages.silences(tx),
+    )
+
+
+def _by_partition(name: str, about: str, values: Mapping[messages.Partition, float]) -> Metric:
+    gauge = GaugeMetricFamily(name, about, labels=["group", "topic", "partition"])
+    for partition, value in values.items():
+        gauge.add_metric([str(part) for part in partition], value)
+    return gauge
 
 
 def _rejected(counts: dict[str | None, int]) -> Metric:
