@@ -13,7 +13,6 @@ from tests.dashboard.feeding import Feed, crowd, database_of, park
 from tests.rigs.processes import serving
 
 READER = {"username": "any", "password": "reader"}
-POOLING = "sequential"
 DRAGGED = """text => {
   const dragged = new DataTransfer();
   dragged.items.add(new File([text], "my mail.csv"));
@@ -113,14 +112,14 @@ def test_a_dropped_file_becomes_the_fit_that_the_library_gives(server, visit):
     page.get_by_role("checkbox", name="psABAY").check()
     formula = page.get_by_label("Formula").input_value()
     page.get_by_label("Formula").fill(formula + " + inertai()")
-    page.get_by_label("Estimate").select_option(POOLING)
     page.get_by_role("button", name="Fit the model").click()
     expect(page.locator("#unfit")).to_contain_text("Did you mean 'inertia'")
     assert server.client.get("/v1/streams/my mail").status_code == 404
     page.get_by_label("Formula").fill(formula)
     page.get_by_role("button", name="Fit the model").click()
 
-    expect(page.locator("#estimates")).to_contain_text("pooling of 400 events")
+    expect(page.locator("#estimates")).to_contain_text("Exact pooling of 400 events")
+    expect(page.locator("h1 .badge")).to_have_text("current")
     assert page.url == f"{server.url}/dashboard/my%20mail"
     shown = looking.table(page)
     assert list(shown) == ["baseline", "inertia", "reciprocity", "psABBA", "same_team", "psABAY"]
@@ -135,7 +134,6 @@ def test_an_upload_needs_the_write_token_and_spares_existing_streams(server):
     for route in ("/dashboard/streams/preview", "/dashboard/streams/new"):
         # A browser would add this sign-in to a request from any site.
         assert server.client.post(route, content=file, auth=("any", "writer")).status_code == 403
-    query["pooling"] = POOLING
     refusal = server.client.post("/dashboard/streams/new", params=query, content=file)
     assert (refusal.status_code, len(feed.get("history")["batches"])) == (409, 1)
 

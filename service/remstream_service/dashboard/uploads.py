@@ -4,17 +4,18 @@ Both are POSTs, so the guard asks for the write token and refuses other sites. E
 files, so the service holds nothing between them.
 """
 
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 from anyio.to_thread import run_sync
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
 
+from remstream.covariates.summary import data_warnings, summarize_events
 from remstream.documents import Document
 from remstream.errors import InputError
 from remstream.events import Events
 from remstream.model.model import Model
-from remstream.reading import REQUEST_LIMITS, read_actors, read_events
+from remstream.reading import REQUEST_LIMITS, ReadOptions, read_actors, read_events
 from remstream_service import exports
 from remstream_service.api.requests import Body, Reading, Writer, parsing, reading_arguments
 from remstream_service.api.responses import Json
@@ -47,7 +48,7 @@ class Read(NamedTuple):
     actors: list[Document] | None
     network: str
     guess: str | None  # why the network is taken as it is
-    warnings: list[str]
+    warnings: list[str]  # on the actors; the events carry their own
 
 
 @router.get("/new")
@@ -67,7 +68,10 @@ async def fit_file(
 ) -> Json:
     def prepare() -> tuple[Model, Events]:
         read = _read(body, fit)
-        return _model(read, fit.formula, ordinal=fit.ordinal, timezone=fit.timezone), read.events
+        model = _model(read, fit.formula, fit.ordinal, fit)
+        if model.uses_types:
+            read = _read(body, fit, typed=True)
+        return _as_in_fit(model, read.events)
 
     name = streams.require_name(fit.name.strip())
     model, events = await parsing(request, prepare)
@@ -75,11 +79,11 @@ async def fit_file(
     return Json({"name": name}, 201)
 
 
-def _read(body: bytes, files: Files) -> Read:
+def _read(body: bytes, files: Files, typed: bool = False) -> Read:
     warnings: list[str] = []
     actors = None
     if files.actors_bytes:
-        options = {"timezone": files.timezone, "name_column": files.name_column}
+        options = ReadOptions.of(files.model_dump(include=set(Reading.model_fields))).for_tables()
         try:
             actors = read_actors(
                 body[: files.actors_bytes], warn=warnings.append, limits=REQUEST_LIMITS, **options
@@ -89,36 +93,38 @@ def _read(body: bytes, files: Files) -> Read:
     events = read_events(
         body[files.actors_bytes :],
         self_loops=files.network == "two_mode",
+        typed=typed,
         **reading_arguments(files, None),
     )
     if not len(events):
         raise InputError("The file has no events. Expected rows of time, sender and receiver.")
     network, guess = (files.network, None) if files.network else suggestions.network_of(events)
-    return Read(events, actors, network, guess, [*events.warnings, *warnings])
+    return Read(events, actors, network, guess, warnings)
 
 
-def _model(read: Read, formula: str, **options: Any) -> Model:
-    """The model that `remstream fit` would make: without a file of actors, all in the events."""
-    options |= suggestions.model_options(read.network)
-    model = Model(formula, actors=read.actors, **options)
-    if problems := model.problems(read.events):
-        raise InputError.of(problems)
-    return model.resolved(read.events)
+def _model(read: Read, formula: str, ordinal: bool, files: Files) -> Model:
+    options = suggestions.model_options(read.network)
+    return Model(formula, actors=read.actors, ordinal=ordinal, timezone=files.timezone, **options)
+
+
+def _as_in_fit(model: Model, events: Events) -> tuple[Model, Events]:
+    """Checks the events, and takes undeclared actors and types from them, as `fit` does."""
+    events = model.read(events)
+    return model.resolved(events), events
 
 
 def _preview(read: Read, files: Files) -> Document:
-    events = read.events
-    # Any term will do: this checks the events against the actors.
-    model = _model(read, "~ inertia()", ordinal=not events.timed, timezone=files.timezone)
-    return {
+    any_model = _model(read, "~ inertia()", not read.events.timed, files)
+    model, events = _as_in_fit(any_model, read.events)
+    warnings = [*events.warnings, *read.warnings, *data_warnings(model.covariates, events)]
+    return summarize_events(model.covariates, events) | {
         "n_events": len(events),
-        "n_actors": len(model.covariates.keys),
         "timed": events.timed,
-        "start": events.moment(0).plain(),
-        "end": events.moment(-1).plain(),
+        "headings": events.headings,
+        "unused": events.unused,
         "network": read.network,
         "guess": read.guess,
-        "warnings": read.warnings,
+        "warnings": list(dict.fromkeys(warnings)),
         "rows": exports.event_rows(events[:SHOWN_EVENTS]),
         "menu": suggestions.menu(events, read.network, read.actors),
     }
