@@ -4,11 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from remstream.comparison import compare
+    from remstream.diagnostics import diagnose
     from remstream.errors import EstimationError, InputError, RemstreamError
     from remstream.estimation.prior import Prior
     from remstream.fitting import fit
     from remstream.model.model import Model
     from remstream.multilevel import fit_multilevel, pool_networks
+    from remstream.prediction import predict
     from remstream.simulation import simulate
     from remstream.statistics_table import statistics
     from remstream.streaming.stream import Stream
@@ -22,9 +25,12 @@ __all__ = [
     "Prior",
     "RemstreamError",
     "Stream",
+    "compare",
+    "diagnose",
     "fit",
     "fit_multilevel",
     "pool_networks",
+    "predict",
     "simulate",
     "statistics",
 ]
@@ -37,9 +43,12 @@ _MODULES = {
     "Prior": "estimation.prior",
     "RemstreamError": "errors",
     "Stream": "streaming.stream",
+    "compare": "comparison",
+    "diagnose": "diagnostics",
     "fit": "fitting",
     "fit_multilevel": "multilevel",
     "pool_networks": "multilevel",
+    "predict": "prediction",
     "simulate": "simulation",
     "statistics": "statistics_table",
 }

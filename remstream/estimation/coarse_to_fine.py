@@ -1,8 +1,10 @@
 """Maximises  loglik(β) − ½ β'Qβ + q'β  in as few exact passes as it can.
 
+A costly sum over spells goes to stand_ins.py. Any other likelihood, or a failure there, goes on:
+
 1. Start from the better of a given point and the baseline-only model.
 2. Climb rough likelihoods, each finer than the last.
-3. Make an exact pass, and polish: climb a rough likelihood corrected to agree with it there.
+3. Make an exact pass, the anchor, and climb a rough likelihood corrected to agree with it there.
 4. If that fails, or the work is too small for shortcuts, climb the exact likelihood.
 """
 
@@ -12,12 +14,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives
+from remstream.engine.likelihood.derivatives import EXACT, NEARLY_EXACT, Approximation, Derivatives
 from remstream.engine.likelihood.total import Likelihood
-from remstream.estimation.newton import STEADY_ABOVE, Optimum, Point, newton
+from remstream.estimation.newton import STEADY_ABOVE, TOLERANCE, Optimum, Point, newton
 from remstream.estimation.quadratic import Quadratic
+from remstream.estimation.stand_ins import StandInSearch
 
-TOLERANCE = 5e-4  # of the last step, in standard errors; taking that step squares the error
 CURVATURE_TOLERANCE = 5e-4  # of the bound on a polished information's relative error
 ROUGH_TOLERANCE, LAST_ROUGH_TOLERANCE = 2.5, 1.0
 MOST_ANCHORS = 5
@@ -38,16 +40,34 @@ class CoarseToFine:
 
     def maximise(self, start: np.ndarray | None = None, proper: bool = False) -> Optimum:
         """`proper` says that the prior alone ensures a maximum, and that `start` is near it."""
-        summary = self.likelihood.summary
-        cold = self.likelihood.baseline_only(summary.n_modelled, summary.exposure)
-        shortcuts = self.likelihood.shortcuts()
-        visits = [partial(self._visit, approximation) for approximation in (*shortcuts, EXACT)]
+        likelihood, summary = self.likelihood, self.likelihood.summary
+        cold = likelihood.baseline_only(summary.n_modelled, summary.exposure)
+        if likelihood.design.temporal and summary.offset:
+            cold[0] -= summary.offset / summary.n_modelled
+        if not likelihood.keeps_rows:
+            return self._coarse_to_fine(EXACT, start, cold, proper)
+        search = StandInSearch(likelihood, self.prior, self.on_pass)
+        if found := search.maximise(start, cold, proper):
+            return found
+        # Whole passes find the way, or show why there is no maximum; they need not be precise.
+        near = self._coarse_to_fine(NEARLY_EXACT, start, cold, proper)
+        if near.point is None or not near.converged:
+            return near
+        start = near.point.beta + near.point.step
+        return search.maximise(start, cold, True) or self._coarse_to_fine(
+            EXACT, start, cold, proper
+        )
+
+    def _coarse_to_fine(
+        self, finest: Approximation, start: np.ndarray | None, cold: np.ndarray, proper: bool
+    ) -> Optimum:
+        shortcuts = self.likelihood.shortcuts() if finest is EXACT else []
+        visits = [partial(self._visit, approximation) for approximation in (*shortcuts, finest)]
         exact = visits[-1]
         point = None if start is None else visits[0](start)
-        temporal = self.likelihood.design.temporal
-        null = summary.null_loglik(cold[0] if temporal else None)
-        if temporal and summary.offset:
-            cold[0] -= summary.offset / summary.n_modelled
+        null = self.likelihood.summary.null_loglik(
+            cold[0] if self.likelihood.design.temporal else None
+        )
         # A sample's likelihood is on another scale, so only a pass can tell which is better.
         if point is None or not (
             proper or (point.sums.loglik > null and not self.likelihood.sampled)
@@ -57,7 +77,8 @@ class CoarseToFine:
         for rough, finer in pairwise(visits):
             tolerance = LAST_ROUGH_TOLERANCE if finer is exact else ROUGH_TOLERANCE
             reached, settled, _ = newton(rough, point, self.rows, tolerance, trusting=True)
-            point = (reached and settled and finer(reached.beta + reached.step)) or finer(cold)
+            point = finer(reached.beta + reached.step) if reached and settled else None
+            point = point or finer(cold)
         if shortcuts and (polished := self._polish(shortcuts, point, proper)):
             return polished
         optimum = newton(exact, point, self.rows, TOLERANCE, proper)
@@ -68,7 +89,7 @@ class CoarseToFine:
 
     def approach(self, start: np.ndarray, tolerance: float) -> Optimum:
         """Comes within `tolerance` standard errors of a maximum that the prior ensures."""
-        exact = partial(self._visit, EXACT)
+        exact = partial(self._visit, NEARLY_EXACT)
         optimum = newton(exact, exact(start), self.rows, tolerance, trusting=True)
         return optimum if optimum.converged else self.maximise()
 
@@ -115,20 +136,20 @@ class CoarseToFine:
         if not rough.finite:
             return None, np.inf
         gap = anchor.sums - rough
-        wrongness, distance = anchor.relative(gap.information), anchor.distance
+        rough_error, distance = anchor.relative(gap.information), anchor.distance
 
         def visit(beta: np.ndarray) -> Point | None:
             sums = self._evaluate(approximation, beta) + gap.moved(beta - anchor.beta)
             return Point.at(beta, sums, self.prior)
 
         # Climbing further than the rough likelihood can be trusted would be wasted.
-        tolerance = max(TOLERANCE, min(0.05 * wrongness * distance, 0.3) * distance)
+        tolerance = max(TOLERANCE, min(0.05 * rough_error * distance, 0.3) * distance)
         reached = newton(visit, anchor, self.rows, tolerance, proper)
         if reached.point is None or not reached.converged:
             return None, np.inf
         change = anchor.relative(reached.point.curvature - anchor.curvature)
         # A few steps can match the curvature by luck, and still miss how it changes.
-        luck = (
-            10 / (approximation.share * self.likelihood.summary.n_steps) * (approximation.share < 1)
-        )
-        return reached.point, max(wrongness, luck) * change
+        luck = 0.0
+        if approximation.share < 1:
+            luck = 10 / (approximation.share * self.likelihood.summary.n_steps)
+        return reached.point, max(rough_error, luck) * change

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from remstream.engine.likelihood.derivatives import NEARLY_EXACT
 from remstream.engine.likelihood.total import Likelihood
 from remstream.errors import EstimationError, chosen
 from remstream.estimation.newton import SINGULAR_BELOW, Optimum
@@ -48,7 +49,7 @@ def explain_failure(likelihood: Likelihood, optimum: Optimum) -> EstimationError
     # Weigh each part of a direction by its statistic's usual size, which β = 0 shows.
     moves = optimum.unbounded if optimum.settled else point.step[:, None]
     if moves is not None:
-        usual = np.sqrt(likelihood.evaluate(np.zeros(likelihood.count)).size)
+        usual = np.sqrt(likelihood.evaluate(np.zeros(likelihood.count), NEARLY_EXACT).size)
         parts = np.abs(moves) * usual[:, None]
         moving = chosen(names, (parts > 0.02 * parts.max(axis=0)).any(axis=1))
         if optimum.settled:

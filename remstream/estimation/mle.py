@@ -10,6 +10,7 @@ import numpy as np
 
 from remstream.documents import TIE, Document
 from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives
+from remstream.engine.likelihood.spells.rows import StandIn
 from remstream.engine.likelihood.total import Batch, Likelihood, held, remade
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError
@@ -145,12 +146,18 @@ class _ReportingLikelihood(Likelihood):
     def evaluate(
         self, beta: np.ndarray, approximation: Approximation = EXACT, *more: Any, **named: Any
     ) -> Derivatives:
-        work = self.cost(approximation) if approximation != EXACT else 1.0
+        self._report(self.cost(approximation) if approximation != EXACT else 1.0)
+        return super().evaluate(beta, approximation, *more, **named)
+
+    def stand_in(self, *given: Any, **named: Any) -> StandIn:
+        self._report(1.0)
+        return super().stand_in(*given, **named)
+
+    def _report(self, work: float) -> None:
         self.n_passes += 1
         self.expected = max(self.expected, math.ceil(self.done + work))
         self.progress(f"{self.label}, pass {self.n_passes}", self.done, self.expected)
         self.done += work
-        return super().evaluate(beta, approximation, *more, **named)
 
 
 def fit_events(

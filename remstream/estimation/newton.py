@@ -1,8 +1,8 @@
 """Newton's method with bounded steps, on any concave function.
 
-A function that rises for ever also has ever smaller steps, counted in standard errors. It gives
-itself away by its curvature, which falls by a factor e with each of them. So a maximum needs both
-a short step and a steady curvature.
+Under separation, as with a shift that never occurs, the function has no maximum. Its steps still
+shrink when counted in standard errors, but its curvature falls by a factor e with each of them. So
+a maximum is accepted only when the step is short and the curvature steady.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ import numpy as np
 from remstream.engine.likelihood.derivatives import Derivatives
 from remstream.estimation.quadratic import Quadratic
 
+TOLERANCE = 5e-4  # of the last step, in standard errors; taking that step squares the error
 MOST_PASSES = 60
 FIRST_STEP_LIMIT = 4.0  # the most that a first step may change an event's log rate
 SINGULAR_BELOW = 1e-10
@@ -66,8 +67,8 @@ Visit = Callable[[np.ndarray], Point | None]
 
 class Optimum(NamedTuple):
     point: Point | None  # where the last pass was made; None if it overflowed
-    settled: bool = True  # whether the search ended of itself
-    unbounded: np.ndarray | None = None  # (P, n): directions in which the function rises for ever
+    settled: bool = True  # False if the passes ran out
+    unbounded: np.ndarray | None = None  # (P, n): directions in which it has no maximum
 
     @property
     def converged(self) -> bool:
@@ -101,6 +102,7 @@ def newton(
             steady = fraction == 1 and bool((kept > STEADY_ABOVE).all())
             if point.distance < 0.01 and (kept < FALLING_BELOW).any():
                 return Optimum(after, unbounded=point.root @ directions[:, kept < STEADY_ABOVE])
-        step_limit *= 2 if fraction < 1 and shrink == 1 else 1
+        if fraction < 1 and shrink == 1:  # the limit held back a step that went well
+            step_limit *= 2
         point, shrink = after, min(1.0, shrink * 4)
     return Optimum(point, settled=False)

@@ -53,7 +53,7 @@ class Selection(NamedTuple):
 
 
 @inner
-def _queue_line(
+def queue_line(
     inputs: SumInputs, selection: Selection, actor: int, reverse: bool, count: int
 ) -> int:
     index, work = inputs.dyad_index, inputs.work
@@ -108,7 +108,7 @@ def sum_lines(
             slots[count], work.status[count] = len(index.partner), AT_RISK
             count += 1
         for direction in range(selection.line):
-            count = _queue_line(inputs, selection, actor, direction == 1, count)
+            count = queue_line(inputs, selection, actor, direction == 1, count)
         if sign < 0:
             work.counted[actor] = 0
         if count >= QUEUED or position == len(actors) - 1:

@@ -16,7 +16,7 @@ SCRATCH_ROWS = 6
 
 
 @inner
-def _predict(block: np.ndarray, slope: np.ndarray, begin: int, end: int, out: np.ndarray) -> None:
+def predict(block: np.ndarray, slope: np.ndarray, begin: int, end: int, out: np.ndarray) -> None:
     for row in range(begin, end - 1, 2):
         first, second, a, b = block[row], block[row + 1], slope[row], slope[row + 1]
         for i in range(len(out)):
@@ -88,9 +88,9 @@ def _set_rates(
         for i in range(count):
             predictor[i] = slope[0]
         if shared:
-            _predict(block, slope, whole(1), shared, predictor)
+            predict(block, slope, whole(1), shared, predictor)
             exponentiate(predictor, excess, scratch[WEIGHTED])
-        _predict(block, slope, max(shared, 1), width, predictor)
+        predict(block, slope, max(shared, 1), width, predictor)
         exponentiate(predictor, rate, scratch[WEIGHTED])
     for i in range(count):
         rate[i] = rate[i] if status[i] == AT_RISK else 0.0
@@ -113,8 +113,21 @@ def add_moments(
     columns, a dyad adds only its excess over that.
     """
     _set_rates(block, slope, status, columns, scratch)
+    add_products(block, len(status), columns, sign, scratch, out)
+
+
+@inner
+def add_products(
+    block: np.ndarray,
+    count: int,
+    columns: Columns,
+    sign: float,
+    scratch: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Adds the products of the columns, weighted by the rows RATE and EXCESS of `scratch`."""
     shared, width, order = columns
-    count, rate, excess = len(status), scratch[RATE], scratch[EXCESS]
+    rate, excess = scratch[RATE], scratch[EXCESS]
     if order == SPREAD:
         for row in range(width):
             total, squares = _spread(excess if row < shared else rate, block[row], count)

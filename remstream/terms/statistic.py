@@ -101,6 +101,7 @@ class Statistic:
     memory: Memory = Memory()  # noqa: RUF009 (a tuple)
 
     TERMS: ClassVar[dict[str, Term]] = {}
+    reads_marks: ClassVar[bool] = False  # whether it reads the previous time point's events
     FROM_EVENTS: ClassVar[bool] = True  # whether it is made from the past, and so can be typed
 
     @classmethod

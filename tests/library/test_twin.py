@@ -8,11 +8,13 @@ import pytest
 
 from remstream import Stream, statistics
 from remstream.engine.likelihood.derivatives import Derivatives
+from remstream.engine.likelihood.spells.correction import correct
+from remstream.engine.likelihood.spells.rows import derivatives
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.engine.snapshot import Snapshot
 from remstream.events import Moment
 from remstream.history import History
-from remstream.kernels.codes import GRADIENT
+from remstream.kernels.codes import FULL, GRADIENT
 from tests.library import twin
 from tests.library.worlds import random_world
 
@@ -37,6 +39,15 @@ def likelihood_of(world, model, events, history=None, last=True):
     )
 
 
+def by_spells(part, beta):
+    """With every row kept, the correction for moving scales is exact."""
+    integral = part.integral.cut_at(1.5)
+    moments, kept = integral.sum(beta, FULL, part.summary._replace(n_modelled=1), 1 << 17)
+    if not integral.is_exact:
+        moments = moments + correct(integral, beta, kept).moments
+    return derivatives(moments, beta, part.summary, FULL)
+
+
 @pytest.mark.parametrize("seed", range(240))
 def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
     world, model, rows = random_world(seed, extended=seed >= 120)
@@ -58,6 +69,8 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
     part = likelihood_of(world, model, model.read(rows))
     for way in part.exact.strategies:
         assert_same_sums(part.evaluate_by(way, beta), expected)
+    if part.integral:
+        assert_same_sums(by_spells(part, beta), expected)
     sizes = [wait * len(x) if world.temporal else n.sum() * np.log(len(x)) for x, n, wait in strata]
     assert part.summary.exposure == pytest.approx(sum(sizes))
 

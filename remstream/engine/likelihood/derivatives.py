@@ -9,13 +9,16 @@ KEPT_ROWS = 1024
 
 
 class Approximation(NamedTuple):
-    """How a pass may cut corners. Newton's method uses such passes only to get near a maximum."""
+    """How a pass may cut corners."""
 
     share: float = 1.0  # of the steps
     frozen: bool = False  # whether 'std' may keep its scale for a while
+    by_spells: bool = False  # whether 'std' may take its mean scale over each dyad's spell
 
 
 EXACT = Approximation()
+NEARLY_EXACT = Approximation(by_spells=True)
+"""On the data tried, within 0.01 standard errors of the exact score."""
 
 
 class Derivatives(NamedTuple):
@@ -61,6 +64,7 @@ class Summary(NamedTuple):
     frozen_seconds: float
     afresh_seconds: float  # if every step were made afresh, as steps far apart must be
     way: str
+    integral_seconds: float  # for a pass over spells; infinite if there can be none
 
     def __add__(self, other: "Summary") -> "Summary":  # type: ignore[override]
         return Summary(
@@ -74,6 +78,7 @@ class Summary(NamedTuple):
             self.frozen_seconds + other.frozen_seconds,
             self.afresh_seconds + other.afresh_seconds,
             other.way or self.way,
+            self.integral_seconds + other.integral_seconds,
         )
 
     def null_loglik(self, baseline: float | None) -> float:
@@ -84,7 +89,7 @@ class Summary(NamedTuple):
 
     @classmethod
     def zero(cls, count: int) -> "Summary":
-        return cls(0, 0, 0.0, np.zeros(count), 0.0, np.zeros((count, 0)), 0.0, 0.0, 0.0, "")
+        return cls(0, 0, 0.0, np.zeros(count), 0.0, np.zeros((count, 0)), 0.0, 0.0, 0.0, "", 0.0)
 
 
 def some_rows(rows: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 temporal:  Σ_events η − Σ_steps Δ Z        ordinal:  Σ_events η − Σ_steps n log Z
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -19,6 +20,9 @@ from remstream.engine.likelihood.derivatives import (
 )
 from remstream.engine.likelihood.riskset_sums import PrecisionLost, RiskSetSums
 from remstream.engine.likelihood.scaling import find_scales, freeze, require_finite
+from remstream.engine.likelihood.spells.correction import correct
+from remstream.engine.likelihood.spells.integral import Integral
+from remstream.engine.likelihood.spells.rows import FEWEST_KEPT, MOST_KEPT, KeptRows, derivatives
 from remstream.engine.likelihood.strategy import Strategy, strategies
 from remstream.engine.likelihood.time_points import StepRates, TimePoints
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
@@ -29,6 +33,7 @@ from remstream.kernels.sweep import Expansion, Predictor
 
 AFFORDABLE_SECONDS = 60  # for a pass made again without the background
 FEWEST_STEPS_TO_FREEZE = 33
+SCORE_TOLERANCE = 4e-4  # of a corrected pass's error, in standard errors
 
 
 class Summation(NamedTuple):
@@ -44,7 +49,8 @@ class BatchLikelihood:
     scales: Scales
     summary: Summary
     exact: Summation
-    frozen: Summation  # with 'std' scales held still for spells
+    frozen: Summation  # with 'std' scales held still for a while
+    integral: Integral | None  # None if the likelihood is not a sum over spells
     _sums: dict[Strategy, RiskSetSums] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -61,6 +67,10 @@ class BatchLikelihood:
             usable = strategies(batch, compiled.likelihood, len(weights))
             frozen = Summation(expansion._replace(weights=weights[spells]), usable)
 
+        integral = Integral.of(batch, expansion, scales)
+        cheapest = exact.strategies[0]
+        by_spells = Strategy(True, False, integral.seconds if integral else math.inf)
+        is_exact = integral is not None and integral.is_exact
         rows = Replay(batch, scales).of_events()
         sizes = batch.sizes if batch.design.temporal else np.log(np.maximum(batch.sizes, 1))
         summary = Summary(
@@ -70,12 +80,13 @@ class BatchLikelihood:
             observed=rows.values.sum(axis=1),
             offset=float(np.sum(rows.offset)),
             rows=some_rows(rows.values),
-            seconds=exact.strategies[0].seconds,
-            frozen_seconds=frozen.strategies[0].seconds,
+            seconds=min(cheapest.seconds, by_spells.seconds) if is_exact else cheapest.seconds,
+            frozen_seconds=min(frozen.strategies[0].seconds, by_spells.seconds),
             afresh_seconds=min(each.seconds for each in exact.strategies if not each.incremental),
-            way=exact.strategies[0].name,
+            way=(by_spells if by_spells.seconds < cheapest.seconds else cheapest).name,
+            integral_seconds=by_spells.seconds,
         )
-        return cls(batch, scales, summary, exact, frozen)
+        return cls(batch, scales, summary, exact, frozen, integral)
 
     @property
     def temporal(self) -> bool:
@@ -90,6 +101,11 @@ class BatchLikelihood:
     ) -> Derivatives:
         """Below the FULL `order` the information is left at 0; below GRADIENT, ignore the score."""
         usable = (self.frozen if approximation.frozen else self.exact).strategies
+        if self.integral and approximation.share == 1 and self.integral.seconds < usable[0].seconds:
+            is_near_enough = approximation.frozen or approximation.by_spells
+            if self.integral.is_exact or is_near_enough:
+                moments = self.integral.sum(beta, order, self.summary)[0]
+                return derivatives(moments, beta, self.summary, order)
         try:
             return self.evaluate_by(usable[0], beta, approximation, order)
         except PrecisionLost:
@@ -134,6 +150,26 @@ class BatchLikelihood:
             lower + np.tril(lower, -1).T,
             totals.size[kept],
         )
+
+    @np.errstate(all="ignore")
+    def evaluate_keeping_rows(
+        self, beta: np.ndarray, order: int, share: float
+    ) -> tuple[Derivatives, KeptRows]:
+        """A pass over spells, and about a share of its rows. With 'std', only FULL is precise."""
+        integral, summary = self.integral, self.summary
+        assert integral is not None, "this likelihood is not a sum over spells"
+        n_kept = int(np.clip(share * integral.n_rows, FEWEST_KEPT, MOST_KEPT))
+        while True:
+            moments, kept = integral.sum(beta, order, summary, n_kept)
+            sums = derivatives(moments, beta, summary, order)
+            if order != FULL or integral.is_exact or not sums.finite:
+                return sums, kept
+            correction = correct(integral, beta, kept)
+            if correction.error_in_se(sums.information) < SCORE_TOLERANCE:
+                return derivatives(moments + correction.moments, beta, summary, order), kept
+            integral, n_kept = integral.cut_at(integral.drift_between_cuts / 3), 2 * n_kept
+            if 2 * integral.seconds > self.exact.strategies[0].seconds:
+                return self.evaluate(beta), kept
 
     def step_rates(self, beta: np.ndarray) -> StepRates:
         """The total rate and the mean statistics at every step."""

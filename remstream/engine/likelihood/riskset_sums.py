@@ -43,7 +43,7 @@ class RiskSetSums:
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """The risk set's moments at `steps`, some at a time, in one reused array."""
         n_actors, width = self.batch.risk.n_actors, self.program.width
-        given = self._inputs(), self.batch.updates, self._plan(order), self.segments, predictor
+        given = self.inputs(), self.batch.updates, self.plan(order), self.segments, predictor
         running = Running(
             sums=np.zeros((width + 2, width + 2)),
             step_sums=np.zeros((width + 3, width + 2)),
@@ -61,7 +61,7 @@ class RiskSetSums:
                 raise PrecisionLost
             yield slice(begin, begin + size), out[: len(some)]
 
-    def _plan(self, order: int) -> Plan:
+    def plan(self, order: int) -> Plan:
         program, risk, factorised = self.program, self.batch.risk, self.strategy.factorised
         apart = lines.Selection(
             line=risk.line,
@@ -87,7 +87,7 @@ class RiskSetSums:
             class_depth=program.depth(DependsOn.CLASSES),
         )
 
-    def _inputs(self) -> lines.SumInputs:
+    def inputs(self) -> lines.SumInputs:
         batch, program = self.batch, self.program
         kinds = DependsOn.CLASSES, DependsOn.SENDER, DependsOn.RECEIVER
         bounds = np.array([program.end_of(kind) for kind in kinds])

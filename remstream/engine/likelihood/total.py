@@ -12,6 +12,8 @@ from remstream.engine.compilation import compile_design
 from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives, Summary
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.sampling import SampledLikelihood
+from remstream.engine.likelihood.spells.integral import likely_seconds
+from remstream.engine.likelihood.spells.rows import MOST_KEPT, KeptRows, StandIn
 from remstream.engine.likelihood.strategy import strategies
 from remstream.engine.likelihood.time_points import TimePoints
 from remstream.engine.replay.prepared_batch import PreparedBatch, prepare_batch
@@ -26,6 +28,9 @@ from remstream.model.model import Model
 
 USUAL_PASSES = 4
 MOST_HOURS = 2
+QUICK_SECONDS = 600  # a fit by spells that takes less is never refused
+STAND_IN_PAYS_FROM = 0.005  # seconds a pass
+KEPT_SHARE = 1 / 50  # of a pass's rows
 PLENTY_OF_STEPS = 3_000  # with more, a sixteenth of them comes close enough
 
 Task = Callable[[BatchLikelihood], Any]
@@ -82,7 +87,7 @@ def _refuse_if_too_slow(batch: PreparedBatch, among: int) -> None:
     if compiled.standardised:
         advice.append("use scaling='log1p' in place of 'std'")
     hours = fastest.seconds * among * n_passes / 3600
-    if hours > MOST_HOURS:
+    if hours > MOST_HOURS and likely_seconds(batch, among) * n_passes > QUICK_SECONDS:
         raise TooLargeError(
             f"This model is too large to fit exactly: with {batch.risk.n_actors:,} actors the "
             f"fastest way ({fastest.name}) would take about {hours:,.0f} core-hours, and the limit "
@@ -139,6 +144,26 @@ class Likelihood:
             parts = self.each(methodcaller("evaluate", beta, approximation, order))
             return sum(parts, Derivatives.zero(self.count))
 
+    @property
+    def keeps_rows(self) -> bool:
+        """Whether `stand_in` can be had, and pays."""
+        return STAND_IN_PAYS_FROM < self.summary.integral_seconds < 1.25 * self.summary.seconds
+
+    @np.errstate(all="ignore")
+    def stand_in(self, beta: np.ndarray, order: int = FULL, share: float = KEPT_SHARE) -> StandIn:
+        """A pass at `beta`, with a share of its rows to stand in for further passes nearby."""
+        total, kept = Derivatives.zero(self.count), []
+        for sums, rows in self.each(methodcaller("evaluate_keeping_rows", beta, order, share)):
+            total += sums
+            kept.append(rows)
+            if sum(len(each.rows) for each in kept) > 2 * MOST_KEPT:
+                kept = [KeptRows.joined(kept, MOST_KEPT)]
+        blocks = (kept[0] if len(kept) == 1 else KeptRows.joined(kept, MOST_KEPT)).blocks()
+        sampled = blocks.evaluate(beta, self.summary)
+        if order != FULL:
+            total = total._replace(information=sampled.information, size=sampled.size)
+        return StandIn(beta, total, blocks, total - sampled, self.summary)
+
     def score(
         self, beta: np.ndarray, approximation: Approximation = EXACT
     ) -> tuple[float, np.ndarray]:
@@ -150,7 +175,7 @@ class Likelihood:
         return TimePoints.joined(self.each(methodcaller("time_points", beta)))
 
     def shortcuts(self) -> list[Approximation]:
-        """The rough passes that pay, the roughest first."""
+        """The approximations that are much cheaper than an exact pass, the roughest first."""
         summary = self.summary
         if summary.seconds < 0.005:
             return []
@@ -163,7 +188,9 @@ class Likelihood:
         ]
         if 4 * fewest <= summary.n_steps < PLENTY_OF_STEPS:
             shares.append(1 / 4)
-        return [Approximation(share, freezes) for share in shares + [1.0] * freezes]
+        if freezes:
+            shares.append(1.0)
+        return [Approximation(share, freezes) for share in shares]
 
     def cost(self, approximation: Approximation) -> float:
         """Roughly what share of an exact pass's time a rough one takes."""

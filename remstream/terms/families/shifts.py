@@ -43,6 +43,7 @@ def _has_previous(times: Times) -> np.ndarray:
 class Shift(Statistic):
     """The letters after psAB are the next sender and receiver, or the next sender alone."""
 
+    reads_marks: ClassVar = True
     # fmt: off
     TERMS: ClassVar = {
         "psABAB": Term(Of.DYAD, ANY, "when they repeat the previous event"),

@@ -1,0 +1,1 @@
+"""A temporal likelihood as a Poisson regression on the spells of all dyads."""

@@ -1,0 +1,93 @@
+"""Estimates what mean 'std' scales miss, by integrating a sample of the spells step by step."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from remstream.engine.likelihood.spells.integral import Integral
+from remstream.engine.likelihood.spells.rows import KeptRows, RowBlocks
+from remstream.engine.replay.prepared_batch import PreparedBatch
+from remstream.engine.threads import in_parallel
+from remstream.kernels.codes import FULL
+from remstream.kernels.poisson import (
+    END,
+    EXPOSURE,
+    IMPORTANCE,
+    LAYER,
+    N_LABELS,
+    RECEIVER,
+    SENDER,
+    START,
+    Keeper,
+)
+from remstream.kernels.spells import integrate_step_by_step
+
+STEPS_PER_ROW = 1 / 8  # so many steps are integrated for each row of the pass
+FEWEST_STEPS = 20_000
+
+
+class Correction(NamedTuple):
+    moments: np.ndarray  # to add to the pass's
+    error: np.ndarray  # as large as what remains wrong in them: the gap between two half samples
+
+    def error_in_se(self, information: np.ndarray) -> float:
+        """How far that error would move the estimate, in standard errors."""
+        scale = np.sqrt(np.maximum(information.diagonal(), 1e-300))
+        inverse = np.linalg.pinv(information / scale / scale[:, None], 1e-10, hermitian=True)
+        error = self.error[: len(scale), 0] / scale
+        return float(np.sqrt(np.abs(error @ inverse @ error)))
+
+
+def correct(integral: Integral, beta: np.ndarray, kept: KeptRows) -> Correction:
+    """Each spell's correction counts by one over its chance to be drawn, so the sum is unbiased."""
+    rows, factors = _draw(integral, kept)
+    spells = rows[:, [START, END, LAYER]].astype(np.int64, order="C")
+    raw = _raw_columns(integral.batch, spells[:, 0], rows[:, SENDER], rows[:, RECEIVER])
+    with_offsets = integral.batch.compiled.with_offsets(beta)
+    keeps_none = Keeper(rows[:0], np.zeros(1, np.int64), np.ones(1), with_offsets)
+
+    def missed(which: np.ndarray) -> np.ndarray:
+        work = integral.workspace(with_offsets, FULL, keeps_none)
+        integrate_step_by_step(raw[which], spells[which], factors[which], integral.scaling, work)
+        by_means = RowBlocks.of(rows[which, N_LABELS:], rows[which, EXPOSURE] * factors[which])
+        return work.sums.moments - by_means.moments(beta)
+
+    by_chance = np.flatnonzero(factors > 1)
+    groups = [by_chance[::2], by_chance[1::2], np.flatnonzero(factors <= 1)]
+    first, second, certain = in_parallel(missed, groups)
+    return Correction(first + second + certain, first - second)
+
+
+def _draw(integral: Integral, kept: KeptRows) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the kept rows, in the order of their starts, and how many spells each stands for."""
+    starts, ends = kept.rows[:, START].astype(int), kept.rows[:, END].astype(int)
+    # A spell's error grows with the square of its drift, and its cost with its length.
+    moved = (integral.scaling.drift[ends] - integral.scaling.drift[starts + 1]) ** 2
+    error = kept.weights * kept.rows[:, IMPORTANCE] * moved / (1 + moved)
+    budget = max(FEWEST_STEPS, STEPS_PER_ROW * integral.n_rows)
+    chances = _chances(error / np.sqrt(ends - starts), ends - starts, budget)
+    drawn = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0)
+    drawn = drawn[np.argsort(starts[drawn], kind="stable")]
+    return kept.rows[drawn], kept.weights[drawn] / chances[drawn]
+
+
+def _chances(worth: np.ndarray, costs: np.ndarray, budget: float) -> np.ndarray:
+    """Chances in proportion to worth, but at most 1, whose expected cost is about the budget."""
+    if costs[worth > 0].sum() <= budget:
+        return (worth > 0).astype(float)
+    factor = budget / (worth * costs).sum()
+    for _ in range(5):  # what those capped at 1 leave unspent goes to the others
+        factor *= budget / (np.minimum(factor * worth, 1) * costs).sum()
+    return np.minimum(factor * worth, 1)
+
+
+def _raw_columns(
+    batch: PreparedBatch, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray
+) -> np.ndarray:
+    compiled = batch.compiled
+    single = batch.reader().raw(steps, senders, receivers)[0]
+    columns = np.ones((len(steps), compiled.likelihood.width))
+    for column, factors in enumerate(compiled.likelihood.columns):
+        for statistic in factors:
+            columns[:, column] *= single[compiled.single.column_of(statistic)]
+    return columns
