@@ -1,8 +1,12 @@
 import os
 import shutil
+from contextlib import closing
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
+
+from remstream_store.database import Database
+from remstream_workers.intake import Intake
 
 OFF_THE_NETWORK = [
     "--disable-gpu",
@@ -59,3 +63,10 @@ def visit(browser):
     for context in contexts:
         context.close()
     assert complaints == []
+
+
+@pytest.fixture
+def intake(tmp_path):
+    """A service without a server or workers, on SQLite."""
+    with closing(Database(str(tmp_path / "remstream.db"))) as database:
+        yield Intake(database, max_backlog=10**6)

@@ -1,0 +1,108 @@
+"""The route that gives a stream's likeliest next events."""
+
+from functools import partial
+from typing import Annotated, Any
+
+from anyio import CapacityLimiter, to_thread
+from fastapi import APIRouter, Depends, Query, Request
+from pydantic import BaseModel, Field
+
+from remstream.documents import Document
+from remstream.streaming.stream import Stream
+from remstream_service.api.requests import CheckedRoute, Name
+from remstream_service.api.responses import Json
+from remstream_store import streams
+from remstream_store.errors import ConflictError
+from remstream_workers import states
+from remstream_workers.caches import Cache
+from remstream_workers.intake import Intake
+
+MAX_TOP = 1_000
+THREADS = 2  # requests beyond these wait without a thread, so they take no more from the workers
+CACHED_EVENTS = 4_000_000  # behind the streams kept in memory; a history has at most a dyad each
+EVENTS_PER_STREAM = 20_000  # what an empty stream counts for
+
+router = APIRouter(prefix="/v1", tags=["Estimates"], route_class=CheckedRoute)
+
+
+class NextEvent(BaseModel):
+    sender: str
+    receiver: str | None = Field(None, description="Null if only senders are modelled.")
+    type: str | None = Field(None, description="If the risk set has types.")
+    rate: float | None = Field(None, description="Per time unit. Ordinal models have none.")
+    probability: float
+
+
+class Prediction(BaseModel):
+    total_rate: float | None = None
+    events: list[NextEvent]
+    at: float | str | None = Field(None, description="When the statistics were read.")
+    n_events: int | None = Field(None, description="The events that the prediction follows.")
+    n_batches: int = Field(description="The batches that the prediction follows.")
+    warnings: list[str] = []
+    reason: str | None = Field(None, description="Why there are no events yet.")
+
+
+class Predictor:
+    """Predicts from its own copy of each stream, which it loads once for every fitted state.
+
+    It only reads the database, so it takes no lock that a worker or a sender could wait for.
+    """
+
+    def __init__(self, intake: Intake) -> None:
+        self._database, self._models = intake.database, intake.models
+        self._streams: Cache[Stream] = Cache(CACHED_EVENTS)
+        self._limiter = CapacityLimiter(THREADS)
+
+    async def predict(self, name: str, **options: Any) -> Document:
+        work = partial(self._predict, name, options)
+        return await to_thread.run_sync(work, limiter=self._limiter)
+
+    def _predict(self, name: str, options: dict[str, Any]) -> Document:
+        with self._database.read() as tx:
+            status = streams.status(tx, name)
+        stream = self._streams.get(status.id, _version(status))
+        if stream is None and not status.reason:
+            try:
+                status, stream = states.current(self._database, self._models, name)
+            except ConflictError as error:
+                return _nothing(status, str(error))
+            self._streams.put(
+                status.id, _version(status), stream, EVENTS_PER_STREAM + status.n_fitted
+            )
+        if stream is None or status.reason:
+            return _nothing(status, status.reason)
+        return stream.predict(**options).to_dict() | {"n_batches": status.n_batches}
+
+
+def _version(status: streams.Status) -> tuple[int, int]:
+    return status.model_version, status.version
+
+
+def _nothing(status: streams.Status, reason: str | None) -> Document:
+    return {"total_rate": None, "events": [], "n_batches": status.n_batches, "reason": reason}
+
+
+async def _predictor(request: Request) -> Predictor:
+    state = request.app.state
+    if not hasattr(state, "predictor"):
+        state.predictor = Predictor(state.intake)
+    return state.predictor
+
+
+Predicting = Annotated[Predictor, Depends(_predictor)]
+
+
+@router.get("/streams/{name}/predictions", response_model=Prediction)
+async def get_predictions(
+    name: Name,
+    predictor: Predicting,
+    top: Annotated[int, Query(ge=1, le=MAX_TOP, description="How many events.")] = 10,
+    sender: Annotated[str | None, Query(description="Only this actor's events.")] = None,
+    at: Annotated[
+        str | None, Query(description="A later time for windows, recency and the calendar.")
+    ] = None,
+) -> Json:
+    """The likeliest events after the last fitted one, likeliest first. Before the first fit there
+    are none, and `reason` says why."""
+    return Json(await predictor.predict(name, top=top, sender=sender, at=at))
