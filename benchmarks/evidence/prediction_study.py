@@ -4,9 +4,8 @@ import numpy as np
 
 from benchmarks.common import DATA, markdown
 from benchmarks.evidence.real_data import ABSENT, load
-from remstream import Model
+from remstream import Model, diagnose
 from remstream.assessment.summaries import TOP
-from remstream.diagnostics import diagnose
 
 DATA_SETS = ("enron", "manufacturing", "wikitalk", "ants 1", "workplace")
 CHOICE = (

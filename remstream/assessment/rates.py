@@ -258,8 +258,10 @@ class Rates:
         return effects
 
     def _go_to(self, step: int) -> None:
-        anyone = np.zeros(1, np.int64)
-        self.reader.raw(np.array([step]), anyone, anyone)
+        """Brings the reader's state up to a step, by asking about any dyad there."""
+        if self.reader.played < self.batch.updates.stops[step]:
+            anyone = np.zeros(1, np.int64)
+            self.reader.raw(np.array([step]), anyone, anyone)
 
     def _read(
         self, reader: Reader, steps: np.ndarray, members: Members

@@ -22,7 +22,7 @@ def residuals(document: Document) -> Document:
     drawn = []
     for side, found in scored_sides(document):
         means = found["over_time"]
-        shown = [("Log loss", means["log_loss"], found["summary"]["mean_log_loss"])]
+        shown: list[tuple[str, Document, int | None]] = [("Log loss", means["log_loss"], None)]
         if means["wait_residual"]:
             shown.append(("Waiting-time residual", means["wait_residual"], 1))
         shown += [(term, each, 0) for term, each in means["schoenfeld"].items()]
@@ -30,9 +30,10 @@ def residuals(document: Document) -> Document:
             x = means["event"]
             traces = [
                 band("95% interval", x, each["lower"], each["upper"]),
-                line("Expected", [x[0], x[-1]], [expected] * 2, GREY, "dash"),
                 line("Mean", x, each["mean"]) | {"mode": "lines+markers", "marker": {"size": 4}},
             ]
+            if expected is not None:
+                traces.insert(1, line("Expected", [x[0], x[-1]], [expected] * 2, GREY, "dash"))
             drawn.append(Panel(panels.title(side, name), traces, yaxis={"zeroline": False}))
     return panels.grid(drawn, "Event")
 

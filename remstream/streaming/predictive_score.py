@@ -50,11 +50,6 @@ def score(likelihood: Likelihood, beta: np.ndarray, baseline_only: np.ndarray) -
     )
 
 
-def score_batch(chunk: BatchLikelihood, beta: np.ndarray, baseline_only: np.ndarray) -> Document:
-    quality = _scores(chunk, beta, baseline_only).quality
-    return quality | {"gain": quality["gain"] if np.isfinite(quality["gain"]) else None}
-
-
 @np.errstate(all="ignore")
 def _scores(part: BatchLikelihood, beta: np.ndarray, baseline_only: np.ndarray) -> Scores:
     summary, timeline = part.summary, part.batch.timeline

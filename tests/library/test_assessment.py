@@ -7,12 +7,10 @@ from functools import cache
 import numpy as np
 import pytest
 
-from remstream import Model
+from remstream import Model, diagnose, predict
 from remstream.assessment import forecasting, likeliest, rates, scoring
-from remstream.diagnostics import diagnose
 from remstream.engine.likelihood.total import Batch, Likelihood, held
 from remstream.history import History
-from remstream.prediction import predict
 from remstream.results import Estimates, result_of
 from remstream.streaming import predictive_score
 from tests.library import twin

@@ -9,7 +9,7 @@ import typer
 
 from remstream import __version__
 from remstream.errors import RemstreamError
-from remstream_service.cli import analysis, assessing, operation
+from remstream_service.cli import analysis, assessing, corrections, operation
 from remstream_service.cli.terminal import print_pieces, tell
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app = typer.Typer(
 app.add_typer(analysis.commands)
 app.add_typer(assessing.commands)
 app.add_typer(operation.commands)
+app.add_typer(corrections.commands)
 
 
 def _show_version(wanted: bool) -> None:

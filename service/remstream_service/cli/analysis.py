@@ -12,6 +12,7 @@ from remstream_service.cli import outputs
 from remstream_service.cli.cluster import executor_at
 from remstream_service.cli.flags import (
     EVENTS_ONLY,
+    BlocksFlag,
     EndFlag,
     EventsArgument,
     JsonFlag,
@@ -21,6 +22,7 @@ from remstream_service.cli.flags import (
     PoolingFlags,
     ReportFlag,
     SchedulerFlag,
+    SeFlag,
     flag,
     grouped,
     moment,
@@ -96,6 +98,8 @@ def multilevel(
         float | None, flag("X", "bayes: d of the prior on Σ. Default: 10.")
     ] = None,
     draws: Annotated[str | None, flag("FILE.csv", "bayes: write the posterior draws.")] = None,
+    se: SeFlag = None,
+    blocks: BlocksFlag = None,
     level: LevelFlag = 0.95,
     json: JsonFlag = False,
     report: ReportFlag = None,
@@ -126,6 +130,8 @@ def multilevel(
                 by=by,
                 method=method,
                 random=random and [name.strip() for name in split_names(random)],
+                se=se or "model",
+                blocks=blocks,
                 seed=model.seed,
                 executor=executor,
                 progress=progress,

@@ -23,7 +23,14 @@ if TYPE_CHECKING:
 
 EVENTS_ONLY = {field.name for field in fields(ReadOptions)} - set(FOR_TABLES)
 FOR_TIMES = ("encoding", "decimal", "date_order", "unix_time", "timezone")
-ONLY_WITH_BATCHES = ("pooling", "tolerance", "discount", "half_life", "half_life_events")
+ONLY_WITH_BATCHES = (
+    "pooling",
+    "tolerance",
+    "discount",
+    "half_life",
+    "half_life_events",
+    "false_alarm_rate",
+)
 
 
 def flag(metavar: str, text: str) -> Any:
@@ -41,6 +48,12 @@ EventsArgument = Annotated[
         help="A CSV, TSV, JSON, Parquet, Excel, OpenDocument, R, Stata or SPSS file, or - for "
         "standard input.",
     ),
+]
+SeFlag = Annotated[
+    str | None, flag("model|robust|blocks", "The type of standard errors. Default: model.")
+]
+BlocksFlag = Annotated[
+    int | None, flag("G", "How many blocks of time --se blocks compares. Default: 30.")
 ]
 EndFlag = Annotated[str | None, flag("TIME", "When observation ended.")]
 JsonFlag = Annotated[bool, switch("--json", "Print one JSON document instead of a table.")]
@@ -149,12 +162,8 @@ def reader_options(reading: ReadOptions, two_mode: bool, typed: bool) -> dict[st
 class PoolingFlags:
     """How the coefficients are estimated: in one fit, or in pooled batches."""
 
-    se: Annotated[
-        str | None, flag("model|robust|blocks", "The type of standard errors. Default: model.")
-    ] = None
-    blocks: Annotated[
-        int | None, flag("G", "How many blocks of time --se blocks compares. Default: 30.")
-    ] = None
+    se: SeFlag = None
+    blocks: BlocksFlag = None
     prior_mean: Annotated[
         str | None, flag("X", "For all coefficients, each in turn (0,1) or by name (inertia=1).")
     ] = None
@@ -176,6 +185,10 @@ class PoolingFlags:
     ] = None
     half_life_events: Annotated[
         float | None, flag("N", "Earlier batches fade by half over N events.")
+    ] = None
+    false_alarm_rate: Annotated[
+        float | None,
+        flag("X", "The chance that a batch is wrongly flagged as a change. Default: 0.01."),
     ] = None
 
     def options(self) -> dict[str, Any]:
