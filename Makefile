@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark evidence pins
+.PHONY: demo test lint benchmark evidence pins reference
 
 demo: .venv/installed
 	$(BIN)/remstream serve --demo
@@ -20,6 +20,9 @@ benchmark: .venv/installed-dev
 
 evidence: .venv/installed-dev
 	$(BIN)/python -m benchmarks.evidence
+
+reference: .venv/installed-dev
+	$(BIN)/python -m tests.reference
 
 pins: $(BIN)/uv
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras \

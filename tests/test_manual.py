@@ -9,16 +9,19 @@ from pathlib import Path
 
 import pytest
 
+import remstream
 from remstream import limits
 from remstream.reading import REQUEST_LIMITS, Limits, ReadOptions
 from remstream.terms.catalogue import TERMS
+from tests import reference
 from tests.rigs.brokers import running_broker
 from tests.rigs.processes import Process, environment, eventually, serving
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-WITH_SERVICE = ["README", "http-and-kafka"]
+WITH_SERVICE = ["README", "http", "corrections", "kafka"]
 ON_FILES = ["tutorial", "command-line", "data", "terms", "pooling", "multilevel", "dashboard"]
+ON_FILES += ["event-types", "example", "diagnostics", "sampling"]
 
 
 def text(page):
@@ -65,7 +68,10 @@ def test_the_examples_run_against_a_service(page, tmp_path, monkeypatch):
         ]
         with Process(tmp_path, "consume", *broker.consumer_flags(topic)):
             assert '"coefficients"' in run_examples(page, tmp_path, monkeypatch, replacements)
-            eventually(lambda: server.client.get("/v1/streams/live").json()["n_events"] == 2000, 60)
+            if page in ("README", "kafka"):
+                eventually(
+                    lambda: server.client.get("/v1/streams/live").json()["n_events"] == 2000, 60
+                )
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -86,3 +92,8 @@ def test_every_term_option_and_limit_is_listed():
     figures = [value for name, value in vars(limits).items() if name.startswith("MAX_")]
     figures += [n for each in (Limits(), REQUEST_LIMITS) for n in (each.max_rows, each.max_cells)]
     assert [figure for figure in figures if f"| {figure:,} " not in text("data")] == []
+
+
+def test_the_reference_has_every_public_name_as_its_docstring_stands():
+    assert sorted(reference.FUNCTIONS.split()) == sorted(remstream.__all__)
+    assert text("reference") == reference.page(), "run make reference"

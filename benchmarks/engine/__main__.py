@@ -1,7 +1,7 @@
 """Time, peak memory and ratios: python -m benchmarks.engine [PART ...]
 
-The parts are start, enron, large, threads and small. Ratios to remstats + remstimate appear when R
-has those packages; their Enron run takes minutes and 8 GB.
+The parts are start, enron, redeem, large, threads and small. Ratios to the R packages remstats +
+remstimate and redeem appear when they are installed; each one's Enron run takes minutes and 8 GB.
 """
 
 import json
@@ -31,14 +31,18 @@ def row(work, measured, note=""):
 
 
 @cache
-def has_peer():
-    check = ["Rscript", "-e", "library(remstats); library(remstimate)"]
+def has_peer(package="remstimate"):
+    check = ["Rscript", "-e", f"library({package})"]
     return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
 
 
 def peer(events, formula, *actors):
-    script = Path(__file__).with_name("peer.R")
-    measured = measure("Rscript", script, events, formula, os.cpu_count(), *actors)
+    return in_r("remstats.R", events, formula, os.cpu_count(), *actors)
+
+
+def in_r(script, *arguments):
+    """Its own time for the fit, without starting R or reading the file."""
+    measured = measure("Rscript", Path(__file__).with_name(script), *arguments)
     return measured._replace(seconds=measured.document["seconds"])
 
 
@@ -107,6 +111,11 @@ def enron(folder):
             note = f"{ratio}{run.distance(case[key]):.0e} se from the reference"
             yield row(f"Enron `{scaling}`, {label}", run, note)
     pooled = runs["std", "fixed_1000"].seconds
+    options = "--formula", formula, "--actors", actors, "--batch-size", 1000, "--pooling", "exact"
+    run = median_run(partial(fit, events, *options), 3)
+    ratio = f"{theirs / run.seconds:,.0f} × R per time point; " if theirs else ""
+    note = f"{ratio}{run.distance(expected['std']['exact']):.2f} se from the exact fit"
+    yield row("Enron `std`, 33 batches, exact pooling", run, note)
 
     terms = formula.removeprefix("~ ").split(" + ")
     sides = [
@@ -139,20 +148,46 @@ def enron(folder):
     )
 
 
-def network(n_actors, n_events):
+def log_terms(*more):
+    return "--formula", " + ".join(f"{term}(scaling='log1p')" for term in [*LOG_TERMS, *more])
+
+
+def redeem(folder):
+    if not (DATA / "enron").exists():
+        return
+    # redeem starts its clock at 0.
+    frame = pl.read_csv(DATA / "enron/events.csv")
+    frame = frame.with_columns(pl.col("time") - frame["time"][0] + 1)
+    frame.write_csv(folder / "enron.csv")
+    ours = median_run(partial(fit, folder / "enron.csv", *log_terms(), "--origin", 0))
+    yield row("Enron, exact, four `log1p` terms", ours)
+    if not has_peer("redeem"):
+        return
+    theirs = in_r("redeem.R", folder / "enron.csv")
+    yield row("The same by redeem", theirs, f"{theirs.seconds / ours.seconds:.0f} × as long")
+    # It lets simultaneous events see each other, so estimates are compared without those.
+    frame.unique("time", keep="first", maintain_order=True)[:2000].write_csv(folder / "untied.csv")
+    ours = fit(folder / "untied.csv", *log_terms(), "--origin", 0)
+    theirs = in_r("redeem.R", folder / "untied.csv")
+    se = [each["se"] for each in ours.document["coefficients"]]
+    gap = ours.distance({"estimate": theirs.document["estimate"], "se": se})
+    yield row("By redeem, 2,000 mails without ties", theirs, f"{gap:.0e} se from ours")
+
+
+def network(*size):
     """Made by another process, since a child's peak memory starts from its parent's."""
-    return measure(sys.executable, "-m", "benchmarks.engine.networks", n_actors, n_events).output
+    return measure(sys.executable, "-m", "benchmarks.engine.networks", *size).output
 
 
 def large(folder):
-    def formula(*more):
-        return "--formula", " + ".join(f"{term}(scaling='log1p')" for term in [*LOG_TERMS, *more])
-
-    run = fit(network(10_000, 1_000_000), *formula())
+    terms = " + ".join(f"{term}(scaling='std')" for term in [*LOG_TERMS, "otp", "itp"])
+    run = fit(network(2_000, 60_000, "heavy-tailed"), "--formula", terms)
+    yield row("60,000 events, 2,000 actors of heavy-tailed degrees, `std` with triads", run)
+    run = fit(network(10_000, 1_000_000), *log_terms())
     yield row("1 million events, 10,000 actors, exact", run, run.document["way"])
-    run = fit(network(100_000, 1_000_000), *formula("otp"), "--sample", 50)
+    run = fit(network(100_000, 1_000_000), *log_terms("otp"), "--sample", 50)
     yield row("1 million events, 100,000 actors, a triad term, 50 controls", run)
-    few, many = (fit(network(100, count), *formula("otp")) for count in (100_000, 1_000_000))
+    few, many = (fit(network(100, count), *log_terms("otp")) for count in (100_000, 1_000_000))
     yield row("100,000 events, 100 actors", few)
     yield row("Ten times the events", many, f"{many.seconds / few.seconds:.1f} × as long")
 
@@ -167,7 +202,7 @@ def threads(folder):
 
 if __name__ == "__main__":
     # `small` fits in this process, so it goes last: a child's peak memory starts from ours.
-    parts = {part.__name__: part for part in (start, enron, large, threads, small)}
+    parts = {part.__name__: part for part in (start, enron, redeem, large, threads, small)}
     print(markdown(["Work", "Seconds", "Peak MB", ""], []), flush=True)
     with tempfile.TemporaryDirectory() as temporary:
         for name in sys.argv[1:] or parts:

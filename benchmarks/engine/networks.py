@@ -7,20 +7,24 @@ import numpy as np
 import polars as pl
 
 
-def large_network(n_actors, n_events):
+def large_network(n_actors, n_events, heavy_tailed=False):
     """A CSV file, kept in the temporary folder.
 
     An event repeats an earlier one (45%), answers one (20%), closes a two-path (5%), or joins two
-    actors who are each drawn evenly or, three times in ten, from an earlier event.
+    actors who are each drawn evenly or, three times in ten, from an earlier event. If
+    `heavy_tailed`, the k-th actor is drawn in proportion to 1 / k^0.8 in place of evenly.
     """
-    path = Path(tempfile.gettempdir()) / f"remstream-network-{n_actors}-{n_events}.csv"
+    kind = "heavy-tailed" if heavy_tailed else "network"
+    path = Path(tempfile.gettempdir()) / f"remstream-{kind}-{n_actors}-{n_events}.csv"
     if path.exists():
         return path
     rng = np.random.default_rng(1)
+    activity = np.arange(1, n_actors + 1) ** -0.8
+    chances = activity / activity.sum() if heavy_tailed else None
     draws = zip(
         rng.random((n_events, 3)).tolist(),
         (rng.random((n_events, 2)) * np.arange(n_events)[:, None]).astype(int).tolist(),
-        rng.integers(n_actors, size=(n_events, 2)).tolist(),
+        rng.choice(n_actors, size=(n_events, 2), p=chances).tolist(),
         strict=True,
     )
     events, onward = [], {}
@@ -47,4 +51,4 @@ def large_network(n_actors, n_events):
 if __name__ == "__main__":
     import sys
 
-    print(large_network(*map(int, sys.argv[1:])), end="")
+    print(large_network(*map(int, sys.argv[1:3]), "heavy-tailed" in sys.argv), end="")

@@ -1,4 +1,4 @@
-# Rscript peer.R EVENTS FORMULA CORES [ACTORS]: fits with remstats and remstimate, and prints JSON.
+# Rscript remstats.R EVENTS FORMULA CORES [ACTORS]: fits with remstats and remstimate, and prints JSON.
 suppressMessages({
   library(remify)
   library(remstats)
