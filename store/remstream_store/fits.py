@@ -201,7 +201,10 @@ def history(
     limit: int,
     thin: bool = False,
 ) -> list[Result]:
-    """The next `limit` results; with `thin`, about that many, spread over all that follow."""
+    """The next `limit` results; with `thin`, about that many, spread over all that follow.
+
+    Thinning favours the batches that are marked, or flagged as a change.
+    """
     if stream.rebuilding:
         names = _state(tx, stream.id, "names") or names
     own = (results.c.stream_id == stream.id, results.c.batch > after)
@@ -209,8 +212,9 @@ def history(
     n = stream.n_batches - after
     if thin and n > limit:
         n_marked = min(stream.n_marked, limit // 5)
-        evenly = np.linspace(after + 1, stream.n_batches, limit - n_marked).round().astype(int)
-        chosen = [results.c.batch.in_(evenly.tolist())]
+        flagged = _flagged(tx, stream)[: limit // 5]
+        evenly = np.linspace(after + 1, stream.n_batches, limit - n_marked - len(flagged))
+        chosen = [results.c.batch.in_([*evenly.round().astype(int).tolist(), *flagged])]
         if n_marked:
             # The first marked batch of each stretch.
             stretch = (results.c.batch - after - 1) // -(-n // n_marked)
@@ -221,3 +225,10 @@ def history(
         Result(batch, total, {side: _rebuilt(plain, names[side]) for side, plain in sides.items()})
         for batch, total, sides in tx.execute(query.limit(limit))
     ]
+
+
+def _flagged(tx: Transaction, stream: streams.Status) -> list[int]:
+    """The latest batches at which the effects changed, newest first."""
+    sides = estimates(tx, stream.id).values() if stream.n_changes else []
+    flags = (flag for side in sides if "changes" in side for flag in side["changes"]["latest"])
+    return sorted({flag["batch"] for flag in flags}, reverse=True)

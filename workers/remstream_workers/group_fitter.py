@@ -28,13 +28,16 @@ def fit_group(database: Database, models: Models, job: jobs.Job, progress: Progr
         members = streams.statuses(tx, group=start.group_name)
         own_models = {member.name: models.of(tx, member) for member in members}
         known = {member.name: fits.quadratics(tx, member.id) for member in members}
+        estimates = {member.name: fits.estimates(tx, member.id) for member in members}
     basis = groups.basis_of(members)
     outcome = start.outcome
     if outcome is None or basis != start.basis:
         try:
             require_two(members)
             _require_one_model(own_models)
-            outcome = {"document": _pool(members, own_models, known, start.options, progress)}
+            document = _pool(own_models, known, estimates, start.options, progress)
+            batches = {member.name: member.n_batches for member in members}
+            outcome = {"document": document | {"batches": batches}}
         except (ConflictError, InputError, EstimationError) as error:
             outcome = {"error": str(error)}
         logger.info("fitted group", extra={"group": start.group_name, "streams": len(members)})
@@ -69,13 +72,14 @@ def _require_one_model(models: Mapping[str, Model]) -> None:
 
 
 def _pool(
-    members: Sequence[streams.Status],
     models: Mapping[str, Model],
     known: Mapping[str, Document | None],
+    estimates: Mapping[str, Document],
     options: Document,
     progress: Progress,
 ) -> Document:
     from remstream.multilevel import pool_networks
+    from remstream.multilevel.meta_analysis import note_data
 
     networks = {name: sides for name, sides in known.items() if sides is not None}
     left_out = [
@@ -93,9 +97,11 @@ def _pool(
             seed=SEED,
             progress=progress,
         )
+        result.sample = min(filter(None, (models[name].sample for name in networks)), default=None)
+        note_data(result, [estimates[name][side].get("data") for name in networks])
         documents[side] = result.to_dict(options["level"])
         documents[side]["warnings"] += left_out
-    return by_side(documents) | {"batches": {member.name: member.n_batches for member in members}}
+    return by_side(documents)
 
 
 def _random_by_side(
