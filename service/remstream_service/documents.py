@@ -11,6 +11,7 @@ from remstream.documents import Document, by_side, restated
 from remstream.errors import InputError
 from remstream.events import Events
 from remstream_service.exports import ABOUT_BATCH, event_rows
+from remstream_service.smoothing import add_smoothed
 from remstream_service.statuses import iso, rebuild_progress, state_of, status_document
 from remstream_store import corrections, fits, groups, jobs, log, messages, refits, streams
 from remstream_store.database import Database, Transaction
@@ -101,6 +102,7 @@ class Documents:
             found = fits.history(
                 tx, stream, names, after=after, limit=thin or limit, thin=bool(thin)
             )
+            add_smoothed(tx, stream, names, found)
             corrected = _corrections(tx, stream)
         more = found and found[-1].batch < stream.n_batches
         return {

@@ -15,8 +15,7 @@ EVENT_COLUMNS = ("time", "sender", "receiver", "weight")
 
 ABOUT_BATCH = ("batch", "n_events", "total_events", "start", "end", "status")
 _POOLED = ("estimate", "se", "lower", "upper")
-_OWN = ("estimate", "se")
-HISTORY_COLUMNS = (*ABOUT_BATCH, "side", "name", *_POOLED, *(f"own_{key}" for key in _OWN))
+_BESIDE = ("estimate", "se")
 
 
 def event_rows(events: Events) -> list[Document]:
@@ -68,24 +67,31 @@ def _number(nearest: float, remainder: float) -> int | float | Decimal:
     return number
 
 
-def history_rows(entries: Iterable[Document], side: str | None) -> list[Document]:
+def history_columns(beside: Sequence[str]) -> list[str]:
+    """`beside` names the tables of a batch that stand beside the pooled one, such as "own"."""
+    others = [f"{part}_{key}" for part in beside for key in _BESIDE]
+    return [*ABOUT_BATCH, "side", "name", *_POOLED, *others]
+
+
+def history_rows(
+    entries: Iterable[Document], side: str | None, beside: Sequence[str]
+) -> list[Document]:
     """One row for each batch and coefficient; a batch without estimates keeps one row."""
     rows = []
     for entry in entries:
-        blank = dict.fromkeys(HISTORY_COLUMNS) | {key: entry[key] for key in ABOUT_BATCH}
-        pooled, own = entry["pooled"], entry["own"]
-        if "coefficients" in pooled:
-            pooled, own = {side or TIE: pooled}, {side or TIE: own}
-        for which, table in pooled.items():
-            alone = {row["name"]: row for row in (own[which] or {}).get("coefficients", [])}
-            for row in table["coefficients"] or [{}]:
-                by_itself = alone.get(row.get("name"), {})
-                rows.append(
-                    blank
-                    | {"side": which}
-                    | {key: row.get(key) for key in ("name", *_POOLED)}
-                    | {f"own_{key}": by_itself.get(key) for key in _OWN}
-                )
+        about = {key: entry[key] for key in ABOUT_BATCH}
+        tables = {part: entry.get(part) or {} for part in ("pooled", *beside)}
+        if "coefficients" in entry["pooled"]:
+            tables = {part: {side or TIE: table} for part, table in tables.items()}
+        for which, pooled in tables["pooled"].items():
+            for index, coefficient in enumerate(pooled["coefficients"] or [{}]):
+                row = about | {"side": which}
+                row |= {key: coefficient.get(key) for key in ("name", *_POOLED)}
+                for part in beside:
+                    table = tables[part].get(which)
+                    other = table["coefficients"][index] if table else {}
+                    row |= {f"{part}_{key}": other.get(key) for key in _BESIDE}
+                rows.append(row)
     return rows
 
 

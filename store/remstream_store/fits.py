@@ -60,8 +60,8 @@ class Turn:
     """What a worker has done to a stream in one go."""
 
     results: Sequence[Result]
-    restated: Mapping[str, np.ndarray]
-    """By side, the pooled estimates of the batch before `results`, if catching up moved them."""
+    restated: Mapping[str, Document]
+    """By side, the fields that catching up has changed for the batch before `results`."""
     caught_up: bool
     served: Served | None  # None while a rebuild goes on
     seconds: float
@@ -105,12 +105,12 @@ def commit(tx: Transaction, before: streams.Status, turn: Turn) -> None:
 
 
 def _restate(
-    tx: Transaction, table: Table, stream: streams.Status, pooled: Mapping[str, np.ndarray]
+    tx: Transaction, table: Table, stream: streams.Status, changes: Mapping[str, Document]
 ) -> None:
     row = (table.c.stream_id == stream.id, table.c.batch == stream.n_worked)
     sides = tx.execute(select(table.c.sides).where(*row)).scalar_one()
-    for side, values in pooled.items():
-        sides[side]["pooled"] = values.tolist()
+    for side, values in changes.items():
+        sides[side] |= _as_json(values)
     tx.execute(update(table).where(*row).values(sides=sides))
 
 
@@ -166,10 +166,13 @@ def _row(stream_id: int, result: Result) -> Document:
 
 def _plain(side: BatchEstimates) -> Document:
     """Without the names, which are the model's for every batch."""
+    return _as_json({key: value for key, value in vars(side).items() if key != "names"})
+
+
+def _as_json(values: Document) -> Document:
     return {
         key: value.tolist() if isinstance(value, np.ndarray) else value
-        for key, value in vars(side).items()
-        if key != "names"
+        for key, value in values.items()
     }
 
 

@@ -32,6 +32,7 @@ class Settings:
     blocks: int | None = None
     half_life: float | str | None = None
     half_life_events: float | None = None
+    false_alarm_rate: float = 0.01
     batch_size: int = 1000
     max_wait: float | None = 60.0
     max_lateness: float = 0.0

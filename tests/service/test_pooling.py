@@ -87,6 +87,33 @@ def test_a_trickle_ends_where_full_batches_would(intake):
     assert_same_estimates(documents(intake).estimates("s"), expected)
 
 
+def test_dynamic_pooling_keeps_its_smoothed_history_changes_and_surprises(client):
+    options = {"pooling": "dynamic", "false_alarm_rate": 0.02}
+    put(client, **options)
+    steady = rows(1200)
+    quicker = [row | {"time": steady[-1]["time"] + row["time"] / 20} for row in rows(600, 1)]
+    batches = cut(steady + quicker, [150] * 12)
+    for batch in batches:
+        client.post("/v1/streams/s/batches?wait=true", json=batch).raise_for_status()
+    stream = remstream.Stream(remstream.Model(**DEFINITION), **options, quality=True)
+    for batch in batches:
+        stream.update(batch)
+    expected = {record.batch: record.to_dict() for record in stream.estimates().history}
+    for query in ("", "after=2&limit=3", "thin=5"):
+        for ours in client.get(f"/v1/streams/s/history?{query}").json()["batches"]:
+            theirs = expected[ours["batch"]]
+            assert estimates_in(ours["smoothed"]) == pytest.approx(estimates_in(theirs["smoothed"]))
+            assert [e["time"] for e in ours.get("surprises", [])] == [
+                e["time"] for e in theirs.get("surprises", [])
+            ]
+    thinned = client.get("/v1/streams/s/history?thin=5").json()["batches"]
+    (flagged,) = [entry for entry in thinned if "changes" in entry]
+    assert flagged["batch"] == 9 and "baseline" in flagged["changes"]["terms"]
+    assert flagged["surprises"]
+    row = next(csv.DictReader(io.StringIO(client.get("/v1/streams/s/history?format=csv").text)))
+    assert float(row["smoothed_se"]) == pytest.approx(estimates_in(expected[1]["smoothed"])[1])
+
+
 def test_either_type_of_standard_error_can_be_asked_for(client):
     options = {"pooling": "exact", "se": "blocks", "blocks": 5}
     put(client, **options, group="g")

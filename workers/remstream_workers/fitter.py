@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from remstream.documents import Document
 from remstream.progress import Progress
 from remstream.streaming.stream import Stream
 from remstream_store import fits, jobs, log, saved, streams
@@ -114,7 +115,7 @@ class Fitter:
 
 def _update(
     status: streams.Status, stream: Stream, batches: list[log.Batch], progress: Progress
-) -> tuple[list[fits.Result], Mapping[str, np.ndarray]]:
+) -> tuple[list[fits.Result], Mapping[str, Document]]:
     """The new results, and the estimates that catching up gave the batch before them.
 
     Exact pooling catches up after every batch, as in the library. After the newest batch that is
@@ -122,7 +123,7 @@ def _update(
     """
     deadline = time.monotonic() + TURN_SECONDS
     results: list[fits.Result] = []
-    restated: dict[str, np.ndarray] = {}
+    restated: dict[str, Document] = {}
     while not stream.caught_up or len(results) < len(batches):
         try:
             if stream.caught_up:
@@ -130,9 +131,8 @@ def _update(
                 if results[-1].batch == status.n_closed:
                     break
             elif results:
-                pooled = _catch_up(stream, progress)
-                for side, values in pooled.items():
-                    results[-1].sides[side].pooled = values
+                for side, changes in _catch_up(stream, progress).items():
+                    vars(results[-1].sides[side]).update(changes)
             else:
                 restated = _catch_up(stream, progress)
         except Exception:
@@ -150,7 +150,11 @@ def _pool(stream: Stream, batch: log.Batch, progress: Progress) -> fits.Result:
     return fits.Result(batch.batch, batch.total_events, sides)
 
 
-def _catch_up(stream: Stream, progress: Progress) -> dict[str, np.ndarray]:
+def _catch_up(stream: Stream, progress: Progress) -> dict[str, Document]:
+    """Takes one step. Returns, by side, the new values for the last batch's `BatchEstimates`."""
     stream.catch_up(progress, steps=1)
-    sides = stream.estimates().sides
-    return {side: np.array([each.estimate, each.se]) for side, each in sides.items() if each.names}
+    return {
+        side: {"pooled": np.array([estimates.estimate, estimates.se]), "df": estimates.df}
+        for side, estimates in stream.estimates().sides.items()
+        if estimates.names
+    }

@@ -16,7 +16,7 @@ from remstream_workers.caches import Models
 
 STREAM_OPTIONS = (
     *("pooling", "prior", "discount", "half_life", "half_life_events"),
-    *("tolerance", "se", "blocks", "quality"),
+    *("tolerance", "se", "blocks", "false_alarm_rate", "quality"),
 )
 """The settings that go to `Stream`. The others say how events are gathered, and may change."""
 

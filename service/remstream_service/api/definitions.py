@@ -109,6 +109,9 @@ class Definition(Options):
     tolerance: Number | None = Field(None, description="Of exact pooling, in standard errors.")
     se: Literal["model", "robust", "blocks"] = "model"
     blocks: int | None = Field(None, description='How many, for `"se": "blocks"`.')
+    false_alarm_rate: Number = Field(
+        Settings.false_alarm_rate, description="Of the flags for changes in the effects."
+    )
     quality: bool = Field(Settings.quality, description="Score each batch with earlier estimates.")
     batch_size: int = Field(Settings.batch_size, ge=1, le=MAX_BATCH_SIZE)
     max_wait: Number | None = Field(

@@ -59,13 +59,16 @@ def get_history(
     if format != "csv" and (format or not request.headers.get("accept", "").startswith("text/csv")):
         return Json(first)
 
+    is_dynamic = documents.stream(name)["model"]["pooling"] == "dynamic"
+    beside = ["own", "smoothed"] if is_dynamic else ["own"]
+
     def pages(page: Document) -> Iterator[list[Document]]:
-        yield exports.history_rows(page["batches"], side)
+        yield exports.history_rows(page["batches"], side, beside)
         while page["next"] and not limit:
             page = documents.history(name, page["next"], PAGE, level, side)
-            yield exports.history_rows(page["batches"], side)
+            yield exports.history_rows(page["batches"], side, beside)
 
-    text = exports.csv_text(exports.HISTORY_COLUMNS, pages(first))
+    text = exports.csv_text(exports.history_columns(beside), pages(first))
     return download(text, "text/csv", f"{name}-history.csv")
 
 

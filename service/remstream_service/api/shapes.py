@@ -126,6 +126,9 @@ class Batch(BaseModel):
     pooled: Table | dict[str, Table]
     note: Any
     quality: Any
+    smoothed: Any = Field(None, description="Dynamic pooling: in the light of later batches too.")
+    changes: Any = Field(None, description="The jump in the effects that this batch shows.")
+    surprises: Any = Field(None, description="Its least likely events, scored before pooling.")
 
 
 class History(Corrections):
