@@ -10,7 +10,16 @@ from fastapi.staticfiles import StaticFiles
 
 from remstream import __version__
 from remstream_service import dashboard
-from remstream_service.api import corrections, events, health, proxies, results, shapes, streams
+from remstream_service.api import (
+    corrections,
+    events,
+    health,
+    predictions,
+    proxies,
+    results,
+    shapes,
+    streams,
+)
 from remstream_service.api.access import Access, Guard
 from remstream_service.api.requests import PARSERS
 from remstream_service.api.responses import handle_errors
@@ -35,7 +44,7 @@ def create_app(intake: Intake, access: Access, is_closing: Callable[[], bool]) -
     app.state.parsers = CapacityLimiter(PARSERS)
     # The guard checks tokens. This only gives /docs its button for entering one.
     documented = [Depends(HTTPBearer(auto_error=False))] if access.has_tokens else []
-    for part in (streams, events, corrections, results, health):
+    for part in (streams, events, corrections, results, predictions, health):
         app.include_router(part.router, responses=shapes.PROBLEMS, dependencies=documented)
     app.include_router(dashboard.router, include_in_schema=False)
     app.include_router(proxies.router)
