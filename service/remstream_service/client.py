@@ -45,6 +45,7 @@ class Remote:
         self._url = f"{str(address).rstrip('/')}/v1/streams/{quote(stream, safe='')}"
         self._patience = patience
         self._reached = False
+        self.warnings: dict[str, None] = {}  # those in receipts, each once
 
     def close(self) -> None:
         self._client.close()
@@ -95,6 +96,8 @@ class Remote:
         # Keys follow from the content, so that two runs at once store it once. Events without
         # times can truly repeat, so theirs are new each run.
         chain = sha256((route + salt).encode() if parts[0].timed else uuid.uuid4().bytes)
+        # The stream's definition may expect types under another heading.
+        path = f"/{route}" if parts[0].type is None else f"/{route}?type_column=type"
         sent = repeated = 0
         total = sum(map(len, parts))
         for part in parts:
@@ -102,9 +105,10 @@ class Remote:
             body = to_json(event_rows(part))
             chain.update(body)
             try:
-                receipt = self.call("POST", f"/{route}", body, chain.hexdigest())
+                receipt = self.call("POST", path, body, chain.hexdigest())
             except SendError as error:
                 raise SendError(f"{_in_file(error, part)}\n{_so_far(sent)}") from None
+            self.warnings |= dict.fromkeys([] if receipt["repeated"] else receipt["warnings"])
             sent += len(part)
             repeated += len(part) * receipt["repeated"]
         return repeated

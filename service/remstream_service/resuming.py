@@ -29,7 +29,7 @@ def already_stored(events: Events, n_stored: int, tail: Tail) -> np.ndarray:
     if older.any():
         found = _among(events, stored)
         # Another source's file may share the period, and by chance an event or two.
-        return found if found[older].mean() > 0.5 else none
+        return found if found.sum() > min(older.sum(), len(stored)) / 2 else none
     # Only one time point is shared, as when one file ends on the day that the next begins.
     if len(stored) > 1 and _begins_with(events, stored):
         return np.arange(len(events)) < len(stored)

@@ -428,3 +428,16 @@ def test_an_existing_topic_feeds_one_stream_under_its_own_keys_and_fields(intake
     (batch,) = closed_batches(intake)
     assert times(batch) == ["2023-11-14T22:13:20.5Z", "2023-11-14T22:13:20.501Z"]
     assert any("several partitions" in text for text in caplog.messages)
+
+
+def test_send_carries_types_to_the_streams_that_use_them(intake, mock, tmp_path):
+    create(intake, model=DEFINITION | {"formula": "~ inertia(type='x')", "types": ["x", "y"]})
+    create(intake, "plain")
+    topic, sent = mock.new_topic(), [row | {"type": "xy"[row["time"] % 2]} for row in rows(20)]
+    for name in ("s", "plain"):
+        send_file(tmp_path, mock, topic, records=sent, stream=name)
+    with consuming(intake, mock, topic):
+        has(intake, 20, "plain")
+    intake.flush("s")
+    (batch,) = closed_batches(intake)
+    assert [row["type"] for row in event_rows(batch)] == [row["type"] for row in sent]

@@ -99,3 +99,20 @@ def test_fields_name_nested_and_swapped_roles():
 
 def test_events_under_the_usual_names_still_reach_a_stream_with_fields():
     assert decode(as_json(EVENT), fields={"time": "at", "sender": "from"}) == ([EVENT], [])
+
+
+@pytest.mark.parametrize(
+    ("option", "fields", "record"),
+    [
+        ({}, None, {"type": "y"}),
+        ({"type_column": "kind"}, None, {"kind": "y", "type": "other"}),
+        ({"type_column": "kind"}, None, {"type": "y"}),
+        ({}, {"type": "meta.kind"}, {"meta": {"kind": "y"}, "type": "other"}),
+    ],
+)
+def test_types_are_read_if_the_model_has_them(option, fields, record):
+    model = Model("~ inertia(type='x')", types=["x", "y"], **option)
+    found, reasons = decode(as_json(EVENT | record), as_json(EVENT), fields=fields, model=model)
+    assert found == [EVENT | {"type": "y"}]
+    assert len(reasons) == 1 and reasons[0].startswith("Type is missing")
+    assert decode(as_json(EVENT | record)) == ([EVENT], [])

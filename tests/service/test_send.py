@@ -154,3 +154,33 @@ def test_stored_events_are_found_as_by_counting(seed):
         expected.append(left[*row.values(), 1] >= 0)
     found = already_stored(read_events(in_file), len(in_stream), lambda count: in_stream[-count:])
     assert found.tolist() == expected
+
+
+def test_types_reach_the_stream_and_tell_a_grown_files_events_apart(client, send):
+    typed = {"formula": "~ inertia(type='x')", "types": ["x", "y"], "type_column": "kind"}
+    put(client, **typed).raise_for_status()
+    records = [row | {"kind": kind} for row in rows(30, ties=0) for kind in "xy"]
+    send(records=records[:31])
+    send(records=records)
+    lines = client.get("/v1/streams/s/events?format=jsonl").text.splitlines()
+    assert [json.loads(line)["type"] for line in lines] == [row["kind"] for row in records]
+
+
+def test_events_that_a_correction_removed_can_be_sent_again(client, send):
+    put(client, batch_size=100)
+    send("--wait")
+    removal = {"remove": {"after": SENT[200]["time"]}}
+    client.post("/v1/streams/s/corrections?wait=true", json=removal).raise_for_status()
+    send("--wait")
+    client.post("/v1/streams/s/corrections?wait=true", json={"remove": {"after": 0}})
+    assert json.loads(send("--json").out)["n_events"] == len(SENT)
+    assert stored_rows(client, "s") == SENT
+
+
+def test_a_wrongly_dated_row_does_not_stop_a_file_from_being_continued(client, send):
+    put(client, batch_size=100)
+    records = [row | {"time": row["time"] + 1_700_000_000} for row in SENT]
+    stray = records[50] | {"time": records[50]["time"] * 1000}
+    assert "lies in the future" in send(records=[*records[:120], stray]).err
+    assert "Set aside 1 event" in send(records=[*records[:120], stray, *records[120:]]).err
+    assert [row for row in stored_rows(client, "s") if row != stray] == records

@@ -8,7 +8,6 @@ import json
 import logging
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from typing import Any, NamedTuple, TypeVar
@@ -17,11 +16,12 @@ import confluent_kafka
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from remstream.errors import InputError, RemstreamError
-from remstream_store import messages, streams
+from remstream_store import messages
 from remstream_store.database import Database
 from remstream_store.errors import UnavailableError
 from remstream_store.messages import Partition, Position
 from remstream_workers import kafka, positions, recovery
+from remstream_workers.back_pressure import BackPressure
 from remstream_workers.decoding import Message
 from remstream_workers.inbox import Inbox
 from remstream_workers.outages import Outage
@@ -30,7 +30,6 @@ from remstream_workers.positions import LogChanged
 POLL_MESSAGES = 10_000
 POLL_SECONDS = 0.1
 STORE_BYTES = 8 * 2**20
-REVIEW_SECONDS = 0.5
 LAG_SECONDS = 2.0
 QUERY_SECONDS = 10.0
 CLOSE_SECONDS = 120.0  # leaving a group without a broker takes a session timeout, 45 s by default
@@ -95,10 +94,8 @@ class Consumer:
         self._inbox = Inbox(database, stream)
         self._outage = Outage()
         self._starts: dict[Partition, Position] = {}  # as they were when assigned
-        self._paused: dict[Partition, set[str]] = {}  # and the streams they wait for
         self._checked_topics: set[str] = set()
         self._homes: dict[str, Partition | None] = {}  # by stream; None once it has had several
-        self._reviewed = 0.0
         self._responses = self._responses_reviewed = 0
 
     def run(self, stopping: threading.Event) -> None:
@@ -109,10 +106,10 @@ class Consumer:
         self._stopping = stopping
         watching = {"statistics.interval.ms": int(LAG_SECONDS * 1000), "stats_cb": self._count}
         while not stopping.is_set():
-            self._paused.clear()
             self._client = kafka.client(
                 confluent_kafka.Consumer, DEFAULTS | watching, self._settings
             )
+            self._pressure = BackPressure(self._database, self._client, self._max_backlog)
             try:
                 for partition in self._consume():
                     self._recover(partition)
@@ -152,7 +149,7 @@ class Consumer:
     def _poll(self) -> Poll:
         poll = Poll([], {}, [])
         partitions: dict[tuple[Any, Any], Partition] = {}
-        starts = self._starts
+        starts = self._starts  # as before a rebalance, which the call below may run
         found: Any
         for found in self._client.consume(POLL_MESSAGES, POLL_SECONDS):
             place = (found.topic(), found.partition())
@@ -182,7 +179,7 @@ class Consumer:
         for part in _within(poll.messages, STORE_BYTES):
             written = self._patiently(self._inbox.store, part)
             self._warn_of_spread(written)
-            self._pause_for(written)
+            self._patiently(self._pressure.pause_for, written)
         reached = {message.partition: message.offset + 1 for message in poll.messages}
         for partition, end in poll.ends.items():
             start = self._starts[partition]
@@ -272,36 +269,10 @@ class Consumer:
 
     def _revoked(self, client: confluent_kafka.Consumer, places: list[TopicPartition]) -> None:
         # librdkafka would keep a partition paused when it comes back.
-        self._resume([p for p in self._ours(places) if p in self._paused])
-
-    def _overfull(self, names: Iterable[str]) -> set[str]:
-        """A parked stream never counts: it would stop its partition's other streams for good."""
-        with self._database.read() as tx:
-            found = streams.statuses(tx, names=list(names))
-        return {s.name for s in found if s.queued >= self._max_backlog and not s.parked}
-
-    def _pause_for(self, written: Mapping[str, set[Partition]]) -> None:
-        overfull = self._patiently(self._overfull, written)
-        assigned = set(self._ours(self._client.assignment())) if overfull else set()
-        for name in overfull:
-            for partition in written[name] & assigned:
-                if partition not in self._paused:
-                    self._client.pause([kafka.place(partition)])
-                    logger.warning("paused", extra=partition._asdict() | {"stream": name})
-                self._paused.setdefault(partition, set()).add(name)
-
-    def _resume(self, partitions: Sequence[Partition]) -> None:
-        for partition in partitions:
-            del self._paused[partition]
-            self._client.resume([kafka.place(partition)])
-            logger.info("resumed", extra=partition._asdict())
+        self._pressure.resume(self._ours(places))
 
     def _review(self) -> None:
-        now = time.monotonic()
-        if self._paused and now - self._reviewed > REVIEW_SECONDS:
-            self._reviewed = now
-            overfull = self._overfull(set().union(*self._paused.values()))
-            self._resume([p for p, names in self._paused.items() if not names & overfull])
+        self._pressure.review()
         if self._responses != self._responses_reviewed:
             self._responses_reviewed = self._responses
             self._record_ends()
@@ -316,10 +287,10 @@ class Consumer:
         for partition in sorted(self._ours(self._client.assignment())):
             # A fetch brings the end along; a paused partition is not fetched, so it has to ask.
             with suppress(KafkaException):
-                cached = partition not in self._paused
-                marks = self._client.get_watermark_offsets(kafka.place(partition), 0.5, cached)
-                if marks and marks[1] >= 0:
-                    ends[partition] = marks[1]
+                cached = partition not in self._pressure.paused
+                found = self._client.get_watermark_offsets(kafka.place(partition), 0.5, cached)
+                if found and found[1] >= 0:
+                    ends[partition] = found[1]
         with self._database.write() as tx:
             for partition, end in ends.items():
                 messages.note_end(tx, partition, end)

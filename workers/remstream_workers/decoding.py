@@ -145,8 +145,11 @@ def read(delivery: Delivery, model: Model, fields: Mapping[str, str] | None = No
 
     `fields` say what the messages call each role, and under `unix_time` the unit of their times.
     """
+    type_column = model.to_dict(tables=False).get("type_column") if model.uses_types else None
     records = {}
     for position, record in enumerate(delivery.records):
+        if type_column and isinstance(record, dict) and type_column in record:
+            record = record | {"type": record[type_column]}
         try:
             records[position] = _renamed(record, fields) if fields else record
         except InputError as error:

@@ -84,7 +84,11 @@ def send(
     remote = client.Remote(url, stream, checked_token("token", token), patience)
     with closing(remote), progress_bar() as progress:
         built, size, definition = _settle(remote, model, options, reading)
-        reading = replace(reading, timezone=reading.timezone or built.timezone)
+        reading = replace(
+            reading,
+            timezone=reading.timezone or built.timezone,
+            type_column=reading.type_column or built.to_dict(tables=False).get("type_column"),
+        )
         sequence = _read(events, built.two_mode, built.uses_types, reading)
         if problems := built.problems(sequence):  # now, so that a bad row leaves nothing half sent
             raise InputError.of(problems)
@@ -92,6 +96,8 @@ def send(
             for warning in remote.call("PUT", body=definition)["warnings"]:
                 warn(warning)
         report = _post(remote, sequence, None if loose else size, progress)
+        for warning in remote.warnings:
+            warn(warning)
         estimates = remote.wait(progress) if wait or json else None
     tell(report)
     if estimates:
