@@ -15,7 +15,9 @@ from remstream.engine.likelihood.total import MOST_HOURS, Batch, Likelihood, hel
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError, InputError, TooLargeError
 from remstream.estimation.annotation import annotate
+from remstream.estimation.identifiability import evident_failure
 from remstream.estimation.mle import FitOptions, fit_side, maximum, quadratic_of
+from remstream.estimation.newton import TOLERANCE, Point, newton
 from remstream.estimation.prior import priors_by_side
 from remstream.estimation.quadratic import Guess, NetworkLikelihood, Quadratic, covariance_of
 from remstream.events import Events, Moment
@@ -145,10 +147,9 @@ def _without_effects(
 
 
 def _fit(without_effects: Likelihood, prior: Quadratic, progress: Progress) -> _Fit:
-    readers = list(without_effects.each(_affordable_reader))
-    progress("Fitting without the random effects", 0, None)
-    start = maximum(without_effects, prior=prior).beta  # also names the terms without an estimate
-    (reader,), passes = readers, count(1)
+    if not without_effects.summary.n_modelled and (error := evident_failure(without_effects)):
+        raise error
+    (reader,), passes = without_effects.each(_affordable_reader), count(1)
     part, members, spells = reader.part, reader.members, _held(reader)
 
     def on_pass() -> None:
@@ -156,15 +157,32 @@ def _fit(without_effects: Likelihood, prior: Quadratic, progress: Progress) -> _
 
     likelihood = JointLikelihood(spells or reader, members, part.summary, part.temporal, on_pass)
     few = spells and sum(len(each.member) for each in spells) < MERGING_PAYS_FROM * len(members)
-    search = laplace.maximise if few or not part.temporal else laplace.maximise_by_member
+    # The fit without effects is the start, and names the terms that have no estimate.
+    progress("Fitting without the random effects", 0, None)
+    start = _start_from_spells(likelihood, prior) if few and part.temporal else None
+    if start is None:
+        start = maximum(without_effects, prior=prior).beta
     parameters = np.append(start, np.zeros(len(members.names)))
+    variances = np.full(len(members.roles), FIRST_VARIANCE)
+    search = laplace.maximise if few or not part.temporal else laplace.maximise_by_member
     try:
-        solution = search(
-            likelihood, prior, parameters, np.full(len(members.roles), FIRST_VARIANCE)
-        )
+        return _Fit(part, members, search(likelihood, prior, parameters, variances))
     except np.linalg.LinAlgError:
         raise laplace.not_converged() from None
-    return _Fit(part, members, solution)
+
+
+def _start_from_spells(likelihood: JointLikelihood, prior: Quadratic) -> np.ndarray | None:
+    """The maximum without effects, for which few spells are quicker than replays; or None."""
+
+    def visit(beta: np.ndarray) -> Point | None:
+        return Point.at(beta, likelihood.without_effects(beta), prior)
+
+    summary, cold = likelihood.summary, np.zeros(likelihood.n_coefficients)
+    if not summary.exposure:
+        return None
+    cold[0] = math.log(summary.n_modelled / summary.exposure) - summary.offset / summary.n_modelled
+    optimum = newton(visit, visit(cold), summary.rows, TOLERANCE, trusting=False)
+    return optimum.point.beta if optimum.point and optimum.converged else None
 
 
 def _affordable_reader(part: BatchLikelihood) -> SpellReader:

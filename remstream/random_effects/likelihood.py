@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.likelihood.derivatives import Summary
+from remstream.engine.likelihood.derivatives import Derivatives, Summary
 from remstream.estimation.quadratic import Quadratic
 from remstream.kernels.actor_sums import add_by_index
 from remstream.random_effects.members import Members
@@ -101,6 +101,16 @@ class JointLikelihood:
             fixed, cross = fixed - overlap[:count, :count], cross - overlap[count:, :count]
             overlap = overlap[count:, count:]
         return JointSums(loglik, score, fixed, cross, effects, overlap)
+
+    @np.errstate(all="ignore")
+    def without_effects(self, beta: np.ndarray) -> Derivatives:
+        """A temporal log-likelihood with every effect at 0."""
+        moments, observed = np.zeros((1 + len(beta),) * 2), self.summary.observed
+        for spells in self.periods:
+            rates = np.exp(spells.values @ np.append(0.0, beta) + spells.offset)
+            moments += _moments(rates * spells.lengths, spells.values)
+        loglik, information = observed @ beta + self.summary.offset - moments[0, 0], moments[1:, 1:]
+        return Derivatives(loglik, observed - moments[0, 1:], information, information.diagonal())
 
     def trace_gradient(self, parameters: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """The gradient of the trace of `matrix` (Q, Q) times `JointSums.effects`."""

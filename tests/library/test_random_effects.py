@@ -41,7 +41,8 @@ def test_the_fit_agrees_with_lme4(case, passes, monkeypatch):
     for role, wanted in reference["random_effects"].items():
         assert found[role]["sd"] == pytest.approx(wanted["sd"], abs=1e-4)
         assert found[role]["effects"] == pytest.approx(wanted["effects"], abs=1e-4)
-    assert result.aic == pytest.approx(2 * (3 + len(found)) - 2 * reference["loglik"], abs=0.002)
+    penalties = np.array([2, math.log(499)]) * (3 + len(found))  # the first event is not modelled
+    assert [result.aic, result.bic] == pytest.approx(penalties - 2 * reference["loglik"], abs=0.002)
 
 
 def with_effects(model, side, roles):
@@ -96,7 +97,8 @@ def test_terms_that_change_few_dyads_equal_the_twin(seed):
     terms = [[term | {"scaling": "none"} for term in each] for each in terms]
     world = replace(world, side="tie", coefficients=[*terms, [window]], offsets=[])
     if seed % 3 == 0:
-        world.coefficients = world.coefficients[:1] if seed % 2 else [[{"name": "psABAB"}]]
+        triad = "fourCycle" if model.two_mode else "otp" if world.directed else "sp"
+        world.coefficients = [[{"name": [triad, "psABAB", "psABAY"][seed // 3 % 3]}]]
     model, events = as_remstream(world, model.two_mode, world.unit > 1, {})
     assert_equals_the_twin(seed, world, model, events)
 
@@ -242,6 +244,23 @@ def test_only_the_dyads_that_change_are_read():
     reader = joint_likelihood(world, model, VARIED).periods
     # An event adds to a dyad's weight, marks it and unmarks it: each reads it and its reverse.
     assert reader.visits.length.sum() <= 6 * 500
+
+
+def test_a_total_rate_that_falls_by_many_powers_of_ten_keeps_its_digits():
+    events = [(1, "a", "b", 60.0), *[(t, "bcd"[t % 3], "a", 0.5) for t in range(2, 12)]]
+    term = {"name": "inertia", "memory": ("window", 3.0)}
+    world = twin.World(events, list("abcd"), list("abcd"), [[term]], ordinal=True)
+    model = Model("inertia() + (1 | sender)", memory="window", memory_value=3, ordinal=True)
+    model = model.resolved(model.read(rows(*events)))
+    parameters = np.array([1, 0.1, -0.2, 0.3, 0])
+    strata = dense_strata(world, [("sender", actor) for actor in "abcd"])
+    sums = joint_likelihood(world, model, rows(*events)).evaluate(parameters)
+    assert sums.loglik == pytest.approx(twin.likelihood(strata, False, parameters)[0], rel=1e-12)
+
+
+def test_events_that_are_all_burnt_in_are_too_few():
+    with pytest.raises(EstimationError, match="Too few events"):
+        fit(VARIED, Model(BOTH, burn_in=1e9))
 
 
 def test_a_short_spell_after_a_long_time_keeps_its_digits():
