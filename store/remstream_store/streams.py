@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Row, bindparam, delete, func, insert, select, update
 
@@ -115,6 +115,11 @@ class Status(Record):
         return not self.rebuilding and n_final >= min(batch, self.n_closed)
 
 
+class ModelKey(NamedTuple):
+    id: int
+    model_version: int
+
+
 _RECORDS = select(streams, Now().label("now")).order_by(streams.c.name)
 _SOURCE = streams.alias("sources")
 _UNCOPIED = _SOURCE.c.n_events - _SOURCE.c.n_buffered - streams.c.n_copied
@@ -141,6 +146,7 @@ STATUSES = (
 _LOCK = _RECORDS.where(streams.c.name == bindparam("key")).with_for_update(key_share=True)
 _BY_NAME = STATUSES.where(streams.c.name == bindparam("key"))
 _BY_ID = STATUSES.where(streams.c.id == bindparam("key"))
+_MODEL_KEY = select(*streams.c[ModelKey._fields]).where(streams.c.name == bindparam("key"))
 _SAVE = update(streams).where(streams.c.id == bindparam("key"))
 _PIN = (
     select(streams.c.id)
@@ -283,6 +289,14 @@ def status(tx: Transaction, which: str | int) -> Status:
     if row is None:
         raise missing(which) if isinstance(which, str) else NotFoundError("The stream was deleted.")
     return status_of(row)
+
+
+def model_key(tx: Transaction, name: str) -> ModelKey:
+    """Far less to read than a status."""
+    row = tx.execute(_MODEL_KEY, {"key": name}).first()
+    if row is None:
+        raise missing(name)
+    return ModelKey(*row)
 
 
 def name_of(tx: Transaction, stream_id: int) -> str | None:

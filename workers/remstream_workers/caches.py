@@ -53,7 +53,7 @@ class Models:
     def __init__(self) -> None:
         self._cache: Cache[Model] = Cache(MODEL_BUDGET)
 
-    def of(self, tx: Transaction, stream: streams.Record) -> Model:
+    def of(self, tx: Transaction, stream: streams.Record | streams.ModelKey) -> Model:
         """Not for a transaction that has replaced the model, since it may yet roll back."""
         model = self._cache.get(stream.id, stream.model_version)
         if model is None:

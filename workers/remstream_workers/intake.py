@@ -92,7 +92,7 @@ class Intake:
     def model(self, name: str) -> Model:
         """Also readies the model, so that no one waits for that while the stream is locked."""
         with self.database.read() as tx:
-            return self.models.of(tx, streams.status(tx, name))
+            return self.models.of(tx, streams.model_key(tx, name))
 
     def add(
         self, name: str, events: Events, *, as_batch: bool, key: log.Key | None = None

@@ -73,7 +73,9 @@ class Upload:
         events, key = await parsing(self.request, partial(self._read, as_batch))
         # Not among the parsers, so that waiting for one stream's lock holds up no other.
         add = partial(self.intake.add, self.name, events, as_batch=as_batch, key=key)
-        return await answer(self.request, self.name, await run_sync(add), self.options)
+        receipt = await run_sync(add)
+        is_new = as_batch and not receipt["repeated"]
+        return await answer(self.request, self.name, receipt, self.options, is_new_batch=is_new)
 
     def _read(self, as_batch: bool) -> tuple[Events, Key | None]:
         model = self.intake.model(self.name)
@@ -93,7 +95,9 @@ def request_key(key: str | None, route: object, options: Waiting, body: bytes) -
     return Key(key, digest.hexdigest())
 
 
-async def answer(request: Request, name: str, receipt: Document, waiting: Waiting) -> Json:
+async def answer(
+    request: Request, name: str, receipt: Document, waiting: Waiting, is_new_batch: bool = False
+) -> Json:
     """The receipt, or with `wait` the estimates once they hold all that it stands for."""
     documents: Documents = request.app.state.documents
 
@@ -103,7 +107,14 @@ async def answer(request: Request, name: str, receipt: Document, waiting: Waitin
     if waiting.wait:
         look = partial(documents.outcome, name, receipt["batch"])
         try:
-            outcome = await wait_for(request, look, is_final, waiting.timeout, fits.topic(name))
+            outcome = await wait_for(
+                request,
+                look,
+                is_final,
+                waiting.timeout,
+                fits.topic(name),
+                look_first=not is_new_batch,
+            )
             if outcome.estimates is not None:
                 for side in split(outcome.estimates).values():
                     side["warnings"] += receipt["warnings"]
