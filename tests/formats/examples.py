@@ -41,6 +41,18 @@ STREAMS = {  # the file of events, and the body that creates the stream
     "sampled": ("plain.csv", SIMPLE | {"sample": 20, "seed": 3}),
     "first": ("plain.csv", SIMPLE | {"group": "pair"}),
     "second": ("tied.csv", SIMPLE | {"group": "pair"}),
+    # From stream format 2 and schema 0002 on.
+    "exact": ("plain.csv", SIMPLE | {"pooling": "exact", "tolerance": 0.1, "se": "blocks"}),
+    "dynamic": ("plain.csv", SIMPLE | {"pooling": "dynamic"}),
+    "half-life": ("tied.csv", SIMPLE | {"half_life_events": 150, "burn_in": 5}),
+    "typed": (
+        "ext_typed.csv",
+        {
+            "formula": "~ FEtype() + inertia(consider_type='separate', scaling='std')",
+            "types": ["x", "y", "z"],
+            "riskset_by_type": True,
+        },
+    ),
 }
 POOLED = (
     2  # of the four batches. In the database the third is queued, and the fourth in the buffer.
@@ -48,7 +60,8 @@ POOLED = (
 
 
 def batches(name):
-    return [part.to_dicts() for part in pl.read_csv(CASES / STREAMS[name][0]).iter_slices(100)]
+    events = pl.read_csv(CASES / STREAMS[name][0]).head(400)
+    return [part.to_dicts() for part in events.iter_slices(100)]
 
 
 def first_request(name):
@@ -59,3 +72,15 @@ def first_request(name):
 
 def file_name(name):
     return f"{name.replace(' ', '-')}.stream"
+
+
+# Streams caught in the middle of something, from schema 0002 on. All have the events of "first".
+TRICKLE = SIMPLE | {"batch_size": 100}  # 130 events, the last 30 of them provisional
+LONG = SIMPLE | {"batch_size": 2, "pooling": "sequential", "quality": False}  # past a snapshot
+LONG_SENT = 396
+DERIVED = {"pooling": "sequential"}  # from "corrected", whose batch 2 is removed but not refitted
+WRONGLY_DATED = {"time": 10**9, "sender": "a1", "receiver": "a2"}  # set aside in "corrected"
+
+
+def all_rows():
+    return [row for batch in batches("first") for row in batch]

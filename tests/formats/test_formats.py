@@ -13,6 +13,7 @@ from remstream_store import formats, schema
 from remstream_store.database import Database
 from remstream_store.messages import Partition
 from remstream_workers.inbox import Inbox
+from tests.formats import examples
 from tests.formats.examples import POOLED, STREAMS, batches, file_name, first_request
 from tests.rigs.processes import serving
 from tests.rigs.sequences import assert_same_estimates, library_estimates, stored_rows
@@ -80,3 +81,25 @@ def test_a_database_opens_and_carries_on(release, tmp_path):
             assert [row["time"] for row in stored_rows(client, name)] == [
                 row["time"] for part in parts for row in part
             ]
+        if (release / "trickle.stream").exists():
+            finish_what_was_unfinished(server.client, release)
+
+
+def finish_what_was_unfinished(client, release):
+    rows, parts = examples.all_rows(), batches("first")
+    corrected = [parts[0], *parts[2:]]
+    pairs = [rows[start : start + 2] for start in range(0, len(rows), 2)]
+    client.post("/v1/streams/trickle/events", json=rows[130:]).raise_for_status()
+    client.post("/v1/streams/long/events", json=rows[examples.LONG_SENT :]).raise_for_status()
+    references = {
+        "trickle": library_estimates(examples.TRICKLE, parts),
+        "long": library_estimates(examples.LONG, pairs),
+        "corrected": library_estimates(examples.SIMPLE, corrected),
+        "derived": library_estimates(examples.SIMPLE | examples.DERIVED, corrected),
+    }
+    for name, reference in references.items():
+        assert_same_estimates(client.post(f"/v1/streams/{name}/flush?wait=true").json(), reference)
+    stream = Stream.load(release / "trickle.stream")
+    for batch in (parts[1][30:], *parts[2:]):
+        stream.update(batch)
+    assert_same_estimates(stream.estimates().to_dict(), references["trickle"])

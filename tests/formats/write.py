@@ -11,6 +11,7 @@ from remstream_store import messages
 from remstream_store.database import Database
 from remstream_workers.decoding import Message
 from remstream_workers.inbox import Inbox
+from tests.formats import examples
 from tests.formats.examples import POOLED, STREAMS, batches, file_name, first_request
 from tests.rigs.processes import eventually, serving
 from tests.rigs.sequences import library_stream
@@ -20,6 +21,9 @@ PAGES = [
     "/v1/streams/first/refits/latest",
     "/v1/streams/first/rejected",
     "/v1/groups/pair/estimates",
+    *(f"/v1/streams/{name}/estimates" for name in ("trickle", "long", "corrected", "derived")),
+    "/v1/streams/corrected/history",
+    "/v1/streams/corrected/rejected",
 ]
 
 
@@ -29,7 +33,31 @@ def write_streams(folder):
         stream = library_stream(definition, batches(name)[:POOLED], quality=True)
         stream.save(folder / file_name(name))
         estimates[name] = stream.estimates().to_dict()
+    stream = library_stream(examples.TRICKLE, batches("first")[:1])
+    stream.update(batches("first")[1][:30], provisional=True)
+    stream.save(folder / "trickle.stream")
     return estimates
+
+
+def start_unfinished(client):
+    def call(method, path, body=None):
+        return client.request(method, f"/v1/streams/{path}", json=body).raise_for_status().json()
+
+    rows = examples.all_rows()
+    call("PUT", "trickle", examples.TRICKLE | {"max_wait": 0})
+    call("POST", "trickle/events", rows[:130])
+    eventually(lambda: call("GET", "trickle")["state"] == "current")
+    call("PUT", "trickle", examples.TRICKLE | {"max_wait": None})
+    call("PUT", "long", examples.LONG | {"max_wait": None})
+    for part in (rows[: examples.LONG_SENT - 2], rows[examples.LONG_SENT - 2 : examples.LONG_SENT]):
+        call("POST", "long/events", part)
+        call("POST", "long/flush?wait=true")
+    call("PUT", "corrected", examples.SIMPLE)
+    call("PUT", "derived", examples.DERIVED | {"source": "corrected"})
+    first, *others = batches("first")
+    for batch in ([*first, examples.WRONGLY_DATED], *others):
+        call("POST", "corrected/batches?wait=true", batch)
+    call("POST", "derived/flush?wait=true")
 
 
 def write_database(folder, scratch):
@@ -44,6 +72,7 @@ def write_database(folder, scratch):
         client.post("/v1/streams/first/refits").raise_for_status()
         eventually(lambda: client.get("/v1/streams/first/refits/latest").json()["status"] == "done")
         client.get("/v1/groups/pair/estimates").raise_for_status()
+        start_unfinished(client)
         server.terminate()
     with closing(Database(str(scratch / "remstream.db"))) as database:
         partition = messages.Partition("remstream", "events", 0)
@@ -52,6 +81,8 @@ def write_database(folder, scratch):
         for name in STREAMS:
             for route, batch in zip(("batches", "events"), batches(name)[POOLED:], strict=True):
                 server.client.post(f"/v1/streams/{name}/{route}", json=batch).raise_for_status()
+        removal = {"remove": {"batch": 2}}
+        server.client.post("/v1/streams/corrected/corrections", json=removal).raise_for_status()
         pages = {page: server.client.get(page).raise_for_status().json() for page in PAGES}
         server.terminate()
     with closing(sqlite3.connect(scratch / "remstream.db")) as connection:
