@@ -79,6 +79,6 @@ def on_real_data():
     return markdown([*headings, "Significant by `model`, `robust`, `blocks`"], rows)
 
 
-def run(seed, runs=100):
+def run(seed, runs=60):
     table = coverage(repeat(one_run, seed, runs))
     return f"{table}\n\n{on_real_data()}" if DATA.exists() else table

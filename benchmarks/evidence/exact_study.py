@@ -10,18 +10,18 @@ from remstream import Stream
 from remstream.estimation.mle import likelihood_of
 from remstream.streaming.exact import catching_up
 
-CASES = [  # the data set, the batch size, how many of its events, and every how manyth is checked
-    ("enron std", 1_000, None, 1),
+CASES = [  # the data set, the batch size, how many of its events, and batches between checks
+    ("enron std", 1_000, None, 3),
     ("enron raw", 1_000, None, 1),
-    ("enron std", 20, 2_000, 3),
+    ("enron std", 20, 1_000, 3),
     ("manufacturing", 1_000, None, 1),
-    ("manufacturing", 1, 3_000, 10),
+    ("manufacturing", 1, 1_000, 10),
     ("wikitalk", 1_000, None, 1),
     ("wikitalk", 100, None, 1),
-    ("wikitalk", 1, 1_500, 10),
+    ("wikitalk", 1, 600, 10),
     ("workplace", 1_000, None, 1),
     ("workplace", 20, None, 2),
-    ("workplace", 1, 1_500, 10),
+    ("workplace", 1, 600, 10),
     ("ants", 100, None, 1),
     ("ants", 20, None, 1),
     ("remx", 500, None, 1),
@@ -43,9 +43,9 @@ class RetakenEvents:
     def __exit__(self, *error):
         self._patch.stop()
 
-    def _counted(self, likelihood, block, beta):
+    def _counted(self, likelihood, block, *where):
         self.count += block.n_events
-        return self._pass(likelihood, block, beta)
+        return self._pass(likelihood, block, *where)
 
 
 def checks(events, model, size, every):

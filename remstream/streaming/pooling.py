@@ -183,7 +183,7 @@ class _Pooler:
     def _mode(self, likelihood: Likelihood, earlier: Quadratic) -> Point:
         """The sequential step: the mode of a likelihood × the posterior before it."""
         search, start = CoarseToFine(likelihood, earlier, self.on_pass), earlier.moments()[0]
-        if self.options.exact:
+        if self.options.exact and not self.rule.is_tight:
             optimum = search.approach(start, NEAR_ENOUGH)
         else:
             optimum = search.maximise(start, proper=True)

@@ -30,6 +30,11 @@ class Rule(NamedTuple):
         return self.options.tolerance or USUAL_TOLERANCE
 
     @property
+    def is_tight(self) -> bool:
+        """Whether the error of a nearly exact pass would count against the tolerance."""
+        return self.tolerance < 0.1
+
+    @property
     def se_tolerance(self) -> float:
         return SE_TOLERANCE * self.tolerance / USUAL_TOLERANCE
 
