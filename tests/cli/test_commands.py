@@ -44,6 +44,25 @@ def test_simulate_writes_the_librarys_events_to_the_last_digit(run):
     assert pl.read_csv("events.csv").rows() == expected.rows()
 
 
+def test_simulate_draws_random_effects_and_types(run):
+    formula = "~ (1 | sender) + (1 | receiver)"
+    flags = ["--n-actors", 4, "--formula", formula, "--coefficients", 0, "--types", "a,b"]
+    model = remstream.Model(formula, actors=[1, 2, 3, 4], types=["a", "b"])
+    for text, receiver in (("2", 2), ("sender=2,receiver=0.5", 0.5)):
+        spreads = {"sender": 2, "receiver": receiver}
+        expected = remstream.simulate(model, [0], 50, seed=1, random_effects=spreads)
+        assert run(*SIMULATE, *flags, "--random-effects", text).out == expected.write_csv()
+    assert "--random-effects sender=0.5,receiver=0.5" in run(*SIMULATE, *flags).err
+
+
+def test_multilevel_takes_robust_errors(run):
+    write_networks()
+    document = run(*MULTILEVEL, "--se", "blocks", "--blocks", 8, "--json").document
+    model = remstream.Model(MULTILEVEL[-1])
+    expected = fit_multilevel("networks.csv", model, by="class", se="blocks", blocks=8)
+    assert column(document, "se") == pytest.approx(expected.se)
+
+
 def test_simulated_dated_events_can_be_fitted(run):
     model = ["--sender-formula", "~ 1", "--origin", "2024-01-01", "--time-unit", "days"]
     flags = ["--n-actors", 3, "--sender-coefficients", "baseline=2"]

@@ -49,6 +49,14 @@ def test_an_actor_oriented_fit_has_two_sides(run):
     [
         ("--sample 10 --seed 3", {"sample": 10, "seed": 3}, {}),
         ("--riskset growing", {"riskset": "growing"}, {}),
+        ("--burn-in 50 --se blocks --blocks 5", {"burn_in": 50}, {"se": "blocks", "blocks": 5}),
+        ("--batch-size 100 --half-life 1min", {}, {"batch_size": 100, "half_life": 60}),
+        ("--batch-size 100 --half-life-events 90", {}, {"batch_size": 100, "half_life_events": 90}),
+        (
+            "--batch-size 100 --pooling exact --tolerance 0.01",
+            {},
+            {"batch_size": 100, "pooling": "exact", "tolerance": 0.01},
+        ),
         ("--batch-size 100 --discount 0.9", {}, {"batch_size": 100, "discount": 0.9}),
         (
             "--batch-size 100 --pooling bayes --prior-mean -4,0,0 --prior-sd inertia=0.01",
@@ -93,6 +101,23 @@ def test_the_table_goes_to_stdout_and_warnings_once_to_stderr(run):
     assert f"{column(run(*FIT, '--json').document)[1]:.3f}"[:4] in out.split("inertia")[1]
     assert "Warning" not in out
     assert err.count("Warning: Dropped 1 self-loop (row 402).") == 1
+
+
+def test_types_come_from_the_named_column_or_a_warning_says_that_they_do_not(run):
+    typed = CASES / "ext_typed.csv"
+    Path("events.csv").write_text(typed.read_text().replace("type", "channel", 1))
+    flags, formula = ["fit", "events.csv", "--type-column", "channel"], "~ inertia(type='y')"
+    document = run(*flags, "--formula", formula, "--types", "x, y,z", "--json").document
+    assert column(document) == pytest.approx(
+        remstream.fit(typed, remstream.Model(formula)).estimate
+    )
+    assert "--type-column is not used" in run(*flags, "--formula", "~ 1").err
+
+
+def test_a_prior_may_name_a_term_that_has_commas(run):
+    name = "I(pmin(inertia, 5))"
+    flags = ["--formula", f"~ {name}", "--prior-mean", f"{name}=2", "--prior-sd", f"{name}=1e-6"]
+    assert column(run("fit", PLAIN, *flags, "--json").document)[1] == pytest.approx(2)
 
 
 def test_a_report_scores_the_batches(run):
