@@ -124,7 +124,7 @@ def test_a_report_scores_the_batches(run):
     assert run(*FIT, "--batch-size", 100, "--report", "fit.html").code == 0
     page = Path("fit.html").read_text()
     assert "plain.csv" in page
-    assert "Fit quality" in page
+    assert "How well it predicts" in page
 
 
 @pytest.mark.parametrize(
