@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from remstream.assessment.likeliest import STEP, Ranking, Shortlist, likeliest, likeliest_in
-from remstream.assessment.rates import Members, Rates, with_whole_risk_set
+from remstream.assessment.rates import LARGEST_LOG_RATE, Members, Rates, with_whole_risk_set
 from remstream.assessment.results import Prediction
 from remstream.covariates import key_of, name_of
 from remstream.documents import TIE, Document
@@ -124,8 +124,7 @@ def checked_question(
 
 
 def _rate(log_rate: float) -> float:
-    """Kept finite, as JSON needs."""
-    return float(np.exp(min(log_rate, np.log(np.finfo(float).max) - 1)))
+    return float(np.exp(min(log_rate, LARGEST_LOG_RATE)))
 
 
 class _Outlook:

@@ -24,6 +24,7 @@ from remstream.results import Estimates
 Prepared = TypeVar("Prepared")
 
 ROUNDING = 1e-10  # two values of η that differ by less are equal
+LARGEST_LOG_RATE = 230.0  # rates are reported up to about 1e100, so that JSON stays finite
 BLOCK_ROWS = 1 << 13
 KEPT_MEMBERS = 1 << 20  # a list of the risk set's members is made once if it is no longer
 FEWEST_DYADS_TO_GROUP = 20_000

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.assessment.rates import (
+    LARGEST_LOG_RATE,
     ROUNDING,
     Block,
     Members,
@@ -140,8 +141,7 @@ def _score_part(
                 report(block.steps[0] / (steps[stretch.stop - 1] + 1))
 
     in_parallel(cover, stretches(len(steps), _seconds(rates)))
-    with np.errstate(over="ignore"):
-        expected = timeline.mass * np.exp(sums.log_total)
+    expected = timeline.mass * np.exp(np.minimum(sums.log_total, LARGEST_LOG_RATE))
     return _PartScores(
         rows=batch.history.n_events + timeline.event_rows,
         points=log.point,

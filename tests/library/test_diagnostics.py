@@ -137,13 +137,17 @@ def test_every_kind_of_model_is_simulated_from_its_fit(options, measure, absent)
     assert found.plot("simulated").data
 
 
-def test_simulations_that_explode_are_reported():
+def test_rates_that_explode_are_reported_and_stay_finite():
     model = Model("~ inertia()", actors=ACTORS)
     estimates = fit(simulated()[:200], model)
-    estimates.estimate[1] = 3.0
+    estimates.estimate[1] = 300.0
     found = diagnose(simulated()[:200], model, estimates=estimates, simulations=2)
     assert found.simulated is None
     assert found.warnings[0].startswith("2 of 2 simulations broke down")
+    json.dumps(found.to_dict(), allow_nan=False)
+    prediction = predict(simulated()[:200], model, estimates=estimates)
+    json.dumps(prediction.to_dict(), allow_nan=False)
+    assert sum(event["probability"] for event in prediction.events) == pytest.approx(1)
 
 
 def test_a_comparison_holds_each_models_own_fit_and_scores():
