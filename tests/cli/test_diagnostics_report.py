@@ -2,10 +2,12 @@ import polars as pl
 from numpy.testing import assert_allclose
 
 from remstream import Model, diagnose
-from tests.dashboard import looking
+from tests.dashboard import conftest, looking
 from tests.library.sequences import CASES
 
 MARKUP = "<b>%{x}"
+
+browser, visit = conftest.browser, conftest.visit
 
 
 def test_the_report_draws_the_diagnostics_and_keeps_names_as_text(visit, tmp_path):
