@@ -73,7 +73,7 @@ def moment(value: float | str) -> str:
     """An event time: a plain number, or a date-time, which documents give in UTC."""
     if isinstance(value, str):
         return f"{datetime.fromisoformat(value):%Y-%m-%d %H:%M:%S}"
-    return f"{value:.12g}"
+    return str(value) if isinstance(value, int) else f"{value:.12g}"
 
 
 def event(fields: Mapping[str, Any]) -> str:

@@ -27,11 +27,11 @@ class Feed:
         body = formula | {"actors": ACTORS} | definition
         server.client.put(self.api, json=body).raise_for_status()
 
-    def send(self, *sizes):
+    def send(self, *sizes, wait=1.0):
         for size in sizes:
             events = []
             for _ in range(size):
-                self.now += self.rng.exponential()
+                self.now += self.rng.exponential(wait)
                 sender, receiver = self.rng.choice(list("abcdef"), 2, replace=False)
                 events.append({"time": self.now, "sender": sender, "receiver": receiver})
             self.server.client.post(f"{self.api}/batches?wait=true", json=events).raise_for_status()

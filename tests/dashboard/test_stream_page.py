@@ -6,7 +6,7 @@ from playwright.sync_api import expect
 from tests.dashboard import looking
 from tests.dashboard.examples import streamed
 from tests.dashboard.feeding import ACTORS, Feed, backdate, reject
-from tests.rigs.processes import serving
+from tests.rigs.processes import eventually, serving
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +80,53 @@ def test_new_batches_and_a_refit_appear_without_a_reload(server, visit):
     ]
     assert looking.table(page)["baseline"]["Gap (SE)"] == f"{gap:z.1f}"
     assert page.evaluate("window.neverReloaded")
+
+
+def test_an_exact_stream_states_its_distance_and_switches_its_errors(server, visit):
+    feed = Feed(server, "exact", pooling="exact").send(*[150] * 6)
+    eventually(lambda: server.client.get(feed.api).json()["state"] == "current")
+    page = visit(feed.url)
+    expect(page.locator("#heading")).to_contain_text("standard errors from the exact fit")
+    expect(page.locator("#status")).to_contain_text(f"{feed.now:.12g}")
+    errors = feed.get("estimates")["standard_errors"]
+    for se_type, note in [("blocks", "blocks of time"), ("model", "the model's")]:
+        page.get_by_label("Type of standard errors").select_option(se_type)
+        expect(page.locator("#estimates .footnote")).to_contain_text(note)
+        shown = [float(row["SE"]) for row in looking.table(page).values()]
+        assert_allclose(shown, errors[se_type]["se"], atol=5e-4)
+
+    server.client.post(f"{feed.api}/corrections", json={"remove": {"batch": 6}}).raise_for_status()
+    expect(page.locator("#corrections tbody")).to_contain_text("150 0 6 done", use_inner_text=True)
+    expect(page.locator("#heading")).to_contain_text("of 750 events")
+
+
+def test_a_dynamic_stream_shows_its_hindsight_change_surprises_and_next_events(server, visit):
+    feed = Feed(server, "dynamic", pooling="dynamic")
+    assert feed.get("predictions")["reason"] == feed.get("estimates")["reason"]
+    feed.send(*[200] * 12)
+    feed.send(200, 200, wait=0.1)
+    page = visit(feed.url)
+    batches = feed.get("history")["batches"]
+    assert_drawn(page, "In hindsight", [batches], "smoothed")
+    assert "baseline" in batches[12]["changes"]["terms"]
+    assert looking.drawn(page, "history", "Change")[0]["x"] == [13]
+    expect(page.locator("#changes tbody tr")).to_contain_text("baseline from -3")
+    surprise = batches[-1]["surprises"][0]
+    expect(page.locator("#surprises tbody tr").first).to_contain_text(
+        "{sender} → {receiver}".format(**surprise)
+    )
+
+    for query in ({}, {"sender": "c"}):
+        page.get_by_label("For one sender").fill(query.get("sender", ""))
+        events = feed.get("predictions", top=8, **query)["events"]
+        rows = [f"{e['sender']} {e['receiver']} {e['probability']:.1%}" for e in events]
+        expect(page.locator("#next tbody tr")).to_have_text(rows, use_inner_text=True)
+    assert sum(event["probability"] for event in events) == pytest.approx(1)
+    page.get_by_label("For one sender").fill("<i>")
+    expect(page.locator("#next")).to_contain_text("Unknown sender '<i>'")
+    for query in ({"sender": "z"}, {"at": "0"}, {"at": "soon"}, {"top": 0}):
+        assert server.client.get(f"{feed.api}/predictions", params=query).status_code == 422
+    assert feed.get("predictions", at=feed.now + 5)["at"] == feed.now + 5
 
 
 def test_names_and_messages_stay_text(server, visit):

@@ -5,10 +5,13 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import FileResponse
 
-from remstream.errors import InputError
+from remstream.errors import InputError, RemstreamError
+from remstream_service.api.predictions import Predicting
 from remstream_service.api.requests import Level, Name, Reader, Writer
 from remstream_service.dashboard import rendering, views
 from remstream_store.errors import NotFoundError
+
+SHOWN_PREDICTIONS = 8
 
 Page = Annotated[int, Query(ge=1)]
 
@@ -48,6 +51,17 @@ def group_page(
     except (NotFoundError, InputError) as error:
         return _problem(request, error)
     return rendering.page(request, "group.html", known, lambda: views.group_details(known))
+
+
+@router.get("/streams/{name}/next")
+async def next_events(
+    request: Request, name: Name, predictor: Predicting, sender: str = ""
+) -> Response:
+    try:
+        found = await predictor.predict(name, top=SHOWN_PREDICTIONS, sender=sender.strip() or None)
+    except RemstreamError as error:
+        found = {"events": [], "reason": str(error)}
+    return rendering.html(request, "next.html", {"reason": None} | found)
 
 
 @router.get("/{name}")

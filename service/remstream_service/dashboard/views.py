@@ -3,15 +3,17 @@
 import math
 import unicodedata
 
-from remstream.charts.sides import DRAWN_BATCHES, Side, split
+from remstream.charts.sides import DRAWN_BATCHES, RECENT_BATCHES, Side, split
 from remstream.documents import Document, restated
-from remstream_service.documents import Documents, status_document
+from remstream_service.documents import Documents
+from remstream_service.statuses import status_document
 from remstream_store import listing
 from remstream_store.database import Database
 from remstream_store.errors import ConflictError, NotFoundError
 from remstream_store.streams import MAX_NAME_LENGTH
 
 SHOWN_REJECTED = 20
+SHOWN_CORRECTIONS = 20
 SHOWN_GROUPS = 50
 STREAMS_PER_PAGE = 50
 
@@ -67,10 +69,15 @@ def stream_details(documents: Documents, known: Document) -> Document:
         history = documents.history(name, level=level, side=side, thin=DRAWN_BATCHES)
         if known["se"] in estimates.get("standard_errors", {}):
             estimates = restated(estimates, level, known["se"])
+        recent = history["batches"][-RECENT_BATCHES:]
+        if status["n_batches"] > DRAWN_BATCHES:
+            after = status["n_batches"] - RECENT_BATCHES
+            recent = documents.history(name, after, RECENT_BATCHES, level, side)["batches"]
         meanings = status["meanings"][side]
-        sides.append(Side(side, estimates, history["batches"], meanings, exact.get(side)))
+        sides.append(Side(side, estimates, history["batches"], meanings, exact.get(side), recent))
     rejected = documents.rejected(name, limit=SHOWN_REJECTED, newest=True)
-    return {"sides": sides, "rejected": rejected["rejected"]}
+    corrections = documents.corrections(name)["corrections"][-SHOWN_CORRECTIONS:]
+    return {"sides": sides, "rejected": rejected["rejected"], "corrections": corrections}
 
 
 def group(

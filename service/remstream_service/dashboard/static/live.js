@@ -9,6 +9,7 @@ const relative = new Intl.RelativeTimeFormat("en", { style: "narrow" });
 let shown = null; // the ETag of what is on the page
 let clockLead = 0; // of the server over this device, in milliseconds
 let token = null; // the write token, from when it is entered until the page is left
+let isPredicting = false;
 let wake = () => {};
 
 // Without the credentials that the page's own address may hold, which fetch refuses.
@@ -63,11 +64,32 @@ async function refresh() {
   await drawFigures();
 }
 
+// Predictions can take long for a large network. One is asked for at a time, and only if the
+// estimates or the chosen sender differ from those shown.
+async function showNextEvents() {
+  const [source, target] = ["next-source", "next-events"].map((id) => document.getElementById(id));
+  if (!source || isPredicting) return;
+  const sender = new URLSearchParams(location.search).get("sender") ?? "";
+  const wanted = `${source.dataset.version} ${sender}`;
+  if (target.dataset.shown === wanted) return;
+  isPredicting = true;
+  try {
+    const response = await fetch(address(`${source.dataset.path}?${new URLSearchParams({ sender })}`));
+    if (!response.ok) throw new Error(`the service answered ${response.status}`);
+    target.innerHTML = await response.text();
+    target.dataset.shown = wanted;
+  } catch (error) {
+    target.textContent = `No prediction for now: ${error.message}.`;
+  }
+  isPredicting = false;
+}
+
 async function stayCurrent() {
   for (;;) {
     const started = performance.now();
     const woken = new Promise((resolve) => (wake = resolve));
     if (!document.hidden) await refresh().then(() => showLive(true), () => showLive(false));
+    if (!document.hidden) showNextEvents();
     showAges();
     // A slow device or a busy service gets rest in proportion.
     const pause = Math.min(Math.max(PAUSE, 3 * (performance.now() - started)), PATIENCE);
@@ -102,6 +124,7 @@ function restoreControls() {
   const query = new URLSearchParams(location.search);
   for (const input of document.querySelectorAll("main input[name]")) {
     if (query.get(input.name) === input.value) input.checked = true;
+    if (input.type === "search") input.defaultValue = query.get(input.name) ?? "";
   }
 }
 
@@ -173,6 +196,7 @@ for (const target of document.querySelectorAll("select[name]")) {
 }
 showAges();
 showAddresses();
+showNextEvents();
 new Promise((resolve) => {
   wake = resolve;
   setTimeout(resolve, PAUSE);
