@@ -68,9 +68,9 @@ class CoarseToFine:
         null = self.likelihood.summary.null_loglik(
             cold[0] if self.likelihood.design.temporal else None
         )
-        # A sample's likelihood is on another scale, so only a pass can tell which is better.
+        # The logistic likelihood is on another scale, so only a pass can tell which is better.
         if point is None or not (
-            proper or (point.sums.loglik > null and not self.likelihood.sampled)
+            proper or (point.sums.loglik > null and not self.likelihood.summary.logistic)
         ):
             starts = filter(None, (point, visits[0](cold)))
             point = max(starts, key=lambda each: each.value, default=None)

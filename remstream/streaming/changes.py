@@ -18,7 +18,7 @@ EVENTS_PER_COEFFICIENT = 20  # smaller batches gather until they are this many
 LEVEL_KEPT = 0.8  # of the recent level's weight, at each test
 SCATTER_KEPT = 0.99  # of the weight of earlier differences, at each test
 FEWEST_DIFFERENCES = 2  # before anything is flagged
-PRIOR_DIFFERENCES = 2  # as if so many had been seen, of just the size that the model expects
+MOST_BORROWED = 10  # differences that a term's scatter borrows from the mean of all terms
 WILD = 5.0  # a difference adds to the scatter as if it were at most this many usual ones
 MOST_LISTED = 50
 
@@ -63,7 +63,7 @@ class Watch(NamedTuple):
             return watch._absorbed(kept=0.0), None
         before, after, z = watch._compared()
         change = None
-        if watch.n_differences > FEWEST_DIFFERENCES - 0.5:
+        if watch._is_ready:
             p = np.minimum(watch._p_values(z) * len(names), 1.0)  # Bonferroni's correction
             watch = watch._replace(n_tests=watch.n_tests + 1)
             if jumped := [term for term in np.argsort(-np.abs(z)) if p[term] < rate]:
@@ -94,10 +94,18 @@ class Watch(NamedTuple):
         }
 
     @property
+    def _is_ready(self) -> bool:
+        return round(self.n_differences) >= FEWEST_DIFFERENCES
+
+    @property
+    def _n_borrowed(self) -> float:
+        return min(MOST_BORROWED, 1 + (len(self.squares) - 1) * self.n_differences / 2)
+
+    @property
     def _scatter(self) -> np.ndarray:
         """Each term's usual difference, in standard errors."""
-        weight = self.n_differences + PRIOR_DIFFERENCES
-        return np.sqrt((self.squares + PRIOR_DIFFERENCES) / weight)
+        borrowed = self._n_borrowed * max(float(self.squares.mean()) / self.n_differences, 1.0)
+        return np.sqrt((self.squares + borrowed) / (self.n_differences + self._n_borrowed))
 
     def _compared(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The recent level, the gathered events' estimate, and their difference in its errors."""
@@ -115,11 +123,11 @@ class Watch(NamedTuple):
     def _p_values(self, z: np.ndarray) -> np.ndarray:
         from scipy.special import ndtr, stdtr  # slow to import, and an exact fit never needs it
 
-        by_scatter = stdtr(self.n_differences + PRIOR_DIFFERENCES, -np.abs(z) / self._scatter)
+        by_scatter = stdtr(self.n_differences + self._n_borrowed, -np.abs(z) / self._scatter)
         return np.asarray(2 * np.maximum(ndtr(-np.abs(z)), by_scatter))
 
     def _with_difference(self, z: np.ndarray) -> "Watch":
-        if self.n_differences > FEWEST_DIFFERENCES - 0.5:
+        if self._is_ready:
             z = np.minimum(np.abs(z), WILD * self._scatter)
         return self._replace(
             squares=SCATTER_KEPT * self.squares + z**2,

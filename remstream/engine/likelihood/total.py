@@ -11,7 +11,8 @@ import numpy as np
 from remstream.engine.compilation import compile_design
 from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives, Summary
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
-from remstream.engine.likelihood.sampling import SampledLikelihood
+from remstream.engine.likelihood.sampled.estimate import SampledLikelihood
+from remstream.engine.likelihood.sampled.logistic import LogisticLikelihood
 from remstream.engine.likelihood.spells.integral import likely_seconds
 from remstream.engine.likelihood.spells.rows import MOST_KEPT, KeptRows, StandIn
 from remstream.engine.likelihood.strategy import strategies
@@ -71,7 +72,9 @@ def _prepare(batch: Batch, among: int) -> PreparedBatch | None:
 
 
 def _likelihood_of(batch: PreparedBatch) -> BatchLikelihood:
-    return SampledLikelihood.of(batch) if batch.model.sample else BatchLikelihood.of(batch)
+    if not batch.model.sample:
+        return BatchLikelihood.of(batch)
+    return (LogisticLikelihood if batch.history.logistic_sample else SampledLikelihood).of(batch)
 
 
 def _refuse_if_too_slow(batch: PreparedBatch, among: int) -> None:
@@ -174,6 +177,12 @@ class Likelihood:
         """The score and the total rate of every modelled time point, in order."""
         return TimePoints.joined(self.each(methodcaller("time_points", beta)))
 
+    def sampling_noise(self, beta: np.ndarray) -> np.ndarray | None:
+        """The variance that sampling adds to the score; None if the information is the whole story."""
+        if not self.sampled or self.summary.logistic:
+            return None
+        return sum(self.each(methodcaller("noise", beta)), np.zeros((self.count, self.count)))
+
     def shortcuts(self) -> list[Approximation]:
         """The approximations that are much cheaper than an exact pass, the roughest first."""
         summary = self.summary
@@ -210,7 +219,7 @@ class Likelihood:
     ) -> tuple[np.ndarray, Derivatives]:
         """The baseline only scales the rates, so its best value costs no further pass."""
         total, summary = sums.information[0, 0], self.summary
-        if self.sampled or not self.design.temporal or not 0 < total < np.inf:
+        if summary.logistic or not self.design.temporal or not 0 < total < np.inf:
             return beta, sums
         factor = summary.n_modelled / total
         beta = np.concatenate([[beta[0] + np.log(factor)], beta[1:]])

@@ -1,4 +1,6 @@
-"""Case-control likelihoods, which set each event against a few dyads drawn from the risk set.
+"""The sampled likelihoods of streams saved in format 1, which carry on in them.
+
+They agree with the exact likelihood only where the model is right. Their draws must not change.
 
 Ordinal: the conditional logit of an event among itself and its controls (Borgan, Goldstein and
 Langholz, 1995), less the log of each one's chance to be drawn (McFadden, 1978).
@@ -24,16 +26,19 @@ from remstream.engine.likelihood.controls import (
 )
 from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
+from remstream.engine.likelihood.sampled.estimate import (
+    KEPT_BYTES,
+    SECONDS_PER_VALUE,
+    SampledLikelihood,
+    gram,
+)
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.engine.threads import in_parallel, stretches
-from remstream.errors import InputError
 from remstream.history import PACE_POINTS, Log
 from remstream.kernels.codes import FULL
 
 BLOCK_ROWS = 1 << 15
-KEPT_BYTES = 1 << 24  # a chunk whose rows fit keeps them between passes
 LONGEST_WAIT = 20  # in usual waits; a longer one gets no more controls, but heavier ones
-SECONDS_PER_VALUE = 5e-8
 
 
 class Sets(NamedTuple):
@@ -48,7 +53,7 @@ class Sets(NamedTuple):
     rate: np.ndarray  # of draws, per time unit
 
 
-class SampleRows(NamedTuple):
+class LogisticRows(NamedTuple):
     values: np.ndarray  # (P, n)
     starts: np.ndarray  # where each set begins
     sets: np.ndarray  # (n,)
@@ -57,17 +62,17 @@ class SampleRows(NamedTuple):
     offsets: np.ndarray  # minus the log of the rate at which each dyad is drawn
 
 
-class SampledLikelihood(BatchLikelihood):
+class LogisticLikelihood(SampledLikelihood):
+    """Its rates at each step are those of today's sample, and only its likelihood is the old."""
+
     @classmethod
     def of(cls, batch: PreparedBatch) -> BatchLikelihood:
-        sampled = super().of(batch)
-        assert isinstance(sampled, SampledLikelihood)
-        sampled._draw(batch)
-        return sampled
+        part = super().of(batch)
+        assert isinstance(part, LogisticLikelihood)
+        part._draw(batch)
+        return part
 
     def _draw(self, batch: PreparedBatch) -> None:
-        if batch.design.risk_set.types:
-            raise InputError("A risk set by type cannot be sampled. Leave out the sample.")
         self.box = BoxAndLinks(batch) if batch.risk.of_dyads else Box(batch)
         wanted = (batch.model.sample or 0) * self.box.draws_per_hit
         if self.temporal:
@@ -77,21 +82,17 @@ class SampledLikelihood(BatchLikelihood):
         values = int((self.sets.n_cases + self.sets.n_controls).sum()) * len(self.summary.observed)
         seconds = values * SECONDS_PER_VALUE
         self.summary = self.summary._replace(
-            seconds=seconds,
-            frozen_seconds=seconds,
-            afresh_seconds=seconds,
-            way="case-control sample",
+            seconds=seconds, frozen_seconds=seconds, afresh_seconds=seconds, logistic=True
         )
-        self._kept = (
-            list(draw_rows(self, self.box, self.sets)) if 8 * values <= KEPT_BYTES else None
-        )
+        fits = 8 * values <= KEPT_BYTES
+        self.rows = list(draw_rows(self, self.box, self.sets)) if fits else None
 
     def evaluate(
         self, beta: np.ndarray, approximation: Approximation = EXACT, order: int = FULL
     ) -> Derivatives:
         likelihood = _logistic if self.temporal else _conditional_logit
-        if self._kept is not None:
-            return sum((likelihood(rows, beta) for rows in self._kept), Derivatives.zero(len(beta)))
+        if self.rows is not None:
+            return sum((likelihood(rows, beta) for rows in self.rows), Derivatives.zero(len(beta)))
         stride = round(1 / approximation.share)
         sets = Sets(*(column[stride // 2 :: stride] for column in self.sets))
 
@@ -139,7 +140,7 @@ def _timed_sets(batch: PreparedBatch, log: Log, per_event: np.ndarray) -> Sets:
     )
 
 
-def draw_rows(chunk: BatchLikelihood, box: Box, sets: Sets) -> Iterator[SampleRows]:
+def draw_rows(chunk: BatchLikelihood, box: Box, sets: Sets) -> Iterator[LogisticRows]:
     events, replay = chunk.batch.timeline.events, chunk.replay()
     sizes = sets.n_cases + sets.n_controls
     blocks = np.flatnonzero(np.diff(np.cumsum(sizes) // BLOCK_ROWS, prepend=-1))
@@ -155,16 +156,16 @@ def draw_rows(chunk: BatchLikelihood, box: Box, sets: Sets) -> Iterator[SampleRo
         values, offset, at_risk = replay.statistics(steps, senders, receivers, types)
         weights = np.where(is_case, 1.0, at_risk * sets.control_weight[which])
         offsets = offset - np.log(sets.rate[which] * box.chance(steps, senders, receivers))
-        yield SampleRows(values, np.flatnonzero(place == 0), local, is_case, weights, offsets)
+        yield LogisticRows(values, np.flatnonzero(place == 0), local, is_case, weights, offsets)
 
 
 @np.errstate(all="ignore")
-def _logistic(rows: SampleRows, beta: np.ndarray) -> Derivatives:
+def _logistic(rows: LogisticRows, beta: np.ndarray) -> Derivatives:
     predictor = np.einsum("p,pn->n", beta, rows.values) + rows.offsets
     small = np.exp(-np.abs(predictor))
     chance = np.where(predictor > 0, 1.0, small) / (1 + small)
     normaliser = np.maximum(predictor, 0) + np.log1p(small)
-    information = _gram(rows.values, rows.weights * small / (1 + small) ** 2)
+    information = gram(rows.values, rows.weights * small / (1 + small) ** 2)
     return Derivatives(
         float(predictor[rows.is_case].sum() - (rows.weights * normaliser).sum()),
         np.einsum("pn,n->p", rows.values, rows.is_case - rows.weights * chance),
@@ -174,7 +175,7 @@ def _logistic(rows: SampleRows, beta: np.ndarray) -> Derivatives:
 
 
 @np.errstate(all="ignore")
-def _conditional_logit(rows: SampleRows, beta: np.ndarray) -> Derivatives:
+def _conditional_logit(rows: LogisticRows, beta: np.ndarray) -> Derivatives:
     predictor = np.einsum("p,pn->n", beta, rows.values) + rows.offsets
     predictor[rows.weights == 0] = -np.inf
     predictor -= np.maximum.reduceat(predictor, rows.starts)[rows.sets]
@@ -182,15 +183,10 @@ def _conditional_logit(rows: SampleRows, beta: np.ndarray) -> Derivatives:
     totals = np.add.reduceat(rates, rows.starts)
     chance = rates / totals[rows.sets]
     means = np.add.reduceat(rows.values * chance, rows.starts, axis=1)
-    squares = _gram(rows.values, chance)
+    squares = gram(rows.values, chance)
     return Derivatives(
         float((predictor[rows.starts] - np.log(totals)).sum()),
         (rows.values[:, rows.starts] - means).sum(axis=1),
         squares - means @ means.T,
         np.diag(squares),
     )
-
-
-def _gram(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    scaled = values * np.sqrt(weights)
-    return scaled @ scaled.T

@@ -1,0 +1,187 @@
+"""Draws sets of controls from a mixture of strata, each with the members that it stands for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from remstream.kernels.draw_counts import (
+    DYADS,
+    PREVIOUS,
+    RECEIVED,
+    RECEIVERS,
+    SENDERS,
+    SENT,
+    UNDIRECTED_DYADS,
+    Counts,
+    Frame,
+    busy_link,
+    is_as_busy,
+    move_to,
+    n_events_in,
+)
+from remstream.kernels.draw_strata import BUSY, BUSY_UNIT, EVEN, Strata, chance_of, draw_dyad
+from remstream.kernels.jit import inner, kernel, whole
+from remstream.kernels.network import DyadIndex, find
+
+N_PARTS = 3  # of a set's rows: the certain members, then two independent halves of the draws
+
+
+class Sets(NamedTuple):
+    """Groups of controls in step order, each of which estimates its step's total rate."""
+
+    steps: np.ndarray
+    n_half: np.ndarray  # draws in each half; 0 to list the whole risk set
+    certain: np.ndarray  # (n, 2): the range of Frame.certain that is summed in full
+    cases: np.ndarray  # (n, 2): an event's member, summed in full too, or -1
+    n_busiest: np.ndarray  # links that are summed in full too
+    seeds: np.ndarray
+
+
+class Controls(NamedTuple):
+    senders: np.ndarray
+    receivers: np.ndarray
+    weights: np.ndarray  # how many members each stands for
+    bounds: np.ndarray  # (N_PARTS × sets + 1,): where each part begins
+
+
+@inner
+def _uniform(seed: np.uint64, number: int) -> float:
+    """The seed's random number of this number (SplitMix64)."""
+    z = seed + np.uint64(number + 1) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return whole((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+@inner
+def _is_marked(frame: Frame, counts: Counts, receiver: int, slot: int) -> bool:
+    """Whether the previous time point had this dyad or, if actors compete, this actor."""
+    if frame.holds in (DYADS, UNDIRECTED_DYADS):
+        return bool(counts.of_links[slot, PREVIOUS] > 0)
+    marks = counts.of_actors[receiver]
+    return bool(marks[2 * PREVIOUS + SENT] + marks[2 * PREVIOUS + RECEIVED] > 0)
+
+
+@inner
+def _put(out: Controls, row: int, sender: int, receiver: int, weight: float) -> int:
+    out.senders[row], out.receivers[row], out.weights[row] = sender, receiver, weight
+    return row + 1
+
+
+@inner
+def _list_all(frame: Frame, step: int, out: Controls, row: int) -> int:
+    if len(frame.listed):
+        for i in range(len(frame.listed)):
+            row = _put(out, row, frame.listed[i, 0], frame.listed[i, 1], 1.0)
+        return row
+    for i in range(1 if frame.holds == RECEIVERS else frame.n_known[step, SENT]):
+        sender = frame.choosers[step] if frame.holds == RECEIVERS else frame.actors[SENT, i]
+        if frame.holds == SENDERS:
+            row = _put(out, row, sender, sender, 1.0)
+            continue
+        for j in range(frame.n_known[step, RECEIVED]):
+            receiver = frame.actors[RECEIVED, j]
+            if receiver > sender or (receiver < sender and frame.holds != UNDIRECTED_DYADS):
+                row = _put(out, row, sender, receiver, 1.0)
+    return row
+
+
+@inner
+def _list_certain(frame: Frame, sets: Sets, which: int, out: Controls, row: int) -> int:
+    case = sets.cases[which, 0], sets.cases[which, 1]
+    if case[0] >= 0:
+        row = _put(out, row, case[0], case[1], 1.0)
+    for i in range(sets.certain[which, 0], sets.certain[which, 1]):
+        sender, receiver = frame.certain[i, 0], frame.certain[i, 1]
+        if frame.holds == RECEIVERS:
+            sender = frame.choosers[sets.steps[which]]
+        if (sender, receiver) != case:
+            row = _put(out, row, sender, receiver, 1.0)
+    return row
+
+
+@inner
+def _list_busiest(
+    index: DyadIndex, frame: Frame, counts: Counts, sets: Sets, which: int, out: Controls, row: int
+) -> int:
+    """Those that are certain, and not listed already."""
+    case = sets.cases[which, 0], sets.cases[which, 1]
+    has_marked = sets.certain[which, 0] < sets.certain[which, 1]
+    for place in range(sets.n_busiest[which]):
+        sender, receiver = busy_link(index, counts, place)
+        if sender < 0 or (has_marked and counts.of_links[counts.busiest[place, 0], PREVIOUS]):
+            continue
+        if (sender, receiver) != case:
+            row = _put(out, row, sender, receiver, 1.0)
+        if frame.holds == DYADS and (receiver, sender) != case:
+            row = _put(out, row, receiver, sender, 1.0)
+    return row
+
+
+@kernel
+def draw(
+    index: DyadIndex,
+    frame: Frame,
+    counts: Counts,
+    strata: Strata,
+    sets: Sets,
+    per_unit: np.ndarray,
+    out: Controls,
+) -> int:
+    """Fills `out`, and returns how many rows it holds.
+
+    Each half is a systematic sample over the strata. A draw that is certain anyway is dropped.
+    `per_unit` is room for the chance of one event of each pool, of one actor of each role, and of
+    one busy dyad.
+    """
+    row = whole(0)
+    for which in range(len(sets.steps)):
+        step, n_half, seed = sets.steps[which], sets.n_half[which], sets.seeds[which]
+        out.bounds[N_PARTS * which] = row
+        if n_half:
+            move_to(index, frame, counts, step)
+            row = _list_certain(frame, sets, which, out, row)
+            row = _list_busiest(index, frame, counts, sets, which, out, row)
+        else:
+            row = _list_all(frame, step, out, row)
+        for pool in range(EVEN):
+            per_unit[pool] = 1 / max(n_events_in(frame, counts, pool >> 1), 1)
+        for role in range(2):
+            per_unit[EVEN + role] = 1 / max(frame.n_known[step, role], 1)
+        n_busiest = sets.n_busiest[which]
+        per_unit[BUSY_UNIT] = 1 / max(2 * (frame.n_ranked - n_busiest), 1)
+        case = sets.cases[which, 0], sets.cases[which, 1]
+        has_marked = sets.certain[which, 0] < sets.certain[which, 1]
+
+        for half in range(2):
+            out.bounds[N_PARTS * which + 1 + half] = row
+            start, i, passed = _uniform(seed, half), 0, 0.0
+            for k in range(n_half):
+                place = (start + k) / n_half
+                while i + 1 < len(strata.share) and place >= passed + strata.share[i]:
+                    i, passed = i + 1, passed + strata.share[i]
+                number = 2 * (1 + half * n_half + k)
+                within = (place - passed) / strata.share[i]
+                uniforms = within, _uniform(seed, number), _uniform(seed, number + 1)
+                first = n_busiest if strata.kind[i] == BUSY else strata.first[i]
+                stratum = strata.kind[i], first, strata.second[i]
+                sender, receiver = draw_dyad(index, frame, counts, step, stratum, uniforms)
+                if min(sender, receiver) < 0 or (sender == receiver and frame.holds != SENDERS):
+                    continue
+                if frame.holds == UNDIRECTED_DYADS and sender > receiver:
+                    sender, receiver = receiver, sender
+                slot = find(index, sender, receiver)
+                if (sender, receiver) == case or (
+                    has_marked and _is_marked(frame, counts, receiver, slot)
+                ):
+                    continue
+                link = min(slot, whole(index.reverse[slot]))
+                if n_busiest and is_as_busy(counts, link, n_busiest - 1):
+                    continue
+                chance = chance_of(index, frame, counts, strata, per_unit, (sender, receiver, slot))
+                if frame.holds == UNDIRECTED_DYADS:
+                    reverse = receiver, sender, whole(index.reverse[slot])
+                    chance += chance_of(index, frame, counts, strata, per_unit, reverse)
+                row = _put(out, row, sender, receiver, 1 / (2 * n_half * chance))
+    out.bounds[N_PARTS * len(sets.steps)] = row
+    return row
