@@ -20,6 +20,7 @@ from remstream.estimation.identifiability import evident_failure, explain_failur
 from remstream.estimation.newton import Point
 from remstream.estimation.prior import Prior, as_prior, priors_by_side
 from remstream.estimation.quadratic import Guess, NetworkLikelihood, Quadratic
+from remstream.estimation.sampling_error import with_sampling_error
 from remstream.estimation.sandwich import (
     ErrorChoice,
     Meat,
@@ -121,10 +122,12 @@ def _estimates(
         kind="sampled" if model.sample else "exact",
         prior=options.prior.to_dict() if options.prior else None,
     )
+    covariance = estimates.covariance
     if options.errors.se != "model":
         meats = _meats(likelihood, estimates.estimate, options.errors.blocks, ended)
         prior = priors_by_side(options.prior, model.names)[design.side]
         estimates = with_errors(estimates, meats, options.errors.se, prior)
+    estimates = with_sampling_error(estimates, covariance, likelihood.sampling_noise(point.beta))
     return annotate(estimates, model, design)
 
 

@@ -194,6 +194,11 @@ class _Pooler:
     def _added(self, posterior: PooledState, likelihood: Likelihood, point: Point) -> PooledState:
         """The posterior with the quadratic of a likelihood at a point."""
         posterior = _counted(posterior, likelihood)
+        # Dynamic pooling's dispersion holds the sampling error.
+        noise = None if self.options.pooling == "dynamic" else likelihood.sampling_noise(point.beta)
+        if noise is not None:
+            total = noise if posterior.noise is None else posterior.noise + noise
+            posterior = posterior._replace(noise=total)
         if not self.options.exact:
             return posterior._replace(likelihood=posterior.likelihood + _quadratic(point))
         start = posterior.blocks[-1].stop if posterior.blocks else self.gathered.history.n_events

@@ -9,6 +9,11 @@ from remstream.covariates.summary import dyad_warnings
 from remstream.documents import Document
 from remstream.estimation.annotation import data_of
 from remstream.estimation.quadratic import NetworkLikelihood
+from remstream.estimation.sampling_error import (
+    LOGISTIC_FORM,
+    sampling_covariance,
+    with_sampling_error,
+)
 from remstream.estimation.sandwich import with_covariance, with_errors
 from remstream.history import History, unpack
 from remstream.model.design import Design
@@ -24,12 +29,13 @@ FEWEST_DYADS_JUDGED = 100  # a young stream's few dyads show any pattern by chan
 def what_was_read(model: Model, history: History) -> tuple[Document, list[str]]:
     """A result's field "data", and warnings where the events do not look like the model's kind."""
     data = data_of(model, history)
+    warnings = [LOGISTIC_FORM] if model.sample and history.logistic_sample else []
     if len(history.totals.dyad) < FEWEST_DYADS_JUDGED:
-        return data, []
+        return data, warnings
     senders, receivers = unpack(history.totals.dyad)
     senders = np.concatenate([senders, history.recent.sender])
     receivers = np.concatenate([receivers, history.recent.receiver])
-    return data, dyad_warnings(model.covariates, senders, receivers)
+    return data, warnings + dyad_warnings(model.covariates, senders, receivers)
 
 
 def estimates_of(
@@ -60,7 +66,7 @@ def estimates_of(
         estimates.n_provisional = len(posterior.waiting.events) if posterior.waiting else None
         estimates.warnings = _small_batches(posterior, rule, estimates, design.temporal)
         estimates.warnings += _drift(estimates)
-        return estimates
+        return with_sampling_error(estimates, estimates.covariance, posterior.noise)
     estimates.distance = float(posterior.errors(rule).estimate.sum())
     estimates.tolerance = rule.tolerance
     if not posterior.caught_up(rule):
@@ -69,7 +75,8 @@ def estimates_of(
             f"{estimates.distance:.2g} standard errors from the exact fit."
         )
     meats = meats_of_blocks(posterior.blocks, estimates.estimate, options.blocks)
-    return with_errors(estimates, meats, options.se, rule.prior)
+    asked = with_errors(estimates, meats, options.se, rule.prior)
+    return with_sampling_error(asked, estimates.covariance, posterior.noise)
 
 
 def with_pooled(record: BatchEstimates, posterior: PooledState, rule: Rule) -> BatchEstimates:
@@ -77,7 +84,9 @@ def with_pooled(record: BatchEstimates, posterior: PooledState, rule: Rule) -> B
     if not posterior.has_estimates:
         return record
     (estimate, covariance), df = posterior.moments(rule), None
-    if rule.options.se != "model":
+    if rule.options.se == "model":
+        covariance = covariance + sampling_covariance(covariance, posterior.noise)
+    else:
         meats = meats_of_blocks(posterior.blocks, estimate, rule.options.blocks)
         if meat := meats.get(rule.options.se):
             covariance, df = meat.around(covariance, rule.prior), meat.df
