@@ -3,7 +3,7 @@
 import argparse
 from importlib import import_module
 
-STUDIES = ("stream", "sampling", "multilevel", "enron")
+STUDIES = ("stream", "exact", "errors", "trickle", "sampling", "prediction", "multilevel", "enron")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
