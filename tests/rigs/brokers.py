@@ -135,9 +135,6 @@ class MockBroker(Broker):
         errors = (ctypes.c_int * 1)(KafkaError.FENCED_INSTANCE_ID)
         self._call("push_request_errors_array", self.HEARTBEAT, ctypes.c_size_t(1), errors)
 
-    def unfence(self):
-        self._call("clear_request_errors", self.HEARTBEAT)
-
     def freeze(self):
         assert self._call("broker_set_down", 1) == 0
 

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
+import threading
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from itertools import count
@@ -22,6 +23,8 @@ class Postgres:
     def __init__(self, folder, durable):
         self.port = free_port()
         self._numbers = count()
+        self._connections = {}
+        self._looking = threading.Lock()
         self._data = folder / "data"
         self._log = folder / "postgres.log"
         self._options = {"cwd": folder}
@@ -56,6 +59,21 @@ class Postgres:
             connection.execute(f"CREATE DATABASE {name}")
         return self.url(name)
 
+    def look(self, url, query, *values):
+        """The query's one value, or None while the server is down. It keeps its connection."""
+        with self._looking:
+            try:
+                if url not in self._connections:
+                    self._connections[url] = psycopg.connect(url, autocommit=True)
+                return self._connections[url].execute(query, values).fetchone()[0]
+            except psycopg.OperationalError:
+                self._disconnect()
+                return None
+
+    def _disconnect(self):
+        while self._connections:
+            self._connections.popitem()[1].close()
+
     def start(self):
         settings = {
             "listen_addresses": "127.0.0.1",
@@ -77,6 +95,8 @@ class Postgres:
         """An immediate shutdown, after which PostgreSQL recovers from its log."""
         self.process.send_signal(signal.SIGQUIT)
         self.process.wait()
+        with self._looking:
+            self._disconnect()
 
     def _answers(self):
         assert self.process.poll() is None, self._log.read_text()

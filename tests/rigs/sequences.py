@@ -56,13 +56,17 @@ def stored_rows(client, name):
     return [{key: row[key] for key in ("time", "sender", "receiver")} for row in found]
 
 
-def batch_sizes(client, name):
-    sizes, after = [], 0
+def history(client, name):
+    batches, after = [], 0
     while after is not None:
         page = client.get(f"/v1/streams/{name}/history", params={"after": after}).json()
-        sizes += [batch["n_events"] for batch in page["batches"]]
+        batches += page["batches"]
         after = page["next"]
-    return sizes
+    return batches
+
+
+def batch_sizes(client, name):
+    return [batch["n_events"] for batch in history(client, name)]
 
 
 def library_stream(definition, batches, **options):
