@@ -111,6 +111,19 @@ def test_an_earlier_releases_database_is_backed_up_as_it_is_and_restored(empty, 
             assert repr(ours.history(name)) == repr(theirs.history(name))
 
 
+def test_an_earlier_releases_postgresql_is_backed_up_as_it_is(postgres, tmp_path):
+    shutil.copy(RELEASED, old := tmp_path / "old.db")
+    url = postgres.new_database()
+    with (
+        closing(Database(url)) as database,
+        database.read_any_schema() as target,
+        backups._sqlite(old) as source,
+    ):
+        backups._create_tables(target, "0001")
+        backups._copy(source, target, silent)
+    assert content(url, tmp_path) == content(old, tmp_path)
+
+
 def test_nothing_is_overwritten(intake, url, run, tmp_path):
     create(intake)
     run("backup", backup := tmp_path / "b", url)

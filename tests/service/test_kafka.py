@@ -369,6 +369,16 @@ def test_commit_markers_are_neither_lag_nor_loss(intake, mock):
     assert (status(intake).n_events, notes(intake)) == (12, [])
 
 
+def test_callbacks_right_after_a_first_assignment_do_not_abort_the_consumer(intake, mock, tmp_path):
+    create(intake)
+    topic = mock.new_topic()
+    mock.send(topic, keyed(rows(5)))
+    flags = ("--database", tmp_path / "test.db", *mock.consumer_flags(topic))
+    chatty = ("--kafka=debug=cgrp", "--kafka=statistics.interval.ms=1")
+    with Process(tmp_path, "consume", *flags, *chatty) as consumer:
+        eventually(lambda: consumer.has_logged("assigned") and status(intake).n_events == 5)
+
+
 def test_a_fenced_consumer_exits_and_says_why(intake, mock, tmp_path):
     create(intake)
     topic, sent = mock.new_topic(), rows(10)

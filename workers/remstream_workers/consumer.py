@@ -249,11 +249,14 @@ class Consumer:
             threading.Thread(target=self._check_cleanup, args=(topic,), name="cleanup").start()
 
     def _begin(self, topic: str) -> None:
-        numbers = self._client.list_topics(topic, QUERY_SECONDS).topics[topic].partitions
-        watermarks = {
-            partition: kafka.watermarks(self._client, partition, QUERY_SECONDS)
-            for partition in self._ours(TopicPartition(topic, number) for number in numbers)
-        }
+        # By another client. Inside a callback, list_topics on this one makes confluent-kafka lose
+        # the state of the call around it, and abort the process at the next callback.
+        with closing(recovery.Log.client(DEFAULTS, self._settings)) as reader:
+            numbers = reader.list_topics(topic, QUERY_SECONDS).topics[topic].partitions
+            watermarks = {
+                partition: kafka.watermarks(reader, partition, QUERY_SECONDS)
+                for partition in self._ours(TopicPartition(topic, number) for number in numbers)
+            }
         # A topic that starts with ^ is a pattern.
         from_end = any(each == topic or each[:1] == "^" for each in self._topics_from_end)
         self._patiently(positions.begin, self._database, watermarks, from_end)
