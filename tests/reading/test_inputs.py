@@ -86,6 +86,12 @@ def test_a_header_in_the_wrong_order_draws_the_right_one(fit):
     assert (advised.document["data"]["n_actors"], warnings(advised)) == (3, "")
 
 
+def test_a_sampled_fit_sees_a_long_pause(fit):
+    outcome = fit("long-pause", "events.csv --sample 50 --seed 1", origin=())
+    assert estimates(outcome) == pytest.approx([-17.104], abs=0.05)
+    assert outcome.document["sample"] == 50
+
+
 def test_an_actor_without_an_attribute_can_be_dropped_with_its_events(fit):
     flags, formula = "events.csv --actors actors.csv", "~ same('team')"
     assert "--drop-incomplete" in refusal(fit("missing-attribute", flags, formula))
