@@ -132,6 +132,7 @@ class MockBroker(Broker):
 
     def fence(self):
         """The next consumer to send a heartbeat is told that another has its instance id."""
+        self._call("clear_request_errors", self.HEARTBEAT)
         errors = (ctypes.c_int * 1)(KafkaError.FENCED_INSTANCE_ID)
         self._call("push_request_errors_array", self.HEARTBEAT, ctypes.c_size_t(1), errors)
 

@@ -274,8 +274,12 @@ class Trial:
         def exited():
             return [each for each in self.consumers if each.process.poll() is not None]
 
-        self.broker.fence()
-        (consumer,) = eventually(exited)
+        for _ in range(5):  # librdkafka drops the answer to a heartbeat that it has given up on
+            self.broker.fence()
+            with suppress(AssertionError):
+                eventually(exited, 25)
+                break
+        (consumer,) = exited()
         assert consumer.process.returncode == 2 and consumer.records("Kafka's client has stopped")
         consumer.start()
 

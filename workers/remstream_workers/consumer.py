@@ -32,7 +32,6 @@ POLL_SECONDS = 0.1
 STORE_BYTES = 8 * 2**20
 LAG_SECONDS = 2.0
 QUERY_SECONDS = 10.0
-CLOSE_SECONDS = 120.0  # leaving a group without a broker takes a session timeout, 45 s by default
 REMEMBERED_STREAMS = 100_000
 
 DEFAULTS = {
@@ -127,7 +126,9 @@ class Consumer:
         """After a fatal error, which may come even now, librdkafka may never finish closing."""
         closer = threading.Thread(target=self._client.close, name="closing", daemon=True)
         closer.start()
-        closer.join(CLOSE_SECONDS)
+        # Without a broker, leaving the group takes up to a session.
+        session = float(self._settings.get("session.timeout.ms", 45_000)) / 1000
+        closer.join(2 * session + QUERY_SECONDS)
         if closer.is_alive():
             _raise_if_fatal(KafkaError(KafkaError._FATAL, "it does not close"))
 
