@@ -1,6 +1,5 @@
 """Pools one batch into one side's posterior."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -64,9 +63,12 @@ class _Pooler:
         self.batch, self.number = batch, number
         self.on_pass = lambda beta: progress("Fitting", 0, None)
         self.enough = EVENTS_PER_COEFFICIENT * len(batch.design.coefficients)
+        self.gathered = self._with_waiting()
+        # Not cached properties: in Python 3.11 they share a lock, so streams would queue.
+        self._new: Likelihood | None = None
+        self._whole: Likelihood | None = None
 
-    @cached_property
-    def gathered(self) -> Batch:
+    def _with_waiting(self) -> Batch:
         """The batch with the events that were waiting before it."""
         before = self.posterior.waiting
         if before is None:
@@ -74,15 +76,19 @@ class _Pooler:
         events = Events.concat([before.events, self.batch.events])
         return self.batch._replace(history=before.history, events=events)
 
-    @cached_property
+    @property
     def new(self) -> Likelihood:
         """The likelihood of the batch alone."""
-        return _likelihood(self.batch)
+        self._new = self._new or _likelihood(self.batch)
+        return self._new
 
-    @cached_property
+    @property
     def whole(self) -> Likelihood:
         """The likelihood of the gathered events."""
-        return self.new if self.posterior.waiting is None else _likelihood(self.gathered)
+        if self.posterior.waiting is None:
+            return self.new
+        self._whole = self._whole or _likelihood(self.gathered)
+        return self._whole
 
     def start(self, provisional: bool) -> Update:
         """Tries for a first estimate, from all events so far."""

@@ -178,7 +178,7 @@ class Likelihood:
         return TimePoints.joined(self.each(methodcaller("time_points", beta)))
 
     def sampling_noise(self, beta: np.ndarray) -> np.ndarray | None:
-        """The variance that sampling adds to the score; None if the information is the whole story."""
+        """The variance that sampling adds to the score; None if there is none to add."""
         if not self.sampled or self.summary.logistic:
             return None
         return sum(self.each(methodcaller("noise", beta)), np.zeros((self.count, self.count)))

@@ -116,7 +116,12 @@ def _stated_header(
 ) -> tuple[str, Row, int]:
     """The separator that gives the rows enough cells, the header, and where the data start."""
     header = str(options.header).split(",")
-    above = stated_header.leading_comments(text[:TOP_CHARACTERS].split("\n"), header, kind)
+    lines = text[:TOP_CHARACTERS].split("\n")
+    above = stated_header.leading_comments(lines, header, kind)
+    if kind.match(header).get("time") != 0 and stated_header.last_comment_is_like_data(
+        lines, above
+    ):
+        table.warn(f"Skipped row {above} as a comment. If it is data, separate cells by commas.")
 
     def merit(separator: str) -> tuple[bool, bool, int]:
         widths = [len(row) for row in _top(text, separator, above) if row]

@@ -33,6 +33,13 @@ def leading_comments(lines: Sequence[str], header: Row, kind: TableKind) -> int:
     return marked
 
 
+def last_comment_is_like_data(lines: Sequence[str], n_comments: int) -> bool:
+    """Whether it could also be a row whose first cell is a bare mark, as in "* bo 3"."""
+    if not 0 < n_comments < len(lines):
+        return False
+    return _is_like(lines[n_comments - 1], lines[n_comments]) and "," not in lines[n_comments]
+
+
 def _is_marked(line: str) -> bool:
     if SPREADSHEET_ERROR.match(line):
         return False

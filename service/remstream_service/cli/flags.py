@@ -109,14 +109,15 @@ class ModelFlags:
         from remstream.reading import read_actors, read_dyads
 
         options = _given(asdict(self) | {"timezone": reading.timezone})
-        for table in ("actors", "dyads", "banned", "ties"):
-            if (path := options.get(table)) is not None:
-                read = read_actors if table == "actors" else read_dyads
-                options[table] = read(
-                    path,
-                    warn=lambda text, path=path: warn(f"{path}: {text}"),
-                    **reading.for_tables(),
-                )
+        tables = [name for name in ("actors", "dyads", "banned", "ties") if name in options]
+        for column in ("name_column", "entry_column", "exit_column"):
+            if getattr(reading, column) is not None and not tables:
+                warn(f"{flag_of(column)} is not used, since there is no table. Give --actors.")
+        for table in tables:
+            read, path = read_actors if table == "actors" else read_dyads, options[table]
+            options[table] = read(
+                path, warn=lambda text, path=path: warn(f"{path}: {text}"), **reading.for_tables()
+            )
         for name in options.keys() & {"origin", "burn_in"}:
             options[name] = moment(flag_of(name), options[name], reading)
         for name in options.keys() & {"types", "modelled_types"}:

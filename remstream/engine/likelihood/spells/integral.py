@@ -117,7 +117,7 @@ class Integral:
         moments, kept = zip(
             *in_parallel(cover, stretches(batch.n_steps, self.seconds)), strict=True
         )
-        return sum(moments), KeptRows.joined(kept, max(n_kept, 1))
+        return np.sum(moments, axis=0), KeptRows.joined(kept, max(n_kept, 1))
 
     def workspace(self, beta: np.ndarray, order: int, keeper: Keeper) -> Workspace:
         n_steps = len(self.scaling.weights)
