@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from remstream import Model, fit
+from remstream import Model, diagnose, fit
 from tests.library.sequences import ACTORS, CASES, FORMULA, simulated
 
 MODEL = Model(FORMULA, actors=ACTORS)
@@ -56,3 +56,9 @@ def test_a_splines_band_is_the_wald_interval_of_its_curve():
     rise, z = np.array(curve["estimate"]), abs(result.estimate[1] / result.se[1])
     reach = stats.norm.ppf(0.975) * np.abs(rise) / z
     np.testing.assert_allclose([curve["lower"], curve["upper"]], [rise - reach, rise + reach])
+
+
+def test_recall_is_the_share_of_events_in_the_top_twentieth():
+    document = diagnose(simulated()[:200], MODEL).to_dict()
+    ranks = np.array([event["rank"] for event in document["events"]])
+    assert document["summary"]["recall"] == pytest.approx(((ranks - 1) / 55 <= 0.05).mean())

@@ -143,6 +143,14 @@ def test_networks_that_cannot_have_robust_errors_are_named():
     assert warning.startswith(f"{len(lacking)} of 30 networks ({lacking[0]}, ")
 
 
+def test_a_network_with_robust_errors_is_not_refitted():
+    networks, model = rare_shift()
+    steps = []
+    result = fit_multilevel(networks, model, se="robust", progress=lambda *step: steps.append(step))
+    refitted = max(total for label, _, total in steps if label.startswith("Refitting"))
+    assert refitted == sum(each.n_events for each in result.networks if each.inestimable)
+
+
 def test_events_that_come_in_copies_bring_a_warning_under_robust_errors():
     copied = {name: pl.concat([each] * 9) for name, each in classes().items()}
     result = fit_multilevel(copied, Model("~ 1"), se="robust")
