@@ -168,7 +168,7 @@ class Bench:
         actors = [f"actor{i}" for i in range(2000)]
         n_past, n_batches = self.scaled(500_000), 20
         rows = sequences.rows(n_past + n_batches * 100, actors=actors)
-        definition = {"formula": "~ inertia() + psABBA()", "actors": actors, "quality": False}
+        definition = {"formula": "~ inertia()", "actors": actors, "quality": False}
         with (
             self.service(),
             Process(self.folder, "worker", *self.flags),
@@ -181,7 +181,8 @@ class Bench:
                 ]
 
             self.create("timed", definition)
-            self._time_to_estimates(json.dumps(rows[:n_past]))
+            self.post("timed/batches", json.dumps(rows[:n_past]))
+            eventually(lambda: not self.total("backlog"), 600, 0.5)
             sizes = []
             for part in sequences.cut(rows[n_past:], [100] * n_batches):
                 before = logged()
