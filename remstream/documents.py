@@ -14,6 +14,9 @@ Document = dict[str, Any]
 TIE = "tie"
 """The one side of a tie-oriented model. An actor-oriented one has "sender" and "receiver"."""
 
+GREAT_RATIO = 2.0  # to the model's standard errors, at the median
+FEWEST_BLOCKS_COMPARED = 8  # with fewer, chance alone can give that ratio
+
 
 def coefficient_rows(
     names: list[str],
@@ -69,6 +72,29 @@ def _two_sided_p(z: float, df: int | None) -> float:
     return 2 * float(stdtr(df, -abs(z)))
 
 
+def differing_errors(known: Document, se: str) -> list[str]:
+    """Warnings for a result that shows the type `se` of its `standard_errors`."""
+    ratios = {
+        name: float(np.median(np.divide(each["se"], known["model"]["se"])))
+        for name, each in known.items()
+        if name == se or each["df"] is None or each["df"] + 1 >= FEWEST_BLOCKS_COMPARED
+    }
+    warnings = []
+    if not 1 / GREAT_RATIO < ratios[se] < GREAT_RATIO:
+        label = "Standard errors over blocks" if se == "blocks" else "Robust standard errors"
+        warnings.append(
+            f"{label} are {ratios[se]:.1f} times the model's at the median, so the model misses "
+            "much of how the events vary. The intervals shown allow for that; the model's do not."
+        )
+    if ratios.get("blocks", 0) >= GREAT_RATIO * ratios[se]:
+        warnings.append(
+            f"Standard errors over blocks are {ratios['blocks'] / ratios[se]:.1f} times those "
+            "shown at the median, as when events come in bursts or effects drift. These intervals "
+            "are too narrow: use se='blocks' (--se blocks)."
+        )
+    return warnings
+
+
 def restated(document: Document, level: float = 0.95, se_type: str | None = None) -> Document:
     """One side's estimates at another level, or with another of their types of standard error.
 
@@ -85,7 +111,10 @@ def restated(document: Document, level: float = 0.95, se_type: str | None = None
         document = {
             key: value for key, value in document.items() if key not in ("covariance", "curves")
         }
-        document |= {"se_type": se_type, "df": df}
+        outdated = differing_errors(known, document.get("se_type", "model"))
+        warnings = [text for text in document["warnings"] if text not in outdated]
+        warnings += differing_errors(known, str(se_type))
+        document |= {"se_type": se_type, "df": df, "warnings": warnings}
     names, estimate = [row["name"] for row in rows], np.array([row["estimate"] for row in rows])
     rows = coefficient_rows(names, estimate, np.array(se), level, df)
     if "curves" in document:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from remstream.documents import differing_errors
 from remstream.errors import InputError, suggest
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic, covariance_of
 from remstream.model.model import whole_number
@@ -13,8 +14,6 @@ from remstream.results import Estimates
 SE_TYPES = ("model", "robust", "blocks")
 USUAL_BLOCKS = 30
 MOST_BLOCKS = 1_000
-GREAT_RATIO = 2.0  # to the model's standard errors, at the median
-FEWEST_BLOCKS_COMPARED = 8  # with fewer, chance alone can give that ratio
 
 
 class ErrorChoice(NamedTuple):
@@ -113,25 +112,7 @@ def _comparison(known: dict[str, Any], se: str) -> list[str]:
             f"These are the model's standard errors: se={se!r} needs at least two blocks or time "
             "points, and so more events or batches."
         ]
-    ratios = {
-        name: float(np.median(np.divide(each["se"], known["model"]["se"])))
-        for name, each in known.items()
-        if name == se or each["df"] is None or each["df"] + 1 >= FEWEST_BLOCKS_COMPARED
-    }
-    warnings = []
-    if not 1 / GREAT_RATIO < ratios[se] < GREAT_RATIO:
-        label = "Standard errors over blocks" if se == "blocks" else "Robust standard errors"
-        warnings.append(
-            f"{label} are {ratios[se]:.1f} times the model's at the median, so the model misses "
-            "much of how the events vary. The intervals shown allow for that; the model's do not."
-        )
-    if ratios.get("blocks", 0) >= GREAT_RATIO * ratios[se]:
-        warnings.append(
-            f"Standard errors over blocks are {ratios['blocks'] / ratios[se]:.1f} times those "
-            "shown at the median, as when events come in bursts or effects drift. These intervals "
-            "are too narrow: use se='blocks' (--se blocks)."
-        )
-    return warnings
+    return differing_errors(known, se)
 
 
 def with_covariance(known: NetworkLikelihood, meats: dict[str, Meat], se: str) -> NetworkLikelihood:

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from remstream.documents import Document
+from remstream.documents import GREAT_RATIO, Document
 from remstream.errors import EstimationError, chosen
-from remstream.estimation.sandwich import GREAT_RATIO
 from remstream.multilevel import marginal
 from remstream.multilevel.algebra import outer
 from remstream.multilevel.draws import FEWEST_EFFECTIVE_DRAWS, LARGEST_RHAT

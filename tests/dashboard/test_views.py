@@ -1,5 +1,4 @@
-from remstream.estimation import sandwich
-from remstream_service.dashboard import views
+from remstream.documents import differing_errors, restated
 from tests.dashboard.examples import exact
 
 
@@ -9,11 +8,10 @@ def test_block_errors_are_not_called_too_narrow_once_they_are_shown():
         "model": {"se": fit.se.tolist(), "df": None},
         "blocks": {"se": (4 * fit.se).tolist(), "df": 29},
     }
-    fit.warnings = ["Another doubt.", *sandwich._comparison(fit.standard_errors, "model")]
-    assert "too narrow" in views.with_errors(fit.to_dict(), "model")["warnings"][1]
-    shown = views.with_errors(fit.to_dict(), "blocks")
+    fit.warnings = ["Another doubt.", *differing_errors(fit.standard_errors, "model")]
+    assert "too narrow" in restated(fit.to_dict(), 0.95, "model")["warnings"][1]
+    shown = restated(fit.to_dict(), 0.95, "blocks")
     assert [row["se"] for row in shown["coefficients"]] == (4 * fit.se).tolist()
-    assert shown["warnings"] == [
-        "Another doubt.",
-        "Block errors are 4.0 times the model's at the median.",
-    ]
+    kept, compared = shown["warnings"]
+    assert kept == "Another doubt."
+    assert compared.startswith("Standard errors over blocks are 4.0 times the model's")

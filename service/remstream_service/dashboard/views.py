@@ -3,8 +3,6 @@
 import math
 import unicodedata
 
-import numpy as np
-
 from remstream.charts.sides import DRAWN_BATCHES, RECENT_BATCHES, Side, split
 from remstream.documents import Document, restated
 from remstream_service.documents import Documents
@@ -14,7 +12,6 @@ from remstream_store.database import Database
 from remstream_store.errors import ConflictError, NotFoundError
 from remstream_store.streams import MAX_NAME_LENGTH
 
-ON_DIFFERING_ERRORS = "at the median"
 SHOWN_REJECTED = 20
 SHOWN_CORRECTIONS = 20
 SHOWN_GROUPS = 50
@@ -70,7 +67,8 @@ def stream_details(documents: Documents, known: Document) -> Document:
     sides = []
     for side, estimates in split(documents.estimates(name, level)).items():
         history = documents.history(name, level=level, side=side, thin=DRAWN_BATCHES)
-        estimates = with_errors(estimates, known["se"])
+        if known["se"] in estimates.get("standard_errors", {}):
+            estimates = restated(estimates, level, known["se"])
         recent = history["batches"][-RECENT_BATCHES:]
         if status["n_batches"] > DRAWN_BATCHES:
             after = status["n_batches"] - RECENT_BATCHES
@@ -80,21 +78,6 @@ def stream_details(documents: Documents, known: Document) -> Document:
     rejected = documents.rejected(name, limit=SHOWN_REJECTED, newest=True)
     corrections = documents.corrections(name)["corrections"][-SHOWN_CORRECTIONS:]
     return {"sides": sides, "rejected": rejected["rejected"], "corrections": corrections}
-
-
-def with_errors(estimates: Document, se_type: str | None) -> Document:
-    """The estimates with another of their types of standard error, if they have that type.
-
-    The library's warning on errors that differ speaks of "those shown", so it is written anew.
-    """
-    known = estimates.get("standard_errors", {})
-    if se_type not in known or se_type == estimates["se_type"]:
-        return estimates
-    warnings = [text for text in estimates["warnings"] if ON_DIFFERING_ERRORS not in text]
-    if len(warnings) < len(estimates["warnings"]) and "blocks" in known:
-        ratio = np.median(np.divide(known["blocks"]["se"], known["model"]["se"]))
-        warnings.append(f"Block errors are {ratio:.1f} times the model's at the median.")
-    return restated(estimates, estimates["level"], se_type) | {"warnings": warnings}
 
 
 def group(
