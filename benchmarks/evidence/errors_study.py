@@ -12,6 +12,7 @@ from remstream import fit
 
 OTHER = [-4.5, 3.0, -0.7, 2.5]
 N_EVENTS, BATCH_SIZE = 3_000, 100
+STREAMED_ONE_IN = 10  # runs; a stream costs ten times a fit
 
 
 def steady(random):
@@ -31,23 +32,24 @@ def drift(random, mean_spell):
     return draw([USUAL, OTHER], regimes, random)
 
 
-SCENARIOS = {
-    "The right model": steady,
-    "Bursts": bursts,
-    "Drift, spells of 30 events": lambda random: drift(random, 30),
-    "Drift, spells of 300 events": lambda random: drift(random, 300),
+SCENARIOS = {  # how to make the events, and the number of blocks
+    "The right model": (steady, 30),
+    "Bursts": (bursts, 30),
+    "Drift, spells of 30 events": (lambda random: drift(random, 30), 30),
+    "Drift, spells of 300 events": (lambda random: drift(random, 300), 30),
+    "The same, with `blocks=5`": (lambda random: drift(random, 300), 5),
 }
 
 
 def one_run(seed):
-    """For each scenario and type of interval, the estimates and the intervals' half-widths."""
+    """For each scenario, the exact fit and in some runs an exact stream's result."""
     outcomes = {}
-    for name, make in SCENARIOS.items():
-        events = read(make(np.random.default_rng(seed)))
-        exact = fit(events, MODEL, se="blocks")
-        stream = fit(events, MODEL, se="blocks", batch_size=BATCH_SIZE, pooling="exact")
-        intervals = [(exact, se) for se in ("model", "robust", "blocks")] + [(stream, "blocks")]
-        outcomes[name] = [(result.estimate, half_width(result, se)) for result, se in intervals]
+    for name, (make, blocks) in SCENARIOS.items():
+        events, stream = read(make(np.random.default_rng(seed))), None
+        options = {"se": "blocks", "blocks": blocks}
+        if seed % STREAMED_ONE_IN == 0:
+            stream = fit(events, MODEL, batch_size=BATCH_SIZE, pooling="exact", **options)
+        outcomes[name] = fit(events, MODEL, **options), stream
     return outcomes
 
 
@@ -60,11 +62,18 @@ def half_width(result, se):
 def coverage(outcomes):
     rows = []
     for name in SCENARIOS:
-        estimates, reaches = np.array([each[name] for each in outcomes]).transpose(2, 1, 0, 3)
-        target = estimates[0].mean(axis=0)  # what the wrong model estimates
-        covered = (np.abs(estimates - target) < reaches).mean(axis=(1, 2))
-        rows.append([name, len(outcomes), *(f"{share:.1%}" for share in covered)])
-    return markdown(["Events", "Runs", "`model`", "`robust`", "`blocks`", "`blocks`, stream"], rows)
+        fits = [each[name][0] for each in outcomes]
+        target = np.mean([result.estimate for result in fits], axis=0)  # of a wrong model too
+        shares = [
+            np.mean([np.abs(each.estimate - target) < half_width(each, se) for each in fits])
+            for se in ("model", "robust", "blocks")
+        ]
+        pairs = [each[name] for each in outcomes if each[name][1] is not None]
+        ratios = np.array([stream.se / exact.se for exact, stream in pairs])
+        widths = f"{ratios.min():.2f} to {ratios.max():.2f}"
+        rows.append([name, len(fits), *(f"{share:.1%}" for share in shares), widths])
+    headings = ["Events", "Runs", "`model`", "`robust`", "`blocks`", "`blocks`, stream / fit"]
+    return markdown(headings, rows)
 
 
 def on_real_data():
@@ -79,6 +88,6 @@ def on_real_data():
     return markdown([*headings, "Significant by `model`, `robust`, `blocks`"], rows)
 
 
-def run(seed, runs=60):
+def run(seed, runs=120):
     table = coverage(repeat(one_run, seed, runs))
     return f"{table}\n\n{on_real_data()}" if DATA.exists() else table

@@ -53,5 +53,5 @@ def table(outcomes):
     )
 
 
-def run(seed, runs=5):
+def run(seed, runs=3):
     return table(repeat(one_run, seed, runs))
