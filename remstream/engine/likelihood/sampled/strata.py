@@ -64,7 +64,7 @@ def strata_of(batch: PreparedBatch, frame: Frame) -> Strata:
 
 
 def favours_the_busiest(batch: PreparedBatch) -> bool:
-    """Unless its log is taken, a count raises rates exponentially, and a few links carry the sum."""
+    """Unless its log is taken, a count raises rates so steeply that a few links carry the sum."""
     counts = [each for each in batch.design.statistics if isinstance(each, Count | OnWeights)]
     return batch.risk.of_dyads and any(each.scaling in ("none", "std") for each in counts)
 
