@@ -31,11 +31,10 @@ def with_sampling_error(
     if ratios.max(initial=0) > TOLERATED:
         worst = int(ratios.argmax())
         warnings.append(
-            "A few controls carry much of the sum over the risk set: another seed would move "
-            f"{estimates.names[worst]} by about {ratios[worst]:.1f} of the exact fit's standard "
-            "errors. The standard errors allow for that, but may fall short. Use about "
-            f"{np.ceil(2 * (ratios[worst] / TOLERATED) ** 2):,.0f} times as many controls (sample, "
-            "--sample), or scaling='log1p' for counts."
+            "A few controls carry much of the sum over the risk set, so the sampling error of "
+            f"{estimates.names[worst]} is about {ratios[worst]:.1f} times the exact fit's standard "
+            "error. The standard errors allow for that, but only roughly. Use many more controls "
+            "(sample, --sample), or scaling='log1p' for counts, or fit without a sample."
         )
     known = estimates.standard_errors
     if known:

@@ -118,6 +118,41 @@ def _list_busiest(
     return row
 
 
+@inner
+def _set_units(frame: Frame, counts: Counts, sets: Sets, which: int, per_unit: np.ndarray) -> None:
+    """The chance of one event of each pool, of one actor of each role, and of one busy dyad."""
+    for pool in range(EVEN):
+        per_unit[pool] = 1 / max(n_events_in(frame, counts, pool >> 1), 1)
+    for role in range(2):
+        per_unit[EVEN + role] = 1 / max(frame.n_known[sets.steps[which], role], 1)
+    per_unit[BUSY_UNIT] = 1 / max(2 * (frame.n_ranked - sets.n_busiest[which]), 1)
+
+
+@inner
+def _weight(
+    index: DyadIndex,
+    frame: Frame,
+    counts: Counts,
+    strata: Strata,
+    sets: Sets,
+    per_unit: np.ndarray,
+    member: tuple[int, int, int],
+) -> float:
+    """One over the draws that a set expects of a sender and receiver; 0 if they are certain."""
+    which, sender, receiver = member
+    slot, n_busiest = find(index, sender, receiver), sets.n_busiest[which]
+    reverse = whole(index.reverse[slot])
+    has_marked = sets.certain[which, 0] < sets.certain[which, 1]
+    if has_marked and _is_marked(frame, counts, receiver, slot):
+        return 0.0
+    if n_busiest and is_as_busy(counts, min(slot, reverse), n_busiest - 1):
+        return 0.0
+    chance = chance_of(index, frame, counts, strata, per_unit, (sender, receiver, slot))
+    if frame.holds == UNDIRECTED_DYADS:
+        chance += chance_of(index, frame, counts, strata, per_unit, (receiver, sender, reverse))
+    return float(1 / (2 * sets.n_half[which] * chance))
+
+
 @kernel
 def draw(
     index: DyadIndex,
@@ -128,11 +163,9 @@ def draw(
     per_unit: np.ndarray,
     out: Controls,
 ) -> int:
-    """Fills `out`, and returns how many rows it holds.
+    """Fills `out`, and returns how many rows it holds. `per_unit` is room for N_UNITS numbers.
 
     Each half is a systematic sample over the strata. A draw that is certain anyway is dropped.
-    `per_unit` is room for the chance of one event of each pool, of one actor of each role, and of
-    one busy dyad.
     """
     row = whole(0)
     for which in range(len(sets.steps)):
@@ -140,18 +173,12 @@ def draw(
         out.bounds[N_PARTS * which] = row
         if n_half:
             move_to(index, frame, counts, step)
+            _set_units(frame, counts, sets, which, per_unit)
             row = _list_certain(frame, sets, which, out, row)
             row = _list_busiest(index, frame, counts, sets, which, out, row)
         else:
             row = _list_all(frame, step, out, row)
-        for pool in range(EVEN):
-            per_unit[pool] = 1 / max(n_events_in(frame, counts, pool >> 1), 1)
-        for role in range(2):
-            per_unit[EVEN + role] = 1 / max(frame.n_known[step, role], 1)
-        n_busiest = sets.n_busiest[which]
-        per_unit[BUSY_UNIT] = 1 / max(2 * (frame.n_ranked - n_busiest), 1)
         case = sets.cases[which, 0], sets.cases[which, 1]
-        has_marked = sets.certain[which, 0] < sets.certain[which, 1]
 
         for half in range(2):
             out.bounds[N_PARTS * which + 1 + half] = row
@@ -163,25 +190,37 @@ def draw(
                 number = 2 * (1 + half * n_half + k)
                 within = (place - passed) / strata.share[i]
                 uniforms = within, _uniform(seed, number), _uniform(seed, number + 1)
-                first = n_busiest if strata.kind[i] == BUSY else strata.first[i]
+                first = sets.n_busiest[which] if strata.kind[i] == BUSY else strata.first[i]
                 stratum = strata.kind[i], first, strata.second[i]
                 sender, receiver = draw_dyad(index, frame, counts, step, stratum, uniforms)
-                if min(sender, receiver) < 0 or (sender == receiver and frame.holds != SENDERS):
-                    continue
                 if frame.holds == UNDIRECTED_DYADS and sender > receiver:
                     sender, receiver = receiver, sender
-                slot = find(index, sender, receiver)
-                if (sender, receiver) == case or (
-                    has_marked and _is_marked(frame, counts, receiver, slot)
-                ):
+                is_loop = sender == receiver and frame.holds != SENDERS
+                if min(sender, receiver) < 0 or is_loop or (sender, receiver) == case:
                     continue
-                link = min(slot, whole(index.reverse[slot]))
-                if n_busiest and is_as_busy(counts, link, n_busiest - 1):
-                    continue
-                chance = chance_of(index, frame, counts, strata, per_unit, (sender, receiver, slot))
-                if frame.holds == UNDIRECTED_DYADS:
-                    reverse = receiver, sender, whole(index.reverse[slot])
-                    chance += chance_of(index, frame, counts, strata, per_unit, reverse)
-                row = _put(out, row, sender, receiver, 1 / (2 * n_half * chance))
+                member = which, sender, receiver
+                weight = _weight(index, frame, counts, strata, sets, per_unit, member)
+                if weight:
+                    row = _put(out, row, sender, receiver, weight)
     out.bounds[N_PARTS * len(sets.steps)] = row
     return row
+
+
+@kernel
+def weigh(
+    index: DyadIndex,
+    frame: Frame,
+    counts: Counts,
+    strata: Strata,
+    sets: Sets,
+    per_unit: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The weight that each set's case would have as a control; 0 if it is certain anyway."""
+    for which in range(len(sets.steps)):
+        out[which] = 0.0
+        if sets.n_half[which]:
+            move_to(index, frame, counts, sets.steps[which])
+            _set_units(frame, counts, sets, which, per_unit)
+            member = which, sets.cases[which, 0], sets.cases[which, 1]
+            out[which] = _weight(index, frame, counts, strata, sets, per_unit, member)

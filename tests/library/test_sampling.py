@@ -1,5 +1,6 @@
 """Sampled likelihoods: unbiased sums, their derivatives, and what results say of them."""
 
+import json
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -12,6 +13,7 @@ from remstream.engine.likelihood.sampled import estimate
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.history import History, pack
 from remstream.kernels.draws import N_PARTS, Sets
+from tests.formats.examples import POOLED, batches
 from tests.library.worlds import random_world
 from tests.shared_data import shared
 
@@ -128,13 +130,18 @@ def test_an_exact_stream_has_the_sampled_fit_and_its_errors():
     np.testing.assert_allclose(pooled.history[-1].pooled[1], pooled.se)
 
 
-def test_a_fit_warns_when_a_few_controls_carry_the_sum():
-    # One dyad in 39 is within a team, and has 150 times the others' rate.
-    actors = [{"name": name, "team": str(i // 2)} for i, name in enumerate(ACTORS)]
-    events = simulate(Model("~ same('team')", actors=actors), [-7, 5], 600, seed=1)
-    few = fit(events, Model("~ same('team')", actors=actors, sample=2))
+@pytest.mark.parametrize("ordinal", [False, True])
+def test_a_fit_warns_when_its_controls_miss_where_the_events_are(ordinal):
+    # One dyad in 199 is within a team, and those have two thirds of the events.
+    actors = [{"name": f"a{i}", "team": str(i // 2)} for i in range(200)]
+    events = simulate(Model("~ same('team')", actors=actors), [-9, 6], 100, seed=1)
+    exact, few, many = (
+        fit(events, Model("~ same('team')", actors=actors, ordinal=ordinal, sample=sample))
+        for sample in (None, 5, 10_000)
+    )
     assert any("A few controls carry" in warning for warning in few.warnings)
-    assert not fit(events, Model("~ same('team')", actors=actors, sample=200)).warnings
+    assert (np.abs(few.estimate - exact.estimate) < 3 * few.se).all()
+    assert not any("A few controls carry" in warning for warning in many.warnings)
 
 
 def test_a_long_pause_counts_in_full():
@@ -144,18 +151,20 @@ def test_a_long_pause_counts_in_full():
     assert "Sampled fit" in repr(result)
 
 
-def test_a_stream_saved_with_the_logistic_form_warns():
+def test_a_stream_saved_with_the_logistic_form_carries_on_in_it_and_warns():
     saved = TESTS / "formats" / "stream1-schema0001-values1" / "sampled.stream"
-    estimates = Stream.from_bytes(Stream.load(saved).to_bytes()).estimates()
+    stream = Stream.from_bytes(Stream.load(saved).to_bytes())
+    for batch in batches("sampled")[POOLED:]:
+        stream.update(batch)
+    estimates = stream.estimates()
+    # What the release that saved it makes of the same batches.
+    released = [-4.569655781164576, 0.6014140701831124, 1.7024881993692376]
+    np.testing.assert_allclose(estimates.estimate, released, atol=1e-6)
     assert any("earlier form of sampling" in warning for warning in estimates.warnings)
     assert estimates.sampling_se is None
 
 
-@pytest.mark.parametrize("ordinal", [False, True])
-def test_wikitalk_lands_within_a_standard_error_of_the_exact_fit(ordinal):
-    formula = FORMULA + " + outdegreeSender(scaling='log1p') + indegreeReceiver(scaling='log1p')"
-    exact, sampled = (
-        fit(shared("wikitalk/events.csv"), Model(formula, ordinal=ordinal, sample=sample))
-        for sample in (None, 50)
-    )
-    assert (np.abs(sampled.estimate - exact.estimate) < exact.se).all()
+def test_wikitalk_lands_within_a_standard_error_of_the_exact_fit():
+    exact = json.loads(shared("wikitalk/expected.json").read_text())
+    sampled = fit(shared("wikitalk/events.csv"), Model(exact["formula"], sample=50))
+    assert (np.abs(sampled.estimate - exact["estimate"]) < exact["se"]).all()

@@ -24,6 +24,7 @@ from remstream.kernels.draws import N_PARTS
 
 KEPT_BYTES = 1 << 24  # a batch whose rows fit keeps them between passes
 SECONDS_PER_VALUE = 5e-8
+HEAVY_CONTROL = 1.0  # one that adds more expected events than this is seldom drawn
 SAME_NOISE_WITHIN = 0.2  # of any event's log rate
 
 Outcome = TypeVar("Outcome")
@@ -75,8 +76,14 @@ class Terms(NamedTuple):
     noise: np.ndarray  # (P, P): the sampling variance of `gradient`
 
 
+class LastPass(NamedTuple):
+    beta: np.ndarray
+    noise: np.ndarray
+    rates: np.ndarray  # (1 + P, events): log Z and the mean statistics; ordinal models only
+
+
 class SampledLikelihood(BatchLikelihood):
-    _last_noise: tuple[np.ndarray, np.ndarray] | None = None  # after the coefficients it is for
+    _last: LastPass | None = None
 
     @classmethod
     def of(cls, batch: PreparedBatch) -> BatchLikelihood:
@@ -111,27 +118,45 @@ class SampledLikelihood(BatchLikelihood):
         if is_rough:
             chosen, masses = thinned(masses, approximation.share)
         terms_of = _temporal_terms if self.temporal else _ordinal_terms
+        rates = np.empty((1 + len(beta), 0 if self.temporal else len(chosen)))
 
         def terms(rows: SampleRows, sets: slice) -> Terms:
-            return terms_of(rows, SetSums.of(rows, beta), masses[sets])
+            sums = SetSums.of(rows, beta)
+            if not self.temporal:
+                rates[0, sets], rates[1:, sets] = sums.log_total, sums.mean
+            return terms_of(rows, sums, masses[sets])
 
         nothing = Terms(*Derivatives.zero(len(beta)), np.zeros((len(beta), len(beta))))
         total = Terms(*map(sum, zip(nothing, *self._each_block(terms, chosen), strict=True)))
         if not is_rough:
-            self._last_noise = beta.copy(), total.noise
+            self._last = LastPass(beta.copy(), total.noise, rates)
         loglik = float(beta @ self.summary.observed) + self.summary.offset - total.value
         score = self.summary.observed - total.gradient
         return Derivatives(loglik, score, total.curvature, total.size)
 
+    @np.errstate(all="ignore")
     def noise(self, beta: np.ndarray) -> np.ndarray:
         """The sampling variance of the score. The last pass gives it, if that was near `beta`."""
-        last = self._last_noise
-        if last is None or np.abs((beta - last[0]) @ self.summary.rows).max(initial=0) > (
-            SAME_NOISE_WITHIN
-        ):
+        move = np.inf if self._last is None else (beta - self._last.beta) @ self.summary.rows
+        if np.abs(move).max(initial=0) > SAME_NOISE_WITHIN:
             self.evaluate(beta)
-        assert self._last_noise is not None
-        return self._last_noise[1]
+        assert self._last is not None
+        return np.asarray(self._last.noise + self._noise_of_missed(self._last))
+
+    def _noise_of_missed(self, last: LastPass) -> np.ndarray:
+        """The variance that comes from members which controls seldom reach.
+
+        Two halves that both miss them agree. But events fall on them as often as their rates say,
+        and each such event shows how much one control like it would add to the sum.
+        """
+        events, timeline = self.replay().of_events(), self.batch.timeline
+        log_rates, values = events.predictor(last.beta), events.values
+        if self.temporal:
+            expected = timeline.mass[timeline.event_steps] * np.exp(log_rates)
+        else:
+            expected, values = np.exp(log_rates - last.rates[0]), values - last.rates[1:]
+        carried = expected * self.sample.weights_of_events()
+        return gram(values, np.where(carried > HEAVY_CONTROL, carried, 0.0))
 
     def step_rates(self, beta: np.ndarray) -> StepRates:
         """An ordinal model has no controls, and so a total rate of NaN, at steps without events."""

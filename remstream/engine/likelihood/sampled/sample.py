@@ -28,7 +28,7 @@ from remstream.kernels.draw_counts import (
     fill_trees,
 )
 from remstream.kernels.draw_strata import EVEN, N_UNITS, Strata
-from remstream.kernels.draws import N_PARTS, Controls, Sets, draw
+from remstream.kernels.draws import N_PARTS, Controls, Sets, draw, weigh
 from remstream.kernels.network import DyadIndex
 
 SPAN_POINTS = (0, 1, 8, PACE_POINTS)  # the time points in each of the kernel's spans but EVER
@@ -74,8 +74,7 @@ class Sample:
         else:
             steps, wanted = timeline.event_steps, np.full(len(timeline.event_steps), float(sample))
             seeds = seeded(batch.model.seed, batch.history.n_events + timeline.event_rows)
-            events = timeline.events
-            cases = np.column_stack(batch.risk.member_of(events.sender, events.receiver))
+            cases = _cases(batch)
 
         previous = timeline.point[steps] - 1
         certain = np.searchsorted(marked_points, previous[:, None] + np.arange(2))
@@ -113,6 +112,17 @@ class Sample:
             count = draw(*known, sets, np.empty(N_UNITS), out)
             yield part, Controls(*(column[:count] for column in out[:3]), bounds)
 
+    def weights_of_events(self) -> np.ndarray:
+        """The weight that each event's own member would have, were it drawn as a control."""
+        batch, sets = self.batch, self.sets
+        if batch.design.temporal:
+            sets = Sets(*(each[batch.timeline.event_steps] for each in sets))
+        weights = np.zeros(len(sets.steps))
+        if sets.n_half.any():
+            known = batch.index, self.frame, _old_counts(batch, self.frame.n_ranked), self.strata
+            weigh(*known, sets._replace(cases=_cases(batch)), np.empty(N_UNITS), weights)
+        return weights
+
     def rows(self, replay: Replay, chosen: np.ndarray) -> Iterator[SampleRows]:
         """A dyad that is drawn stands once for each type at risk."""
         types = self.batch.risk.types
@@ -127,6 +137,11 @@ class Sample:
             log_weights, dropped = np.log(weights) + offset, np.flatnonzero(~at_risk)
             values[:, dropped], log_weights[dropped] = 0.0, -np.inf
             yield SampleRows(part, values, log_weights, bounds * len(types))
+
+
+def _cases(batch: PreparedBatch) -> np.ndarray:
+    events = batch.timeline.events
+    return np.column_stack(batch.risk.member_of(events.sender, events.receiver)).astype(np.int64)
 
 
 def _expected_events(batch: PreparedBatch) -> np.ndarray:
