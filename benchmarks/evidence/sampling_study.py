@@ -1,4 +1,4 @@
-"""Streams with constant effects: does case-control sampling cover, and does the drift test hold?"""
+"""Streams with constant effects: do sampled fits cover, and does the drift test hold?"""
 
 import numpy as np
 
