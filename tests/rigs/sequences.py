@@ -107,7 +107,9 @@ def assert_same_rows(found, expected, name):
 
 def assert_near_exact_fit(found, definition, rows, tolerance=0.25):
     """Exact pooling promises no particular digits, but to be so many standard errors from these."""
-    model = library_stream(definition, []).model
+    # Without a list of actors, a stream's risk set grows, but that of a fit is full unless told.
+    growing = {} if definition.get("actors") else {"riskset": "growing"}
+    model = library_stream(definition | growing, []).model
     expected = remstream.fit(rows, model).to_dict()
     assert found["n_events"] == expected["n_events"] and expected["coefficients"]
     for ours, theirs in zip(found["coefficients"], expected["coefficients"], strict=True):
