@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.kernels.jit import inner, kernel, whole
+from remstream.kernels.jit import inlined, kernel, whole
 from remstream.kernels.network import DyadIndex
 
 EVER, PREVIOUS, LATEST, RECENT = range(4)  # spans of the past
@@ -57,7 +57,7 @@ def fill_trees(trees: np.ndarray, starts: np.ndarray) -> None:
                 trees[starts[i] + parent - 1] += trees[starts[i] + position - 1]
 
 
-@inner
+@inlined
 def _tree_add(tree: np.ndarray, begin: int, end: int, item: int) -> None:
     position = item - begin + 1
     while position <= end - begin:
@@ -65,7 +65,7 @@ def _tree_add(tree: np.ndarray, begin: int, end: int, item: int) -> None:
         position += position & -position
 
 
-@inner
+@inlined
 def tree_find(tree: np.ndarray, begin: int, end: int, rank: int) -> int:
     """The item that holds the unit of this rank, counted from 0."""
     position, stride = 0, 1
@@ -79,17 +79,17 @@ def tree_find(tree: np.ndarray, begin: int, end: int, rank: int) -> int:
     return begin + position
 
 
-@inner
+@inlined
 def n_events_in(frame: Frame, counts: Counts, span: int) -> int:
     return whole(counts.starts[EVER] + (frame.n_old if span == EVER else -counts.starts[span]))
 
 
-@inner
+@inlined
 def degree(counts: Counts, actor: int) -> int:
     return whole(counts.of_actors[actor, SENT]) + whole(counts.of_actors[actor, RECEIVED])
 
 
-@inner
+@inlined
 def is_as_busy(counts: Counts, slot: int, place: int) -> bool:
     """Whether a link, by its lesser slot, has this place among the busiest or a better one."""
     other = counts.busiest[place, 0]
@@ -97,7 +97,7 @@ def is_as_busy(counts: Counts, slot: int, place: int) -> bool:
     return bool(own > others or (own == others and own > 0 and slot <= other))
 
 
-@inner
+@inlined
 def _rank(index: DyadIndex, counts: Counts, slot: int) -> None:
     """Moves a link up among the busiest, after an event."""
     slot, place = min(slot, whole(index.reverse[slot])), len(counts.busiest) - 1
@@ -113,7 +113,7 @@ def _rank(index: DyadIndex, counts: Counts, slot: int) -> None:
     counts.busiest[place, 0], counts.busiest[place, 1] = slot, index.partner[index.reverse[slot]]
 
 
-@inner
+@inlined
 def _count(index: DyadIndex, frame: Frame, counts: Counts, event: int, span: int, by: int) -> None:
     counts.of_links[frame.slots[event], span] += by
     counts.of_links[index.reverse[frame.slots[event]], span] += by
@@ -121,7 +121,7 @@ def _count(index: DyadIndex, frame: Frame, counts: Counts, event: int, span: int
     counts.of_actors[frame.ends[event, RECEIVED], 2 * span + RECEIVED] += by
 
 
-@inner
+@inlined
 def move_to(index: DyadIndex, frame: Frame, counts: Counts, step: int) -> None:
     seen, stop = counts.starts[EVER], frame.starts[step, EVER]
     for event in range(seen, stop):
@@ -145,7 +145,7 @@ def move_to(index: DyadIndex, frame: Frame, counts: Counts, step: int) -> None:
     counts.starts[EVER] = stop
 
 
-@inner
+@inlined
 def busy_link(index: DyadIndex, counts: Counts, place: int) -> tuple[int, int]:
     slot = counts.busiest[place, 0]
     if not counts.of_links[slot, EVER]:
@@ -153,7 +153,7 @@ def busy_link(index: DyadIndex, counts: Counts, place: int) -> tuple[int, int]:
     return whole(counts.busiest[place, 1]), whole(index.partner[slot])
 
 
-@inner
+@inlined
 def latest_partner(counts: Counts, actor: int, role: int) -> int:
     if actor < 0 or not counts.latest[actor, role]:
         return -1

@@ -23,7 +23,7 @@ from remstream.kernels.draw_counts import (
     n_events_in,
     tree_find,
 )
-from remstream.kernels.jit import inner, whole
+from remstream.kernels.jit import inlined, whole
 from remstream.kernels.network import DyadIndex, find
 
 EVEN, GIVEN = 8, 9  # the pools before these are numbered 2 × span + role
@@ -48,12 +48,12 @@ class Strata(NamedTuple):
     share: np.ndarray  # of the draws; they sum to 1
 
 
-@inner
+@inlined
 def _below(count: int, uniform: float) -> int:
     return min(whole(uniform * count), count - 1)
 
 
-@inner
+@inlined
 def _actor(frame: Frame, counts: Counts, step: int, pool: int, role: int, uniform: float) -> int:
     """One from the pool, or -1 if that is empty. `role` is the one that it is wanted for."""
     if pool == GIVEN:
@@ -69,7 +69,7 @@ def _actor(frame: Frame, counts: Counts, step: int, pool: int, role: int, unifor
     return whole(frame.ends[counts.starts[pool >> 1] + rank, pool & 1])
 
 
-@inner
+@inlined
 def _partner(index: DyadIndex, counts: Counts, actor: int, uniform: float) -> int:
     if actor < 0 or not degree(counts, actor):
         return -1
@@ -78,7 +78,7 @@ def _partner(index: DyadIndex, counts: Counts, actor: int, uniform: float) -> in
     return whole(index.partner[slot])
 
 
-@inner
+@inlined
 def draw_dyad(
     index: DyadIndex,
     frame: Frame,
@@ -118,7 +118,7 @@ def draw_dyad(
     return (partner, actor) if kind == FROM_PARTNER else (actor, partner)
 
 
-@inner
+@inlined
 def _through_partners(index: DyadIndex, counts: Counts, one: int, other: int) -> float:
     """Σ over shared partners of the events with one × those with the other / the partner's all."""
     starts = index.link_start
@@ -135,7 +135,7 @@ def _through_partners(index: DyadIndex, counts: Counts, one: int, other: int) ->
     return total
 
 
-@inner
+@inlined
 def _pool_chance(counts: Counts, per_unit: np.ndarray, pool: int, role: int, actor: int) -> float:
     if pool == GIVEN:
         return 1.0
@@ -144,7 +144,7 @@ def _pool_chance(counts: Counts, per_unit: np.ndarray, pool: int, role: int, act
     return float(counts.of_actors[actor, pool] * per_unit[pool])
 
 
-@inner
+@inlined
 def chance_of(
     index: DyadIndex,
     frame: Frame,

@@ -20,7 +20,7 @@ from remstream.kernels.draw_counts import (
     n_events_in,
 )
 from remstream.kernels.draw_strata import BUSY, BUSY_UNIT, EVEN, Strata, chance_of, draw_dyad
-from remstream.kernels.jit import inner, kernel, whole
+from remstream.kernels.jit import inlined, kernel, whole
 from remstream.kernels.network import DyadIndex, find
 
 N_PARTS = 3  # of a set's rows: the certain members, then two independent halves of the draws
@@ -44,7 +44,7 @@ class Controls(NamedTuple):
     bounds: np.ndarray  # (N_PARTS × sets + 1,): where each part begins
 
 
-@inner
+@inlined
 def _uniform(seed: np.uint64, number: int) -> float:
     """The seed's random number of this number (SplitMix64)."""
     z = seed + np.uint64(number + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -53,7 +53,7 @@ def _uniform(seed: np.uint64, number: int) -> float:
     return whole((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
-@inner
+@inlined
 def _is_marked(frame: Frame, counts: Counts, receiver: int, slot: int) -> bool:
     """Whether the previous time point had this dyad or, if actors compete, this actor."""
     if frame.holds in (DYADS, UNDIRECTED_DYADS):
@@ -62,13 +62,13 @@ def _is_marked(frame: Frame, counts: Counts, receiver: int, slot: int) -> bool:
     return bool(marks[2 * PREVIOUS + SENT] + marks[2 * PREVIOUS + RECEIVED] > 0)
 
 
-@inner
+@inlined
 def _put(out: Controls, row: int, sender: int, receiver: int, weight: float) -> int:
     out.senders[row], out.receivers[row], out.weights[row] = sender, receiver, weight
     return row + 1
 
 
-@inner
+@inlined
 def _list_all(frame: Frame, step: int, out: Controls, row: int) -> int:
     if len(frame.listed):
         for i in range(len(frame.listed)):
@@ -86,7 +86,7 @@ def _list_all(frame: Frame, step: int, out: Controls, row: int) -> int:
     return row
 
 
-@inner
+@inlined
 def _list_certain(frame: Frame, sets: Sets, which: int, out: Controls, row: int) -> int:
     case = sets.cases[which, 0], sets.cases[which, 1]
     if case[0] >= 0:
@@ -100,7 +100,7 @@ def _list_certain(frame: Frame, sets: Sets, which: int, out: Controls, row: int)
     return row
 
 
-@inner
+@inlined
 def _list_busiest(
     index: DyadIndex, frame: Frame, counts: Counts, sets: Sets, which: int, out: Controls, row: int
 ) -> int:
@@ -118,7 +118,7 @@ def _list_busiest(
     return row
 
 
-@inner
+@inlined
 def _set_units(frame: Frame, counts: Counts, sets: Sets, which: int, per_unit: np.ndarray) -> None:
     """The chance of one event of each pool, of one actor of each role, and of one busy dyad."""
     for pool in range(EVEN):
@@ -128,7 +128,7 @@ def _set_units(frame: Frame, counts: Counts, sets: Sets, which: int, per_unit: n
     per_unit[BUSY_UNIT] = 1 / max(2 * (frame.n_ranked - sets.n_busiest[which]), 1)
 
 
-@inner
+@inlined
 def _weight(
     index: DyadIndex,
     frame: Frame,

@@ -66,3 +66,8 @@ def summing(function: Function) -> Function:
 def part(function: Function) -> Function:
     """A named part of a kernel, pasted into it: as a function it would recompile its callees."""
     return cast(Function, numba.njit(inline="always", **_INNER)(function))
+
+
+def inlined(function: Function) -> Function:
+    """An inner function that LLVM must inline: a call would copy every array of its tuples."""
+    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
