@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.engine.program import Program
-from remstream.kernels.sweep import Expansion
+from remstream.kernels.sums.sweep import Expansion
 from remstream.model.design import Design
 from remstream.terms.families.event_types import CandidateType
 from remstream.terms.families.expressions import Expression, NotFinite

@@ -12,7 +12,7 @@ import numpy as np
 
 from remstream.engine.likelihood.derivatives import Derivatives, Summary
 from remstream.estimation.quadratic import Quadratic
-from remstream.kernels.actor_sums import add_by_index
+from remstream.kernels.sums.actor_sums import add_by_index
 from remstream.random_effects.members import Members
 from remstream.random_effects.spells import Spells
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
-from remstream.kernels import codes, replay
-from remstream.kernels.actor_sums import CLOSED, Readings, SpellBuffer, note_readings
+from remstream.kernels import codes
+from remstream.kernels.state import replay
+from remstream.kernels.sums.actor_sums import CLOSED, Readings, SpellBuffer, note_readings
 from remstream.random_effects.members import Members
 
 READ_AT_ONCE = 1 << 14

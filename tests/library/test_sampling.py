@@ -12,7 +12,7 @@ from remstream import Model, Stream, fit, simulate
 from remstream.engine.likelihood.sampled import estimate
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.history import History, pack
-from remstream.kernels.draws import N_PARTS, Sets
+from remstream.kernels.sampling.draws import N_PARTS, Sets
 from tests.formats.examples import POOLED, batches
 from tests.library.worlds import random_world
 from tests.shared_data import shared

@@ -27,9 +27,9 @@ from remstream.engine.likelihood.strategy import Strategy, strategies
 from remstream.engine.likelihood.time_points import StepRates, TimePoints
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
 from remstream.engine.threads import in_parallel, stretches
-from remstream.kernels.accumulate import Totals, Weighting, accumulate
 from remstream.kernels.codes import FULL, GRADIENT
-from remstream.kernels.sweep import Expansion, Predictor
+from remstream.kernels.sums.accumulate import Totals, Weighting, accumulate
+from remstream.kernels.sums.sweep import Expansion, Predictor
 
 AFFORDABLE_SECONDS = 60  # for a pass made again without the background
 FEWEST_STEPS_TO_FREEZE = 33

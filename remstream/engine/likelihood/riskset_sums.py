@@ -9,12 +9,12 @@ from remstream.engine.likelihood.segments import NO_SEGMENTS, build_segments
 from remstream.engine.likelihood.strategy import Strategy
 from remstream.engine.program import Program, aligned_zeros
 from remstream.engine.replay.prepared_batch import PreparedBatch
-from remstream.kernels import lines
-from remstream.kernels.factorised_sums import Background
-from remstream.kernels.moments import SCRATCH_ROWS
-from remstream.kernels.segments import Segments
-from remstream.kernels.statistics import Dyads
-from remstream.kernels.sweep import Plan, Predictor, Running, sweep
+from remstream.kernels.state.statistics import Dyads
+from remstream.kernels.sums import lines
+from remstream.kernels.sums.factorised_sums import Background
+from remstream.kernels.sums.moments import SCRATCH_ROWS
+from remstream.kernels.sums.segments import Segments
+from remstream.kernels.sums.sweep import Plan, Predictor, Running, sweep
 from remstream.terms.statistic import DependsOn
 
 MOMENTS_BYTES = 1 << 18  # of one call's output, to stay in the second-level cache

@@ -9,7 +9,7 @@ from remstream.engine.program import Program
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
 from remstream.engine.threads import in_parallel, stretches
 from remstream.kernels.codes import SENDS, SPREAD
-from remstream.kernels.sweep import Expansion, Predictor
+from remstream.kernels.sums.sweep import Expansion, Predictor
 
 FROZEN_WITHIN = 0.03  # how far a frozen scale may move in one spell
 

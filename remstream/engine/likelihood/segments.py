@@ -1,12 +1,12 @@
-"""Sorts the risk set into the segments of kernels/segments.py."""
+"""Sorts the risk set into the segments of kernels/sums/segments.py."""
 
 import numpy as np
 
 from remstream.engine.program import Program, Tracking, settled_by_classes
 from remstream.engine.replay.prepared_batch import Classes, PreparedBatch
 from remstream.kernels.codes import AT_RISK, RECEIVES, SENDS
-from remstream.kernels.segments import Segments
-from remstream.kernels.statistics import Dyads
+from remstream.kernels.state.statistics import Dyads
+from remstream.kernels.sums.segments import Segments
 from remstream.terms.statistic import DependsOn
 
 MOST_DYADS = 500_000  # beyond this the list costs too much memory, and lines are summed instead

@@ -6,7 +6,7 @@ from remstream.engine.replay.riskset import RiskSet
 from remstream.errors import TooLargeError
 from remstream.history import pack, unpack
 from remstream.kernels.codes import AT_RISK, EXCLUDED, LEGS, TARGET
-from remstream.kernels.network import DyadIndex, State, walk_on
+from remstream.kernels.state.network import DyadIndex, State, walk_on
 from remstream.terms.state_layout import StateLayout
 
 MAX_PATH_DYADS = 12_000_000

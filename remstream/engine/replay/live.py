@@ -14,7 +14,8 @@ from remstream.engine.replay.riskset import RiskSet, risk_set
 from remstream.engine.replay.table_changes import table_changes
 from remstream.events import Moment
 from remstream.history import pack
-from remstream.kernels import codes, replay
+from remstream.kernels import codes
+from remstream.kernels.state import replay
 from remstream.model.design import Design
 from remstream.model.model import Model
 from remstream.terms.families.calendar import changes_between

@@ -14,9 +14,10 @@ from remstream.engine.replay.table_changes import table_changes
 from remstream.engine.replay.timeline import Timeline
 from remstream.events import Moment
 from remstream.history import History, Log, pack
-from remstream.kernels import codes, replay
-from remstream.kernels.network import DyadIndex, State
-from remstream.kernels.replay import StateChanges
+from remstream.kernels import codes
+from remstream.kernels.state import replay
+from remstream.kernels.state.network import DyadIndex, State
+from remstream.kernels.state.replay import StateChanges
 from remstream.model.design import Design
 from remstream.model.model import Model
 

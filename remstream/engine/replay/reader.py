@@ -9,9 +9,9 @@ from remstream.engine.compilation import CompiledDesign, Scales
 from remstream.engine.replay.riskset import RiskSet
 from remstream.errors import InputError
 from remstream.events import Moment
-from remstream.kernels.network import DyadIndex, State
-from remstream.kernels.replay import StateChanges
-from remstream.kernels.statistics import Dyads, Queries, observe
+from remstream.kernels.state.network import DyadIndex, State
+from remstream.kernels.state.replay import StateChanges
+from remstream.kernels.state.statistics import Dyads, Queries, observe
 
 
 class Rows(NamedTuple):

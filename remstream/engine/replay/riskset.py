@@ -11,8 +11,8 @@ import numpy as np
 
 from remstream.covariates import Changes
 from remstream.engine.replay.timeline import Timeline
-from remstream.kernels import lines
 from remstream.kernels.codes import RECEIVES, SENDS
+from remstream.kernels.sums import lines
 from remstream.model.model import Model
 from remstream.model.risk_sets import DYADS, RECEIVERS, SENDERS, RiskSetKind
 

@@ -9,8 +9,9 @@ from remstream.engine.replay.riskset import Absences, RiskSet
 from remstream.engine.replay.table_changes import TableChanges
 from remstream.engine.replay.timeline import Timeline
 from remstream.history import History, Log, pack
-from remstream.kernels import codes, replay
-from remstream.kernels.replay import StateChanges
+from remstream.kernels import codes
+from remstream.kernels.state import replay
+from remstream.kernels.state.replay import StateChanges
 from remstream.terms.memory import Memory
 from remstream.terms.state_layout import NO_ROW, StateLayout, Times, UpdateRule, Value
 

@@ -20,7 +20,7 @@ from remstream.engine.likelihood.time_points import StepRates
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.engine.threads import in_parallel, stretches
 from remstream.kernels.codes import FULL
-from remstream.kernels.draws import N_PARTS
+from remstream.kernels.sampling.draws import N_PARTS
 
 KEPT_BYTES = 1 << 24  # a batch whose rows fit keeps them between passes
 SECONDS_PER_VALUE = 5e-8

@@ -17,7 +17,7 @@ from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
 from remstream.engine.replay.table_changes import table_changes
 from remstream.history import PACE_POINTS, pack, unpack
 from remstream.kernels.codes import SET_DYAD
-from remstream.kernels.draw_counts import (
+from remstream.kernels.sampling.draw_counts import (
     DYADS,
     EVER,
     RECEIVERS,
@@ -27,9 +27,9 @@ from remstream.kernels.draw_counts import (
     Frame,
     fill_trees,
 )
-from remstream.kernels.draw_strata import EVEN, N_UNITS, Strata
-from remstream.kernels.draws import N_PARTS, Controls, Sets, draw, weigh
-from remstream.kernels.network import DyadIndex
+from remstream.kernels.sampling.draw_strata import EVEN, N_UNITS, Strata
+from remstream.kernels.sampling.draws import N_PARTS, Controls, Sets, draw, weigh
+from remstream.kernels.state.network import DyadIndex
 
 SPAN_POINTS = (0, 1, 8, PACE_POINTS)  # the time points in each of the kernel's spans but EVER
 BLOCK_ROWS = 1 << 15

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from remstream.engine.replay.prepared_batch import PreparedBatch
-from remstream.kernels.draw_counts import (
+from remstream.kernels.sampling.draw_counts import (
     LATEST,
     PREVIOUS,
     RECEIVED,
@@ -19,7 +19,7 @@ from remstream.kernels.draw_counts import (
     SENT,
     Frame,
 )
-from remstream.kernels.draw_strata import (
+from remstream.kernels.sampling.draw_strata import (
     BUSY,
     EVEN,
     FROM_PARTNER,

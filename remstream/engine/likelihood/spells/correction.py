@@ -9,7 +9,7 @@ from remstream.engine.likelihood.spells.rows import KeptRows, RowBlocks
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.engine.threads import in_parallel
 from remstream.kernels.codes import FULL
-from remstream.kernels.poisson import (
+from remstream.kernels.sums.poisson import (
     END,
     EXPOSURE,
     IMPORTANCE,
@@ -20,7 +20,7 @@ from remstream.kernels.poisson import (
     START,
     Keeper,
 )
-from remstream.kernels.spells import integrate_step_by_step
+from remstream.kernels.sums.spells import integrate_step_by_step
 
 STEPS_PER_ROW = 1 / 8  # so many steps are integrated for each row of the pass
 FEWEST_STEPS = 20_000

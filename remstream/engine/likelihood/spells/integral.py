@@ -18,11 +18,11 @@ from remstream.engine.likelihood.spells.visits import drift_of, next_cuts, plan_
 from remstream.engine.likelihood.strategy import Strategy
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.engine.threads import in_parallel, stretches
-from remstream.kernels import poisson
 from remstream.kernels.codes import BLOCK, RECEIVES, SENDS
-from remstream.kernels.poisson import Keeper
-from remstream.kernels.spells import Scaling, Visits, Workspace, integrate
-from remstream.kernels.sweep import Expansion
+from remstream.kernels.sums import poisson
+from remstream.kernels.sums.poisson import Keeper
+from remstream.kernels.sums.spells import Scaling, Visits, Workspace, integrate
+from remstream.kernels.sums.sweep import Expansion
 
 USUAL_CUTS = 60  # in a whole sequence with 'std'
 CUTS_SHARE = 0.25  # of the rows that changes bring: so many more may come from cuts

@@ -8,8 +8,15 @@ import numpy as np
 from remstream.engine.likelihood.derivatives import Derivatives, Summary
 from remstream.engine.program import aligned_zeros
 from remstream.kernels.codes import BLOCK, FULL
-from remstream.kernels.moments import SCRATCH_ROWS
-from remstream.kernels.poisson import EXPOSURE, IMPORTANCE, N_LABELS, PRIORITY, RowSums, sum_blocks
+from remstream.kernels.sums.moments import SCRATCH_ROWS
+from remstream.kernels.sums.poisson import (
+    EXPOSURE,
+    IMPORTANCE,
+    N_LABELS,
+    PRIORITY,
+    RowSums,
+    sum_blocks,
+)
 
 FEWEST_KEPT, MOST_KEPT = 4_000, 100_000
 
@@ -32,7 +39,7 @@ def derivatives(moments: np.ndarray, beta: np.ndarray, summary: Summary, order: 
 
 
 class KeptRows(NamedTuple):
-    """The rows whose priority is above the threshold; see kernels/poisson.py."""
+    """The rows whose priority is above the threshold; see kernels/sums/poisson.py."""
 
     rows: np.ndarray  # (n, N_LABELS + P)
     threshold: float

@@ -6,8 +6,9 @@ from remstream.engine.compilation import Scales
 from remstream.engine.replay.dyad_index import distinct
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.history import pack, unpack
-from remstream.kernels import codes, replay
-from remstream.kernels.spells import Visits
+from remstream.kernels import codes
+from remstream.kernels.state import replay
+from remstream.kernels.sums.spells import Visits
 from remstream.terms.statistic import DependsOn
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from remstream.kernels.codes import LEGS, RECEIVER_OUT, SENDER_OUT, SOURCE, TARGET, UNIQUE
 from remstream.kernels.jit import inner, whole
-from remstream.kernels.network import DyadIndex, find
+from remstream.kernels.state.network import DyadIndex, find
 
 
 @inner

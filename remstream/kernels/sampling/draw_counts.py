@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.kernels.jit import inlined, kernel, whole
-from remstream.kernels.network import DyadIndex
+from remstream.kernels.state.network import DyadIndex
 
 EVER, PREVIOUS, LATEST, RECENT = range(4)  # spans of the past
 SENT, RECEIVED = range(2)  # roles

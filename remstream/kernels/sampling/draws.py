@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.kernels.draw_counts import (
+from remstream.kernels.jit import inlined, kernel, whole
+from remstream.kernels.sampling.draw_counts import (
     DYADS,
     PREVIOUS,
     RECEIVED,
@@ -19,9 +20,15 @@ from remstream.kernels.draw_counts import (
     move_to,
     n_events_in,
 )
-from remstream.kernels.draw_strata import BUSY, BUSY_UNIT, EVEN, Strata, chance_of, draw_dyad
-from remstream.kernels.jit import inlined, kernel, whole
-from remstream.kernels.network import DyadIndex, find
+from remstream.kernels.sampling.draw_strata import (
+    BUSY,
+    BUSY_UNIT,
+    EVEN,
+    Strata,
+    chance_of,
+    draw_dyad,
+)
+from remstream.kernels.state.network import DyadIndex, find
 
 N_PARTS = 3  # of a set's rows: the certain members, then two independent halves of the draws
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from remstream.kernels.codes import BLOCK
 from remstream.kernels.jit import inner
-from remstream.kernels.lines import SumInputs
-from remstream.kernels.moments import Columns, add_moments
-from remstream.kernels.statistics import Dyads, run
+from remstream.kernels.state.statistics import Dyads, run
+from remstream.kernels.sums.lines import SumInputs
+from remstream.kernels.sums.moments import Columns, add_moments
 
 
 class Segments(NamedTuple):

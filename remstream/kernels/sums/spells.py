@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.kernels import poisson
 from remstream.kernels.codes import ABSENT, BLOCK, MARKED_IN, MARKED_OUT
 from remstream.kernels.jit import inner, kernel, part, whole
-from remstream.kernels.lines import QUEUED, Selection, SumInputs, queue_line
-from remstream.kernels.poisson import Keeper, RowSums, flush, reserve
-from remstream.kernels.replay import StateChanges, play
-from remstream.kernels.statistics import Dyads, run
+from remstream.kernels.state.replay import StateChanges, play
+from remstream.kernels.state.statistics import Dyads, run
+from remstream.kernels.sums import poisson
+from remstream.kernels.sums.lines import QUEUED, Selection, SumInputs, queue_line
+from remstream.kernels.sums.poisson import Keeper, RowSums, flush, reserve
 
 
 class Visits(NamedTuple):

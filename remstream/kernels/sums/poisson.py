@@ -11,7 +11,7 @@ import numpy as np
 
 from remstream.kernels.codes import BLOCK
 from remstream.kernels.jit import inner, kernel, whole
-from remstream.kernels.moments import (
+from remstream.kernels.sums.moments import (
     EXCESS,
     PREDICTOR,
     RATE,

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.kernels.draw_counts import (
+from remstream.kernels.jit import inlined, whole
+from remstream.kernels.sampling.draw_counts import (
     EVER,
     RECEIVED,
     RECEIVERS,
@@ -23,8 +24,7 @@ from remstream.kernels.draw_counts import (
     n_events_in,
     tree_find,
 )
-from remstream.kernels.jit import inlined, whole
-from remstream.kernels.network import DyadIndex, find
+from remstream.kernels.state.network import DyadIndex, find
 
 EVEN, GIVEN = 8, 9  # the pools before these are numbered 2 × span + role
 BUSY_UNIT, N_UNITS = 10, 11  # see `per_unit` in draws.py

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.kernels import codes, paths
+from remstream.kernels import codes
 from remstream.kernels.jit import inner, part, whole
-from remstream.kernels.network import DyadIndex, State
+from remstream.kernels.state import paths
+from remstream.kernels.state.network import DyadIndex, State
 
 OPERATION, DYAD_ROW, ACTOR_ROW, SENDER, RECEIVER, SLOT = range(6)  # the fields of a change
 

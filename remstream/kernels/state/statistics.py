@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.kernels import codes
-from remstream.kernels.arithmetic import calculate
 from remstream.kernels.codes import ABSENT, AT_RISK, BLOCK
 from remstream.kernels.jit import inner, kernel, whole
-from remstream.kernels.network import DyadIndex, State, find
-from remstream.kernels.paths import count_paths
-from remstream.kernels.replay import StateChanges, play
+from remstream.kernels.state.arithmetic import calculate
+from remstream.kernels.state.network import DyadIndex, State, find
+from remstream.kernels.state.paths import count_paths
+from remstream.kernels.state.replay import StateChanges, play
 from remstream.kernels.vector_math import float_of, log_one_plus
 
 

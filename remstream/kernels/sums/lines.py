@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.kernels.codes import ABSENT, AT_RISK, BLOCK, EXCLUDED, RECEIVES, SENDS
-from remstream.kernels.factorised_sums import Background, add_actors
 from remstream.kernels.jit import inner, whole
-from remstream.kernels.moments import Columns, add_moments
-from remstream.kernels.network import DyadIndex, State, find
-from remstream.kernels.statistics import Dyads, run
+from remstream.kernels.state.network import DyadIndex, State, find
+from remstream.kernels.state.statistics import Dyads, run
+from remstream.kernels.sums.factorised_sums import Background, add_actors
+from remstream.kernels.sums.moments import Columns, add_moments
 
 QUEUED = 5 * BLOCK
 """How many dyads gather before their moments are summed."""

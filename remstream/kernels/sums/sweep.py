@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.kernels.codes import ABSENT, MARKED_IN, MARKED_OUT
-from remstream.kernels.factorised_sums import add_background
 from remstream.kernels.jit import inner, kernel, part, whole
-from remstream.kernels.lines import Selection, SumInputs, sum_lines
-from remstream.kernels.network import State
-from remstream.kernels.replay import RECEIVER, SENDER, StateChanges, play
-from remstream.kernels.segments import Segments, sum_segments
-from remstream.kernels.statistics import Dyads, run
+from remstream.kernels.state.network import State
+from remstream.kernels.state.replay import RECEIVER, SENDER, StateChanges, play
+from remstream.kernels.state.statistics import Dyads, run
+from remstream.kernels.sums.factorised_sums import add_background
+from remstream.kernels.sums.lines import Selection, SumInputs, sum_lines
+from remstream.kernels.sums.segments import Segments, sum_segments
 
 REFRESH_AT = 1e4
 """Running sums are made afresh once they have held this many times what is left in them."""

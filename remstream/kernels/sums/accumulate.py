@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.kernels.jit import inner, kernel
-from remstream.kernels.sweep import Expansion
+from remstream.kernels.sums.sweep import Expansion
 
 
 class Totals(NamedTuple):

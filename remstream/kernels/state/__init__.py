@@ -1,0 +1,1 @@
+"""Keeps the network's state, and computes statistics from it."""

@@ -1,0 +1,1 @@
+"""Sums rates and their moments over risk sets and time."""
