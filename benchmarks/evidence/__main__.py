@@ -3,7 +3,8 @@
 import argparse
 from importlib import import_module
 
-STUDIES = ("stream", "exact", "errors", "trickle", "sampling", "prediction", "multilevel", "enron")
+STUDIES = ("exact", "errors", "trickle", "stream", "dynamic", "real_sampling", "sampling")
+STUDIES += ("prediction", "multilevel", "enron")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -48,7 +48,14 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:
 def in_parallel(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
     if len(items) < 2 or n_threads() == 1:
         return [function(item) for item in items]
-    return list(_pool(n_threads(), os.getpid()).map(function, items))
+    pool = _pool(n_threads(), os.getpid())
+    if len(items) > n_threads():
+        return list(pool.map(function, items))
+    # A busy caller keeps the system from waking two short-lived tasks on its one core.
+    others = pool.map(function, items[1:])
+    with alone():
+        first = function(items[0])
+    return [first, *others]
 
 
 def shares_evenly(seconds: Sequence[float]) -> bool:

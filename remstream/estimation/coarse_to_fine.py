@@ -47,7 +47,9 @@ class CoarseToFine:
         if not likelihood.keeps_rows:
             return self._coarse_to_fine(EXACT, start, cold, proper)
         search = StandInSearch(likelihood, self.prior, self.on_pass)
-        if found := search.maximise(start, cold, proper):
+        if found := search.maximise(
+            self._rough_start(cold) if start is None else start, cold, proper
+        ):
             return found
         # Whole passes find the way, or show why there is no maximum; they need not be precise.
         near = self._coarse_to_fine(NEARLY_EXACT, start, cold, proper)
@@ -57,6 +59,18 @@ class CoarseToFine:
         return search.maximise(start, cold, True) or self._coarse_to_fine(
             EXACT, start, cold, proper
         )
+
+    def _rough_start(self, cold: np.ndarray) -> np.ndarray | None:
+        """Where the roughest likelihood has its maximum: a pass or two nearer than `cold`."""
+        shortcuts, summary = self.likelihood.shortcuts(), self.likelihood.summary
+        if (
+            not shortcuts
+            or shortcuts[0].share * summary.afresh_seconds > summary.integral_seconds / 4
+        ):
+            return None
+        rough = partial(self._visit, Approximation(shortcuts[0].share))
+        optimum = newton(rough, rough(cold), self.rows, ROUGH_TOLERANCE, trusting=True)
+        return optimum.point.beta if optimum.point and optimum.converged else None
 
     def _coarse_to_fine(
         self, finest: Approximation, start: np.ndarray | None, cold: np.ndarray, proper: bool

@@ -61,7 +61,7 @@ class StandInSearch:
     def _pass(self, beta: np.ndarray, order: int) -> _Pass | None:
         """None if the rates overflow, or some direction has no curvature."""
         self.on_pass(beta)
-        stand_in = self.likelihood.stand_in(beta, order)
+        stand_in = self.likelihood.stand_in(beta, order, reuse=order == FULL)
         point = Point.at(beta, stand_in.sums, self.prior) if stand_in.gap.finite else None
         return None if point is None or point.flat.any() else _Pass(point, stand_in, order == FULL)
 

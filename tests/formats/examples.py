@@ -84,3 +84,13 @@ WRONGLY_DATED = {"time": 10**9, "sender": "a1", "receiver": "a2"}  # set aside i
 
 def all_rows():
     return [row for batch in batches("first") for row in batch]
+
+
+def carried_on(name, release, taken=None):
+    """What one stream makes of all the batches. A sampled one of format 1 keeps its form."""
+    stream = library_stream(STREAMS[name][1], [], keep_history=False)
+    history = History(logistic_sample=release.startswith("stream1"))
+    stream._state = stream._state._replace(history=history)
+    for batch in taken or batches(name):
+        stream.update(batch)
+    return stream.estimates().to_dict()

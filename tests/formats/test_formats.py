@@ -8,19 +8,17 @@ from pathlib import Path
 import pytest
 
 from remstream import Stream
-from remstream.history import History
 from remstream.streaming import serialization
 from remstream_store import formats, schema
 from remstream_store.database import Database
 from remstream_store.messages import Partition
 from remstream_workers.inbox import Inbox
 from tests.formats import examples
-from tests.formats.examples import POOLED, STREAMS, batches, file_name, first_request
+from tests.formats.examples import POOLED, batches, carried_on, file_name, first_request
 from tests.rigs.processes import serving
 from tests.rigs.sequences import (
     assert_same_estimates,
     library_estimates,
-    library_stream,
     stored_rows,
 )
 
@@ -29,16 +27,6 @@ RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected
 
 def expected(release):
     return json.loads((release / "expected.json").read_text())
-
-
-def carried_on(release, name):
-    """What one stream makes of all the batches. A sampled one of format 1 keeps its form."""
-    stream = library_stream(STREAMS[name][1], [], keep_history=False)
-    history = History(logistic_sample=release.name.startswith("stream1"))
-    stream._state = stream._state._replace(history=history)
-    for batch in batches(name):
-        stream.update(batch)
-    return stream.estimates().to_dict()
 
 
 def assert_holds(found, recorded):
@@ -71,7 +59,7 @@ def test_saved_streams_open_and_carry_on(release):
         for batch in batches(name)[POOLED:]:
             stream.update(batch)
         result = stream.estimates()
-        assert_same_estimates(result.to_dict(), carried_on(release, name))
+        assert_same_estimates(result.to_dict(), carried_on(name, release.name))
         for side in result.sides.values():
             assert [record.batch for record in side.history] == [1, 2, 3, 4]
 
@@ -93,7 +81,7 @@ def test_a_database_opens_and_carries_on(release, tmp_path):
             assert again.json()["repeated"]
             client.post(f"{path}/flush?wait=true").raise_for_status()
             found = client.get(f"{path}/estimates").json()
-            assert_same_estimates(found, carried_on(release, name))
+            assert_same_estimates(found, carried_on(name, release.name))
             assert [row["time"] for row in stored_rows(client, name)] == [
                 row["time"] for part in parts for row in part
             ]

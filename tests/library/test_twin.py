@@ -66,6 +66,7 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
     monkeypatch.setenv("REMSTREAM_THREADS", "3")
     if seed % 2:
         monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_ACTORS", 0)
+        monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_DYADS_PER_SLOT", 0)
     part = likelihood_of(world, model, model.read(rows))
     for way in part.exact.strategies:
         assert_same_sums(part.evaluate_by(way, beta), expected)

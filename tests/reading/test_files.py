@@ -215,7 +215,9 @@ def test_public_events_load_as_they_are(name):
         rows = [(seconds(r["time"]), r["sender"], r["receiver"], 1) for r in csv.DictReader(file)]
     events = read_events(shared(name))
     assert rows_of(events) == sorted(rows, key=lambda row: row[0])
-    assert events.warnings == ()
+    # The ants are named by dots of paint, with _ where one has none.
+    expected = ["Some names differ only in punctuation"] if name.startswith("ants") else []
+    assert [warning.partition(",")[0] for warning in events.warnings] == expected
 
 
 @pytest.mark.parametrize("folder", ["enron", "workplace"])

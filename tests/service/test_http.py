@@ -315,6 +315,7 @@ def test_metrics_count_events_backlog_and_fits(client):
         "remstream_events_total": 203,
         "remstream_backlog_events": 3,
         "remstream_fit_seconds_count": 2,
+        "remstream_changes_total": 0,
         "remstream_parked": 0,
         "remstream_rejected_total": 0,
     }

@@ -22,7 +22,7 @@ from remstream.engine.likelihood.riskset_sums import PrecisionLost, RiskSetSums
 from remstream.engine.likelihood.scaling import find_scales, freeze, require_finite
 from remstream.engine.likelihood.spells.correction import correct
 from remstream.engine.likelihood.spells.integral import Integral
-from remstream.engine.likelihood.spells.rows import FEWEST_KEPT, MOST_KEPT, KeptRows, derivatives
+from remstream.engine.likelihood.spells.rows import KeptRows, derivatives, sample_size
 from remstream.engine.likelihood.strategy import Strategy, strategies
 from remstream.engine.likelihood.time_points import StepRates, TimePoints
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
@@ -52,6 +52,9 @@ class BatchLikelihood:
     frozen: Summation  # with 'std' scales held still for a while
     integral: Integral | None  # None if the likelihood is not a sum over spells
     _sums: dict[Strategy, RiskSetSums] = field(default_factory=dict, init=False)
+    _last_kept: KeptRows | None = field(
+        default=None, init=False
+    )  # by the last pass that was not FULL
 
     @classmethod
     def of(cls, batch: PreparedBatch) -> "BatchLikelihood":
@@ -153,14 +156,21 @@ class BatchLikelihood:
 
     @np.errstate(all="ignore")
     def evaluate_keeping_rows(
-        self, beta: np.ndarray, order: int, share: float
+        self, beta: np.ndarray, order: int, n_parts: float = 1, reuse: bool = False
     ) -> tuple[Derivatives, KeptRows]:
-        """A pass over spells, and about a share of its rows. With 'std', only FULL is precise."""
+        """A pass over spells, and a sample of its rows. With 'std', only FULL is precise.
+
+        The whole likelihood is `n_parts` times as long. With `reuse`, the last sample will do.
+        """
         integral, summary = self.integral, self.summary
         assert integral is not None, "this likelihood is not a sum over spells"
-        n_kept = int(np.clip(share * integral.n_rows, FEWEST_KEPT, MOST_KEPT))
+        n_kept = sample_size(integral.n_rows, n_parts)
         while True:
-            moments, kept = integral.sum(beta, order, summary, n_kept)
+            if reuse and self._last_kept is not None and integral is self.integral:
+                moments, kept = integral.sum(beta, order, summary)[0], self._last_kept
+            else:
+                moments, kept = integral.sum(beta, order, summary, n_kept)
+                self._last_kept = kept if order != FULL else None
             sums = derivatives(moments, beta, summary, order)
             if order != FULL or integral.is_exact or not sums.finite:
                 return sums, kept

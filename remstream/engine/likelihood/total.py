@@ -31,7 +31,6 @@ USUAL_PASSES = 4
 MOST_HOURS = 2
 QUICK_SECONDS = 600  # a fit by spells that takes less is never refused
 STAND_IN_PAYS_FROM = 0.005  # seconds a pass
-KEPT_SHARE = 1 / 50  # of a pass's rows
 PLENTY_OF_STEPS = 3_000  # with more, a sixteenth of them comes close enough
 
 Task = Callable[[BatchLikelihood], Any]
@@ -128,6 +127,12 @@ def remade(batches: Callable[[], Iterable[Batch]], executor: Executor | None = N
     return each
 
 
+def _keeping_rows(
+    beta: np.ndarray, order: int, n_steps: int, reuse: bool, part: BatchLikelihood
+) -> tuple[Derivatives, KeptRows]:
+    return part.evaluate_keeping_rows(beta, order, n_steps / part.summary.n_steps, reuse)
+
+
 class Likelihood:
     def __init__(self, design: Design, sampled: bool, each: BatchMap) -> None:
         self.design, self.sampled, self.each = design, sampled, each
@@ -153,10 +158,14 @@ class Likelihood:
         return STAND_IN_PAYS_FROM < self.summary.integral_seconds < 1.25 * self.summary.seconds
 
     @np.errstate(all="ignore")
-    def stand_in(self, beta: np.ndarray, order: int = FULL, share: float = KEPT_SHARE) -> StandIn:
-        """A pass at `beta`, with a share of its rows to stand in for further passes nearby."""
+    def stand_in(self, beta: np.ndarray, order: int = FULL, reuse: bool = False) -> StandIn:
+        """A pass at `beta`, with some of its rows to stand in for further passes nearby.
+
+        With `reuse`, the rows of the last such pass will do, if they are still held.
+        """
+        task = partial(_keeping_rows, beta, order, self.summary.n_steps, reuse)
         total, kept = Derivatives.zero(self.count), []
-        for sums, rows in self.each(methodcaller("evaluate_keeping_rows", beta, order, share)):
+        for sums, rows in self.each(task):
             total += sums
             kept.append(rows)
             if sum(len(each.rows) for each in kept) > 2 * MOST_KEPT:

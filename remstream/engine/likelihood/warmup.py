@@ -28,5 +28,5 @@ def warm_up(progress: Progress = silent) -> None:
             part = make_batch_likelihood(Batch(model, model.designs["tie"], History(), events))
             assert part is not None
             part.evaluate(np.zeros(2))
-            part.evaluate_keeping_rows(np.zeros(2), FULL, 1.0)
+            part.evaluate_keeping_rows(np.zeros(2), FULL)
             _ready.set()

@@ -11,6 +11,7 @@ from remstream.terms.state_layout import StateLayout
 
 MAX_PATH_DYADS = 12_000_000
 INDEXED_ACTORS = 1_200  # up to here, slots are looked up in a dense plane
+INDEXED_DYADS_PER_SLOT = 30  # and beyond, if the plane is no larger than the state
 
 
 def reverse(dyads: np.ndarray) -> np.ndarray:
@@ -49,7 +50,8 @@ def build_index(
     is_named = np.zeros(len(dyads) + 1, bool)
     is_named[np.searchsorted(dyads, named)] = True
     allowed = ~is_named & np.append(senders != receivers, True) if risk.listed is None else is_named
-    plane = np.full(n_actors**2 if n_actors <= INDEXED_ACTORS else 0, len(dyads), np.uint32)
+    is_dense = n_actors <= INDEXED_ACTORS or n_actors**2 <= INDEXED_DYADS_PER_SLOT * len(dyads)
+    plane = np.full(n_actors**2 if is_dense else 0, len(dyads), np.uint32)
     if len(plane):
         plane[senders * n_actors + receivers] = np.arange(len(dyads))
     index = DyadIndex(

@@ -92,33 +92,26 @@ def _keep_some(sums: RowSums, count: int, keeper: Keeper) -> None:
         weight, values = keeper.weights[column], sums.values[column]
         for i in range(count):
             size[i] += weight * values[i] * values[i]
-    senders, receivers, starts, layers = (
-        labels[SENDER],
-        labels[RECEIVER],
-        labels[START],
-        labels[LAYER],
-    )
-    importance, priority = labels[IMPORTANCE], labels[PRIORITY]
+    importance, draws, threshold = labels[IMPORTANCE], labels[PRIORITY], keeper.threshold[0]
     for i in range(count):
-        # Irrational steps spread the draws evenly along every line, and over time.
-        turns = 0.8191725134 * senders[i] + 0.6710436067 * receivers[i] + 0.5497004779 * starts[i]
-        turns += 0.4142135624 * layers[i] + 0.3183098862
         importance[i] *= expected[i] * size[i]
-        priority[i] = importance[i] / (turns - np.floor(turns))
     for i in range(count):
-        if priority[i] > keeper.threshold[0] and priority[i] < math.inf:
+        if importance[i] > threshold * draws[i] and importance[i] / draws[i] < math.inf:
             row = keeper.rows[keeper.n_kept[0]]
             for label in range(N_LABELS):
                 row[label] = labels[label, i]
+            row[PRIORITY] = importance[i] / draws[i]
             for column in range(len(sums.beta)):
                 row[N_LABELS + column] = sums.values[column, i]
             keeper.n_kept[0] += 1
-            _make_room(keeper)
+            if keeper.n_kept[0] == len(keeper.rows):
+                _make_room(keeper)
+                threshold = keeper.threshold[0]
 
 
 @inner
 def flush(sums: RowSums, keeper: Keeper) -> None:
-    """Sums the waiting rows. Their label IMPORTANCE comes in as a factor on their importance."""
+    """Sums the waiting rows. IMPORTANCE comes in as a factor on it, and PRIORITY as their draws."""
     count = sums.n_waiting[0]
     _add_rows(sums.values, sums.labels[EXPOSURE][:count], sums)
     if len(keeper.rows):

@@ -75,6 +75,57 @@ def _add_scaled(source: np.ndarray, weight: float, is_first: bool, out: np.ndarr
 
 
 @inner
+def _add_by_means(
+    source: np.ndarray,
+    means: np.ndarray,
+    ends: np.ndarray,
+    start: int,
+    is_first: bool,
+    out: np.ndarray,
+) -> None:
+    if is_first:
+        for i in range(len(out)):
+            out[i] = means[np.uint64(ends[i] - start)] * source[i]
+    else:
+        for i in range(len(out)):
+            out[i] += means[np.uint64(ends[i] - start)] * source[i]
+
+
+@inner
+def _label(
+    dyads: Dyads,
+    start: int,
+    layer: int,
+    ends: np.ndarray,
+    drift: np.ndarray,
+    labels: np.ndarray,
+    at: int,
+) -> None:
+    """Notes on rows what a kept one needs. Without `ends`, the spells last one step."""
+    count, from_start = len(dyads.slots), drift[start + 1]
+    for label, value in ((poisson.START, start), (poisson.END, start + 1), (poisson.LAYER, layer)):
+        out = labels[label][at:]
+        for i in range(count):
+            out[i] = value
+    senders, receivers = labels[poisson.SENDER][at:], labels[poisson.RECEIVER][at:]
+    for i in range(count):
+        senders[i] = dyads.senders[i]
+    for i in range(count):
+        receivers[i] = dyads.receivers[i]
+    # Irrational steps spread the draws evenly along every line, and over time.
+    draws, common = labels[poisson.PRIORITY][at:], 0.5497004779 * start + 0.4142135624 * layer + 0.3
+    for i in range(count):
+        turns = 0.8191725134 * senders[i] + 0.6710436067 * receivers[i] + common
+        draws[i] = turns - np.floor(turns)
+    factors, last = labels[poisson.IMPORTANCE][at:], labels[poisson.END][at:]
+    for i in range(count):
+        factors[i] = 1.0
+    for i in range(min(count, len(ends))):
+        last[i] = ends[i]
+        factors[i] += (drift[ends[i]] - from_start) ** 2
+
+
+@inner
 def _add_spells(
     raw: np.ndarray,
     width: int,
@@ -90,24 +141,15 @@ def _add_spells(
     weights = scaling.weights[min(start, len(scaling.weights) - 1)]
     for layer in range(len(scaling.masks)):
         at = reserve(work.sums, work.keeper, count)
-        exposure, factor = labels[poisson.EXPOSURE][at:], labels[poisson.IMPORTANCE][at:]
+        exposure = labels[poisson.EXPOSURE][at : at + count]
         if one_step:
-            for i in range(count):
-                exposure[i] = scaling.masses[start]
+            _add_scaled(raw[0], scaling.masses[start], True, exposure)
         else:
+            high_start, low_start = high[start], low[start]
             for i in range(count):
-                exposure[i] = (high[ends[i]] - high[start]) + (low[ends[i]] - low[start])
+                exposure[i] = (high[ends[i]] - high_start) + (low[ends[i]] - low_start)
         if len(work.keeper.rows):
-            for i in range(count):
-                end = np.uint32(start + 1) if one_step else ends[i]
-                moved = scaling.drift[end] - scaling.drift[start + 1]
-                factor[i] = 1.0 + moved * moved
-                labels[poisson.END, at + i] = end
-            for i in range(count):
-                labels[poisson.SENDER, at + i] = dyads.senders[i]
-                labels[poisson.RECEIVER, at + i] = dyads.receivers[i]
-                labels[poisson.START, at + i] = start
-                labels[poisson.LAYER, at + i] = layer
+            _label(dyads, start, layer, ends[:0] if one_step else ends, scaling.drift, labels, at)
 
         for entry in range(len(weights)):
             coefficient, column = scaling.coefficients[entry], scaling.columns[entry]
@@ -118,9 +160,7 @@ def _add_spells(
             elif one_step or not scaling.moves[entry]:
                 _add_scaled(source, weights[entry], is_first, out)
             else:
-                for i in range(count):
-                    summand = means[np.uint64(ends[i] - start), entry] * source[i]
-                    out[i] = summand if is_first else out[i] + summand
+                _add_by_means(source, means[:, entry], ends, start, is_first, out)
 
 
 @part

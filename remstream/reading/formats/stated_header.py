@@ -35,8 +35,8 @@ def leading_comments(lines: Sequence[str], header: Row, kind: TableKind) -> int:
 
 def last_comment_is_like_data(lines: Sequence[str], n_comments: int) -> bool:
     """Whether it could also be a row whose first cell is a bare mark, as in "* bo 3"."""
-    if not 0 < n_comments < len(lines):
-        return False
+    if not 0 < n_comments < len(lines) or lines[n_comments - 1].startswith(("#", "%", "/")):
+        return False  # those marks are too usual to be names
     return _is_like(lines[n_comments - 1], lines[n_comments]) and "," not in lines[n_comments]
 
 

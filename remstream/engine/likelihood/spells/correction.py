@@ -22,8 +22,8 @@ from remstream.kernels.sums.poisson import (
 )
 from remstream.kernels.sums.spells import integrate_step_by_step
 
-STEPS_PER_ROW = 1 / 8  # so many steps are integrated for each row of the pass
-FEWEST_STEPS = 20_000
+STEPS_PER_ROW = 1 / 30  # so many steps are integrated for each row of the pass
+FEWEST_STEPS = 10_000
 
 
 class Correction(NamedTuple):

@@ -25,8 +25,8 @@ from remstream.kernels.sums.spells import Scaling, Visits, Workspace, integrate
 from remstream.kernels.sums.sweep import Expansion
 
 USUAL_CUTS = 60  # in a whole sequence with 'std'
-CUTS_SHARE = 0.25  # of the rows that changes bring: so many more may come from cuts
-LEAST_DRIFT, MOST_DRIFT = 0.02, 0.2  # of the scales between two cuts
+CUTS_SHARE = 0.15  # of the rows that changes bring: so many more may come from cuts
+LEAST_DRIFT, MOST_DRIFT = 0.05, 0.2  # of the scales between two cuts
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Integral:
         clock = self.batch.updates.clock
         is_cut = (clock[1:] != clock[:-1]).any(axis=1) | (np.diff(self.drift[1:] // drift) > 0)
         visits = self.visits._replace(next_cut=next_cuts(np.flatnonzero(is_cut) + 1, len(clock)))
-        scaling = self.scaling._replace(drift=self.drift / (drift / 4))
+        scaling = self.scaling._replace(drift=self.drift / (drift / 2))
         return replace(self, visits=visits, scaling=scaling, drift_between_cuts=drift)
 
     @property
@@ -96,7 +96,7 @@ class Integral:
         squares = np.append((summary.rows**2).sum(axis=1), np.zeros(len(full_beta) - len(beta)))
         weights = np.divide(summary.rows.shape[1], squares, out=0 * squares, where=squares > 1e-200)
         weights /= len(beta)
-        threshold = 2.0 ** math.floor(math.log2(max(summary.n_modelled, 1) / max(n_kept, 1) / 2))
+        threshold = 2.0 ** math.ceil(math.log2(max(summary.n_modelled, 1) / max(n_kept, 1)))
 
         def cover(stretch: slice) -> tuple[np.ndarray, KeptRows]:
             rows = np.empty((n_kept, poisson.N_LABELS + len(full_beta)))

@@ -18,7 +18,13 @@ from remstream.kernels.sums.poisson import (
     sum_blocks,
 )
 
-FEWEST_KEPT, MOST_KEPT = 4_000, 100_000
+FEWEST_KEPT, MOST_KEPT = 4_000, 130_000
+
+
+def sample_size(n_rows: float, n_parts: float) -> int:
+    """The most rows to keep of one of so many parts. A correction needs a thousandth of them."""
+    wanted = max(min(n_rows / 35, MOST_KEPT / n_parts), n_rows / 1000)
+    return int(np.clip(wanted, FEWEST_KEPT, MOST_KEPT))
 
 
 def new_sums(beta: np.ndarray, order: int) -> RowSums:
