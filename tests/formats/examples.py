@@ -4,7 +4,9 @@ import json
 
 import polars as pl
 
+from remstream.history import History
 from tests.library.sequences import CASES
+from tests.rigs.sequences import library_stream
 
 ACTORS = pl.read_csv(CASES / "actors.csv").to_dicts()
 SIMPLE = {"formula": "~ inertia(scaling='std') + psABBA()", "actors": ACTORS}

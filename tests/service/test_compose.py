@@ -15,7 +15,7 @@ import yaml
 
 from tests.rigs.postgres import PASSWORD
 from tests.rigs.processes import Process, environment, eventually, free_port
-from tests.rigs.sequences import assert_same_estimates, cut, library_estimates, rows
+from tests.rigs.sequences import assert_same_estimates, cut, library_stream, rows
 from tests.service.support import DEFINITION, put
 
 ROOT = Path(__file__).parents[2]
@@ -93,4 +93,6 @@ def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, 
     for name in ("consumer", "worker"):
         os.utime(tmp_path / name / "healthy", (0, time.time() - 60))
         assert not is_healthy(name)
-    assert_same_estimates(found, library_estimates(DEFINITION, cut(sent, [150, 50])))
+    # The clock closed the second batch, so it counts provisionally.
+    expected = library_stream(DEFINITION, cut(sent, [150, 50]), batch_size=150).estimates()
+    assert_same_estimates(found, expected.to_dict())
