@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from remstream.documents import differing_errors
-from remstream.errors import InputError, suggest
+from remstream.errors import InputError, chosen, suggest
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic, covariance_of
 from remstream.model.model import whole_number
 from remstream.results import Estimates
@@ -40,13 +40,14 @@ class Meat(NamedTuple):
 
     matrix: np.ndarray  # (P, P)
     df: int | None = None
+    scores: np.ndarray | None = None  # (blocks, P), if it is over blocks
 
     @classmethod
     def over_blocks(cls, scores: np.ndarray, block_of: np.ndarray) -> "Meat | None":
         """From scores (n, P) and the rising block number of each. None with only one block."""
         sums = np.add.reduceat(scores, np.flatnonzero(np.diff(block_of, prepend=-1)))
         count = len(sums)
-        return cls(sums.T @ sums * count / (count - 1), count - 1) if count > 1 else None
+        return cls(sums.T @ sums * count / (count - 1), count - 1, sums) if count > 1 else None
 
     def around(self, covariance: np.ndarray, prior: Quadratic | None = None) -> np.ndarray:
         """The sandwich. A prior counts as information whose stated variance is right."""
@@ -99,10 +100,29 @@ def with_errors(
         if (errors > 0).all():
             known[name] = {"se": errors.tolist(), "df": meats[name].df}
     warnings = [*estimates.warnings, *_comparison(known, se)]
+    if se == "blocks" and se in known:
+        warnings += _slow_drift(estimates, meats[se])
     estimates = replace(estimates, standard_errors=known, warnings=warnings)
     if se == "model" or se not in known:
         return estimates
     return replace(estimates, covariance=covariances[se], se_type=se, df=meats[se].df)
+
+
+def _slow_drift(estimates: Estimates, meat: Meat) -> list[str]:
+    """Blocks are taken to be independent. Warns if neighbours pull an estimate the same way."""
+    assert meat.scores is not None
+    pulls = meat.scores @ estimates.covariance
+    pulls -= pulls.mean(axis=0)
+    correlations = (pulls[1:] * pulls[:-1]).sum(axis=0) / np.maximum((pulls**2).sum(axis=0), 1e-300)
+    # Independent blocks give correlations with a standard deviation of 1 / √blocks.
+    slow = chosen(estimates.names, correlations > 3 / np.sqrt(len(pulls)))
+    if not slow:
+        return []
+    return [
+        f"Neighbouring blocks err alike in {', '.join(slow)}: these effects drift more slowly than "
+        "a block is long, so even the block errors are too small. Use fewer blocks, such as "
+        f"{max(len(pulls) // 6, 2)}."
+    ]
 
 
 def _comparison(known: dict[str, Any], se: str) -> list[str]:
