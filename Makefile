@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark evidence pins reference
+.PHONY: demo test lint benchmark evidence pins reference kernels
 
 demo: .venv/installed
 	$(BIN)/remstream serve --demo
 
-test: lint
+test: lint kernels
 	$(BIN)/pytest -n 3 --dist loadfile
 
 lint: .venv/installed-dev
@@ -14,6 +14,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Compiled once here, and not by every test process at the same time.
+kernels: .venv/installed-dev
+	$(BIN)/remstream fit tests/cases/plain.csv --formula "~ otp()" --sample 5 --json >/dev/null
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.engine

@@ -127,7 +127,7 @@ class SampledLikelihood(BatchLikelihood):
             return terms_of(rows, sums, masses[sets])
 
         nothing = Terms(*Derivatives.zero(len(beta)), np.zeros((len(beta), len(beta))))
-        total = Terms(*map(sum, zip(nothing, *self._each_block(terms, chosen), strict=True)))
+        total = Terms._make(map(sum, zip(nothing, *self._each_block(terms, chosen), strict=True)))
         if not is_rough:
             self._last = LastPass(beta.copy(), total.noise, rates)
         loglik = float(beta @ self.summary.observed) + self.summary.offset - total.value

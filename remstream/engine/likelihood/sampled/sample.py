@@ -107,10 +107,15 @@ class Sample:
         for part in map(slice, edges[:-1], edges[1:]):
             sets, room = Sets(*(each[chosen[part]] for each in self.sets)), most_rows[part].sum()
             bounds = np.empty(N_PARTS * len(sets.steps) + 1, np.int64)
-            out = Controls(*np.empty((2, room), np.int64), np.empty(room), bounds)
+            senders, receivers, weights = (
+                np.empty(room, np.int64),
+                np.empty(room, np.int64),
+                np.empty(room),
+            )
+            out = Controls(senders, receivers, weights, bounds)
             known = self.batch.index, self.frame, counts, self.strata
             count = draw(*known, sets, np.empty(N_UNITS), out)
-            yield part, Controls(*(column[:count] for column in out[:3]), bounds)
+            yield part, Controls(senders[:count], receivers[:count], weights[:count], bounds)
 
     def weights_of_events(self) -> np.ndarray:
         """The weight that each event's own member would have, were it drawn as a control."""
