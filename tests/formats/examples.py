@@ -10,6 +10,7 @@ from tests.rigs.sequences import library_stream
 
 ACTORS = pl.read_csv(CASES / "actors.csv").to_dicts()
 SIMPLE = {"formula": "~ inertia(scaling='std') + psABBA()", "actors": ACTORS}
+LOG_COUNTS = SIMPLE | {"formula": "~ inertia(scaling='log1p') + psABBA()"}
 
 STREAMS = {  # the file of events, and the body that creates the stream
     "memories": (
@@ -44,7 +45,8 @@ STREAMS = {  # the file of events, and the body that creates the stream
     "first": ("plain.csv", SIMPLE | {"group": "pair"}),
     "second": ("tied.csv", SIMPLE | {"group": "pair"}),
     # From stream format 2 and schema 0002 on.
-    "exact": ("plain.csv", SIMPLE | {"pooling": "exact", "tolerance": 0.1, "se": "blocks"}),
+    # Without 'std', whose nearly exact passes would tie the stored blocks to one engine's tuning.
+    "exact": ("plain.csv", LOG_COUNTS | {"pooling": "exact", "tolerance": 0.1, "se": "blocks"}),
     "dynamic": ("plain.csv", SIMPLE | {"pooling": "dynamic"}),
     "half-life": ("tied.csv", SIMPLE | {"half_life_events": 150, "burn_in": 5}),
     "typed": (
