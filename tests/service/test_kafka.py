@@ -361,7 +361,7 @@ def test_commit_markers_are_neither_lag_nor_loss(intake, mock):
         for message in big[:9]:
             mock.send(topic, [message])
         while log.watermarks()[0] < 4:
-            mock.send(topic, [("s", None)] * 10)
+            mock.send(topic, [("s", None)])  # one at a time, since each append may drop a batch
         assert log.watermarks()[0] == 4
         end = log.watermarks()[1]
     with consuming(intake, mock, topic):
