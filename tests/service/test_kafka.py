@@ -355,10 +355,11 @@ def test_commit_markers_are_neither_lag_nor_loss(intake, mock):
         has(intake, 3)
         eventually(lambda: lags(intake) == {Partition(topic, topic, 0): 0}, 30)
     # Retention now takes the three messages and their marker, and nothing else.
-    big = [("s", row | {"padding": "x" * 524_000}) for row in rows(12, start=1000, ties=0)]
+    # The mock keeps 5 MiB, which these all but fill.
+    big = [("s", row | {"padding": "x" * 522_500}) for row in rows(10, start=1000, ties=0)]
     with closing(Log.client({}, {"bootstrap.servers": mock.address, "group.id": "g"})) as reader:
         log = Log(reader, Partition("g", topic, 0))
-        for message in big[:9]:
+        for message in big:
             mock.send(topic, [message])
         while log.watermarks()[0] < 4:
             mock.send(topic, [("s", None)])  # one at a time, since each append may drop a batch
@@ -366,7 +367,7 @@ def test_commit_markers_are_neither_lag_nor_loss(intake, mock):
         end = log.watermarks()[1]
     with consuming(intake, mock, topic):
         eventually(lambda: position(intake, topic).next_offset == end)
-    assert (status(intake).n_events, notes(intake)) == (12, [])
+    assert (status(intake).n_events, notes(intake)) == (13, [])
 
 
 def test_callbacks_right_after_a_first_assignment_do_not_abort_the_consumer(intake, mock, tmp_path):
