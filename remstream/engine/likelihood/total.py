@@ -23,7 +23,7 @@ from remstream.engine.threads import in_parallel, shares_evenly
 from remstream.errors import TooLargeError
 from remstream.events import Events, Moment
 from remstream.history import History
-from remstream.kernels.codes import FULL, GRADIENT
+from remstream.kernels.codes import FULL
 from remstream.model.design import Design
 from remstream.model.model import Model
 
@@ -175,12 +175,6 @@ class Likelihood:
         if order != FULL:
             total = total._replace(information=sampled.information, size=sampled.size)
         return StandIn(beta, total, blocks, total - sampled, self.summary)
-
-    def score(
-        self, beta: np.ndarray, approximation: Approximation = EXACT
-    ) -> tuple[float, np.ndarray]:
-        """The log-likelihood and its gradient, from a cheaper pass than the information needs."""
-        return self.evaluate(beta, approximation, GRADIENT)[:2]
 
     def time_points(self, beta: np.ndarray) -> TimePoints:
         """The score and the total rate of every modelled time point, in order."""

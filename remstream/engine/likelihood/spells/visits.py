@@ -3,6 +3,7 @@
 import numpy as np
 
 from remstream.engine.compilation import Scales
+from remstream.engine.likelihood.controls import group_positions
 from remstream.engine.replay.dyad_index import distinct
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.history import pack, unpack
@@ -69,6 +70,5 @@ def _lasting_shifts(batch: PreparedBatch) -> list[np.ndarray]:
     first, last = (
         np.searchsorted(log.point, points[steps] - 1, side) for side in ("left", "right")
     )
-    counts = last - first
-    events = np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
-    return [pack(np.repeat(steps, counts), actors[events]) for actors in (log.sender, log.receiver)]
+    which, place = group_positions(last - first)
+    return [pack(steps[which], ends[first[which] + place]) for ends in (log.sender, log.receiver)]
