@@ -1,6 +1,7 @@
 """What a batch writes, and that a stream comes back whole from it."""
 
 import shutil
+import statistics
 import time
 from contextlib import closing
 from pathlib import Path
@@ -63,22 +64,25 @@ def test_a_batch_writes_in_proportion_to_its_events(postgres):
             with database.read() as tx:
                 return tx.scalar(text("SELECT pg_current_wal_insert_lsn() - '0/0'"))
 
-        before = wal_bytes()
-        for seed in range(5):
-            start = status(intake).newest.time
+        written = []
+        for seed in range(7):
+            before, start = wal_bytes(), status(intake).newest.time
             intake.add("s", events(100, seed, start, actors), as_batch=True)
             fit_all(intake, worker)
-        per_batch = (wal_bytes() - before) / 5
+            written.append(wal_bytes() - before)
         with database.read() as tx:
-            assert saved.latest_snapshot(tx, status(intake).id).n_bytes > 400_000
-    assert per_batch < 20_000
+            snapshot = saved.latest_snapshot(tx, status(intake).id)
+    assert snapshot.batch == 1
+    assert snapshot.n_bytes > 400_000
+    # The log is the whole server's: a vacuum or a checkpoint can fall into any one batch.
+    assert statistics.median(written) < 20_000
 
 
 def test_long_work_in_a_transaction_is_not_taken_for_a_stall(postgres, monkeypatch):
     monkeypatch.setattr(heartbeat, "BEAT_SECONDS", 0.05)
     problems = batcher.problems
-    monkeypatch.setattr(batcher, "problems", lambda *given: time.sleep(1.5) or problems(*given))
-    with closing(Database(postgres.new_database(), stall_seconds=1)) as database:
+    monkeypatch.setattr(batcher, "problems", lambda *given: time.sleep(5) or problems(*given))
+    with closing(Database(postgres.new_database(), stall_seconds=4)) as database:
         intake = Intake(database, 10**6)
         create(intake, batch_size=1)
         assert intake.add("s", events(1000, ties=0), as_batch=False)["batch"] == 999
