@@ -61,10 +61,12 @@ class CompiledDesign:
     standardised: list[Statistic]
     checks: list[NotFinite]
     likelihood: Program  # the raw columns of the likelihood
+    spells: Program  # the coefficients' own columns, scaled in the kernel
     single: Program  # each statistic alone, and the checks
     scaling: Program  # the statistics whose mean and spread are needed
     checking: Program
     masks: np.ndarray  # (types at risk, coefficients and offsets): which apply to each type
+    spell_columns: np.ndarray  # (coefficients and offsets,): their columns in `spells`
     factor_rows: np.ndarray  # (most factors, coefficients and offsets): their columns in `single`
     entries: tuple[np.ndarray, np.ndarray]  # the coefficient and the raw column of each summand
     entry_scales: np.ndarray  # (most factors, summands): rows of [1, slopes, intercepts]
@@ -120,6 +122,7 @@ def compile_design(design: Design, directed: bool, sampled: bool) -> CompiledDes
 
     layout = StateLayout(not sampled or any(isinstance(s, Paths) for s in standardised))
     likelihood = Program([entry.raw for entry in entries], layout, directed)
+    spells = Program(products, layout, directed, standardised)
     single = Program([(s,) for s in [*statistics, *checks]], layout, directed)
 
     def scale_rows(entry: _Entry) -> list[int]:
@@ -132,10 +135,12 @@ def compile_design(design: Design, directed: bool, sampled: bool) -> CompiledDes
         standardised,
         checks,
         likelihood,
+        spells,
         single,
         scaling=Program([(s,) for s in standardised], layout, directed),
         checking=Program([(check,) for check in checks], layout, directed),
         masks=_masks(terms, design.risk_set.types),
+        spell_columns=np.array([spells.columns.index(factors) for factors in products]),
         factor_rows=_padded([[single.column_of(s) for s in factors] for factors in products]),
         entries=(
             np.array([entry.coefficient for entry in entries], np.int64),

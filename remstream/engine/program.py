@@ -1,6 +1,7 @@
 """The instructions that compute some columns, in the order that the summing shortcuts need."""
 
 from bisect import bisect_right
+from collections.abc import Sequence
 from enum import IntEnum
 from itertools import compress
 from typing import NamedTuple
@@ -47,24 +48,47 @@ class Narrowed(NamedTuple):
 
 
 class Program:
-    """Column 0 is the constant, and the others are sorted by what they depend on."""
+    """Column 0 is the constant, and the others are sorted by what they depend on.
 
-    def __init__(self, products: list[Factors], layout: StateLayout, directed: bool) -> None:
-        self.columns = sorted(dict.fromkeys([(), *products]), key=depends_on)
-        self.kinds = [depends_on(factors) for factors in self.columns]
+    The instructions leave 'std' statistics raw. Those in `standardised` are set aside, for a kernel
+    to scale them from one row into another and then to run the `interactions` that they are in.
+    """
+
+    def __init__(
+        self,
+        products: list[Factors],
+        layout: StateLayout,
+        directed: bool,
+        standardised: Sequence[Statistic] = (),
+    ) -> None:
+        def kind_of(factors: Factors) -> DependsOn:
+            kind = depends_on(tuple(each for each in factors if each not in standardised))
+            is_scaled = any(each in standardised for each in factors)
+            return max(kind, DependsOn.ANYTHING) if is_scaled else kind
+
+        self.columns = sorted(dict.fromkeys([(), *products]), key=kind_of)
+        self.kinds = [kind_of(factors) for factors in self.columns]
         self.width = len(self.columns)
         self._layout, self._directed = layout, directed
         self._narrowed: dict[tuple[Tracking, bool], Narrowed] = {}
         alone = {factors[0]: row for row, factors in enumerate(self.columns) if len(factors) == 1}
-        writer = Writer(layout, directed, alone, self.width)
-        self._depths = [0, 0]  # how many instructions the first so many columns need
+        wanted = {each: row for each, row in alone.items() if each not in standardised}
+        writer = Writer(layout, directed, wanted, self.width)
+        scaled = {each: alone.get(each) or writer.new_row() for each in standardised}
+        raw_and_scaled = [(writer.row_of(each), row) for each, row in scaled.items()]
+
+        interactions: list[tuple[int, int, int, int, int]] = []
+        self._depths = [0, len(writer.instructions)]  # how many the first so many columns need
         for row, factors in enumerate(self.columns[1:], start=1):
-            product = writer.row_of(factors[0])
-            for statistic in factors[1:]:
-                writer.emit(codes.MULTIPLY, row, product, writer.row_of(statistic))
+            product, *others = (scaled.get(each) or writer.row_of(each) for each in factors)
+            where = interactions if scaled.keys() & set(factors) else writer.instructions
+            for other in others:
+                where.append((codes.MULTIPLY, row, product, other, -1))
                 product = row
             self._depths.append(len(writer.instructions))
         self.instructions = np.array(writer.instructions, np.int64).reshape(-1, 5)
+        self.standardised = np.array(raw_and_scaled, np.int64).reshape(-1, 2)
+        self.interactions = np.array(interactions, np.int64).reshape(-1, 5)
         self.n_rows = max(writer.n_rows, self.width + 2)  # columns are multiplied three at a time
 
     def end_of(self, kind: DependsOn) -> int:

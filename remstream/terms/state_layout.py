@@ -133,5 +133,11 @@ class StateLayout:
         return np.array(self._path_rules, np.int64).reshape(-1, 6)
 
     @property
+    def needs_link(self) -> np.ndarray:
+        """For each of the dyads' rows: whether it is blank until the two actors have had an event."""
+        others = {*self.tie_attributes, *(rule[codes.TARGET] for rule in self._path_rules)}
+        return np.array([row not in others for row in range(len(self.dyads))], bool)
+
+    @property
     def marks_events(self) -> bool:
         return any(rule.value is Value.MARK for rule in self.update_rules)

@@ -213,7 +213,7 @@ class Writer:
     def row_of(self, statistic: Statistic) -> int:
         """The row that holds a statistic, without its 'std' scaling. It is computed only once."""
         if statistic not in self._written:
-            row = self._wanted[statistic] if statistic in self._wanted else self._new_row()
+            row = self._wanted[statistic] if statistic in self._wanted else self.new_row()
             self._written[statistic] = row
             statistic.emit(self, row)
             if statistic.scaling == "log1p":
@@ -223,7 +223,7 @@ class Writer:
     @contextmanager
     def spare(self) -> Iterator[int]:
         """A row to use for a while."""
-        row = self._spare.pop() if self._spare else self._new_row()
+        row = self._spare.pop() if self._spare else self.new_row()
         yield row
         self._spare.append(row)
 
@@ -249,6 +249,6 @@ class Writer:
         if memory.decays:
             self.emit(codes.SCALE, target, self.layout.decay_column(memory))
 
-    def _new_row(self) -> int:
+    def new_row(self) -> int:
         self.n_rows += 1
         return self.n_rows - 1

@@ -23,6 +23,7 @@ from remstream.engine.likelihood.scaling import find_scales, freeze, require_fin
 from remstream.engine.likelihood.spells.correction import correct
 from remstream.engine.likelihood.spells.integral import Integral
 from remstream.engine.likelihood.spells.rows import KeptRows, derivatives, sample_size
+from remstream.engine.likelihood.spells.visits import plan_visits
 from remstream.engine.likelihood.strategy import Strategy, strategies
 from remstream.engine.likelihood.time_points import StepRates, TimePoints
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
@@ -52,13 +53,15 @@ class BatchLikelihood:
     frozen: Summation  # with 'std' scales held still for a while
     integral: Integral | None  # None if the likelihood is not a sum over spells
     _sums: dict[Strategy, RiskSetSums] = field(default_factory=dict, init=False)
-    _last_kept: KeptRows | None = field(
-        default=None, init=False
-    )  # by the last pass that was not FULL
+    # The rows of the last pass that was not FULL.
+    _last_kept: KeptRows | None = field(default=None, init=False)
 
     @classmethod
     def of(cls, batch: PreparedBatch) -> "BatchLikelihood":
-        compiled, timeline, scales = batch.compiled, batch.timeline, find_scales(batch)
+        compiled, timeline = batch.compiled, batch.timeline
+        has_spells = batch.design.temporal and batch.model.sample is None
+        visits = plan_visits(batch) if has_spells or compiled.standardised else None
+        scales = find_scales(batch, visits)
         if batch.model.sample is None:  # else only the dyads that are drawn are checked
             require_finite(batch, scales)
         expansion = compiled.expansion(scales)
@@ -70,7 +73,7 @@ class BatchLikelihood:
             usable = strategies(batch, compiled.likelihood, len(weights))
             frozen = Summation(expansion._replace(weights=weights[spells]), usable)
 
-        integral = Integral.of(batch, expansion, scales)
+        integral = Integral.of(batch, scales, visits) if visits and has_spells else None
         cheapest = exact.strategies[0]
         by_spells = Strategy(True, False, integral.seconds if integral else math.inf)
         is_exact = integral is not None and integral.is_exact

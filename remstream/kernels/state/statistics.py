@@ -10,7 +10,7 @@ import numpy as np
 
 from remstream.kernels import codes
 from remstream.kernels.codes import ABSENT, AT_RISK, BLOCK
-from remstream.kernels.jit import inner, kernel, whole
+from remstream.kernels.jit import inner, kernel, part, whole
 from remstream.kernels.state.arithmetic import calculate
 from remstream.kernels.state.network import DyadIndex, State, find
 from remstream.kernels.state.paths import count_paths
@@ -31,13 +31,13 @@ def _gather(source: np.ndarray, positions: np.ndarray, out: np.ndarray) -> None:
 
 
 @inner
-def _fill(out: np.ndarray, value: float) -> None:
+def fill(out: np.ndarray, value: float) -> None:
     for i in range(len(out)):
         out[i] = value
 
 
 @inner
-def _combine(
+def combine(
     operation: int, a: np.ndarray, b: np.ndarray, out: np.ndarray, otherwise: float
 ) -> None:
     count = len(out)
@@ -86,6 +86,25 @@ def _transform(operation: int, row: np.ndarray, number: float) -> None:
         log_one_plus(row, count)
 
 
+@part
+def compute(
+    instruction: np.ndarray, state: State, clock: np.ndarray, block: np.ndarray, out: np.ndarray
+) -> None:
+    """Runs an instruction from EVERYONE on: one that need not know whose statistics these are."""
+    operation, a, b, c = instruction[0], instruction[2], instruction[3], instruction[4]
+    if operation == codes.EVERYONE:
+        fill(out, state.actor_rows[a, state.actor_rows.shape[1] - 1])
+    elif operation <= codes.CONSTANT:
+        fill(out, clock[a] if operation == codes.CLOCK else float_of(a))
+    elif operation <= codes.SAME:
+        combine(operation, block[a], block[b], out, clock[c] if c >= 0 else 0.0)
+    elif operation <= codes.LOG1P:
+        reads_clock = operation in (codes.SCALE, codes.RECENCY)
+        _transform(operation, out, clock[a] if reads_clock else 0.0)
+    else:
+        calculate(operation, block[a], block[b], out)
+
+
 @inner
 def run(
     instructions: np.ndarray,
@@ -98,32 +117,19 @@ def run(
     """Runs every instruction but PATHS, which only `observe` meets."""
     count = len(dyads.slots)
     for step in range(len(instructions)):
-        operation, a, b = instructions[step, 0], instructions[step, 2], instructions[step, 3]
+        operation, row = instructions[step, 0], instructions[step, 2]
         out = block[instructions[step, 1]][:count]
         if operation == codes.DYAD:
-            _gather(state.dyad_rows[a], dyads.slots, out)
+            _gather(state.dyad_rows[row], dyads.slots, out)
         elif operation == codes.REVERSE:
-            dyad_rows = state.dyad_rows[a]
+            dyad_rows = state.dyad_rows[row]
             for i in range(count):
                 out[i] = dyad_rows[reverse[dyads.slots[i]]]
         elif operation <= codes.RECEIVER:
-            _gather(
-                state.actor_rows[a],
-                dyads.senders if operation == codes.SENDER else dyads.receivers,
-                out,
-            )
-        elif operation == codes.EVERYONE:
-            _fill(out, state.actor_rows[a, state.actor_rows.shape[1] - 1])
-        elif operation <= codes.CONSTANT:
-            _fill(out, clock[a] if operation == codes.CLOCK else float_of(a))
-        elif operation <= codes.SAME:
-            c = instructions[step, 4]
-            _combine(operation, block[a], block[b], out, clock[c] if c >= 0 else 0.0)
-        elif operation <= codes.LOG1P:
-            reads_clock = operation in (codes.SCALE, codes.RECENCY)
-            _transform(operation, out, clock[a] if reads_clock else 0.0)
+            actors = dyads.senders if operation == codes.SENDER else dyads.receivers
+            _gather(state.actor_rows[row], actors, out)
         else:
-            calculate(operation, block[a], block[b], out)
+            compute(instructions[step], state, clock, block, out)
 
 
 class Queries(NamedTuple):

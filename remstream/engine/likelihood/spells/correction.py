@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.engine.likelihood.spells.integral import Integral
-from remstream.engine.likelihood.spells.rows import KeptRows, RowBlocks
+from remstream.engine.likelihood.spells.rows import KeptRows, RowBlocks, new_sums
+from remstream.engine.program import aligned_zeros
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.engine.threads import in_parallel
-from remstream.kernels.codes import FULL
-from remstream.kernels.sums.poisson import (
+from remstream.kernels.spells.keeping import (
     END,
     EXPOSURE,
     IMPORTANCE,
@@ -18,9 +18,8 @@ from remstream.kernels.sums.poisson import (
     RECEIVER,
     SENDER,
     START,
-    Keeper,
 )
-from remstream.kernels.sums.spells import integrate_step_by_step
+from remstream.kernels.spells.poisson import Spells, sum_step_by_step
 
 STEPS_PER_ROW = 1 / 30  # so many steps are integrated for each row of the pass
 FEWEST_STEPS = 10_000
@@ -41,16 +40,19 @@ class Correction(NamedTuple):
 def correct(integral: Integral, beta: np.ndarray, kept: KeptRows) -> Correction:
     """Each spell's correction counts by one over its chance to be drawn, so the sum is unbiased."""
     rows, factors = _draw(integral, kept)
-    spells = rows[:, [START, END, LAYER]].astype(np.int64, order="C")
-    raw = _raw_columns(integral.batch, spells[:, 0], rows[:, SENDER], rows[:, RECEIVER])
-    with_offsets = integral.batch.compiled.with_offsets(beta)
-    keeps_none = Keeper(rows[:0], np.zeros(1, np.int64), np.ones(1), with_offsets)
+    batch, compiled = integral.batch, integral.batch.compiled
+    starts, ends, layers = (rows[:, label].astype(np.int64) for label in (START, END, LAYER))
+    raw = _raw_columns(batch, starts, rows[:, SENDER], rows[:, RECEIVER])
+    spells = Spells(raw, starts, ends, compiled.masks[layers], factors)
+    expansion = compiled.expansion(integral.scales)
+    expansion = expansion._replace(weights=np.ascontiguousarray(expansion.weights.T))
 
     def missed(which: np.ndarray) -> np.ndarray:
-        work = integral.workspace(with_offsets, FULL, keeps_none)
-        integrate_step_by_step(raw[which], spells[which], factors[which], integral.scaling, work)
+        sums = new_sums(compiled.with_offsets(beta))
+        some, block = Spells(*(each[which] for each in spells)), aligned_zeros(len(sums.beta) + 3)
+        sum_step_by_step(some, expansion, batch.timeline.mass, block, sums)
         by_means = RowBlocks.of(rows[which, N_LABELS:], rows[which, EXPOSURE] * factors[which])
-        return work.sums.moments - by_means.moments(beta)
+        return sums.moments[:-2, :-2] - by_means.moments(beta)
 
     by_chance = np.flatnonzero(factors > 1)
     groups = [by_chance[::2], by_chance[1::2], np.flatnonzero(factors <= 1)]
@@ -62,7 +64,7 @@ def _draw(integral: Integral, kept: KeptRows) -> tuple[np.ndarray, np.ndarray]:
     """Some of the kept rows, in the order of their starts, and how many spells each stands for."""
     starts, ends = kept.rows[:, START].astype(int), kept.rows[:, END].astype(int)
     # A spell's error grows with the square of its drift, and its cost with its length.
-    moved = (integral.scaling.drift[ends] - integral.scaling.drift[starts + 1]) ** 2
+    moved = (integral.drift[ends] - integral.drift[starts + 1]) ** 2
     error = kept.weights * kept.rows[:, IMPORTANCE] * moved / (1 + moved)
     budget = max(FEWEST_STEPS, STEPS_PER_ROW * integral.n_rows)
     chances = _chances(error / np.sqrt(ends - starts), ends - starts, budget)

@@ -5,24 +5,28 @@ what that misses.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from remstream.engine.compilation import Scales
 from remstream.engine.likelihood.derivatives import Summary
-from remstream.engine.likelihood.riskset_sums import RiskSetSums
-from remstream.engine.likelihood.segments import NO_SEGMENTS
-from remstream.engine.likelihood.spells.rows import KeptRows, new_sums
-from remstream.engine.likelihood.spells.visits import drift_of, next_cuts, plan_visits
-from remstream.engine.likelihood.strategy import Strategy
+from remstream.engine.likelihood.spells.rows import KeptRows
+from remstream.engine.likelihood.spells.visits import (
+    Work,
+    clock_changes,
+    new_walk,
+    plan_visits,
+    with_cuts,
+    work_of,
+)
+from remstream.engine.program import aligned_zeros
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.engine.threads import in_parallel, stretches
-from remstream.kernels.codes import BLOCK, RECEIVES, SENDS
-from remstream.kernels.sums import poisson
-from remstream.kernels.sums.poisson import Keeper
-from remstream.kernels.sums.spells import Scaling, Visits, Workspace, integrate
-from remstream.kernels.sums.sweep import Expansion
+from remstream.kernels.spells import integrate as kernel
+from remstream.kernels.spells.keeping import N_LABELS, Keeper
+from remstream.kernels.spells.lines import Visits
+from remstream.terms.statistic import DependsOn
 
 USUAL_CUTS = 60  # in a whole sequence with 'std'
 CUTS_SHARE = 0.15  # of the rows that changes bring: so many more may come from cuts
@@ -32,104 +36,135 @@ LEAST_DRIFT, MOST_DRIFT = 0.05, 0.2  # of the scales between two cuts
 @dataclass(frozen=True, eq=False)
 class Integral:
     batch: PreparedBatch
+    scales: Scales
     visits: Visits
-    scaling: Scaling
-    drift: np.ndarray  # see drift_of
+    times: kernel.Times
     drift_between_cuts: float
+    work: Work
 
     @classmethod
-    def of(cls, batch: PreparedBatch, expansion: Expansion, scales: Scales) -> "Integral | None":
-        """None if the likelihood is not a sum over dyads' spells."""
-        usable = batch.design.temporal and batch.risk.of_dyads and batch.model.sample is None
-        if not usable or batch.compiled.acts_at_a_distance:
-            return None
-        masses, drift = batch.timeline.mass, drift_of(scales, batch.n_steps)
-        elapsed = np.append(0, np.cumsum(masses))
-        lost = np.append(0, np.cumsum(masses - np.diff(elapsed)))
-        moves = (expansion.weights != expansion.weights[0]).any(axis=0)
-        scaling = Scaling(
-            *expansion, moves, batch.compiled.masks, masses, np.array([elapsed, lost]), drift
-        )
-        uncut = cls(batch, plan_visits(batch, np.zeros(0, np.int64)), scaling, drift, math.inf)
-        affordable = drift[-1] * uncut.n_dyads / (CUTS_SHARE * uncut.n_rows)
-        return uncut.cut_at(float(np.clip(affordable, LEAST_DRIFT, MOST_DRIFT)))
+    def of(
+        cls, batch: PreparedBatch, scales: Scales, visits: Visits, drift: float | None = None
+    ) -> "Integral":
+        """With all spells cut whenever the clock changes, or the scales have moved by `drift`."""
+        moved = _drift(scales)
+        if drift is None:
+            affordable = moved[-1] * batch.sizes.max() / work_of(batch, visits).n_dyads / CUTS_SHARE
+            drift = float(np.clip(affordable, LEAST_DRIFT, MOST_DRIFT))
+        is_cut = clock_changes(batch) | (np.diff(moved[1:] // drift) > 0)
+        visits, times = with_cuts(visits, is_cut), _times(batch, scales, is_cut, 2 * moved / drift)
+        return cls(batch, scales, visits, times, drift, work_of(batch, visits))
 
     def cut_at(self, drift: float) -> "Integral":
-        """With all spells cut whenever the clock changes, or the scales have moved so far."""
-        clock = self.batch.updates.clock
-        is_cut = (clock[1:] != clock[:-1]).any(axis=1) | (np.diff(self.drift[1:] // drift) > 0)
-        visits = self.visits._replace(next_cut=next_cuts(np.flatnonzero(is_cut) + 1, len(clock)))
-        scaling = self.scaling._replace(drift=self.drift / (drift / 2))
-        return replace(self, visits=visits, scaling=scaling, drift_between_cuts=drift)
+        return Integral.of(self.batch, self.scales, self.visits, drift)
+
+    @property
+    def drift(self) -> np.ndarray:
+        """(K + 1,): how far the scales have moved before each step, in halves of that to a cut."""
+        return self.times.running[:, kernel.DRIFT]
 
     @property
     def is_exact(self) -> bool:
-        return not self.scaling.moves.any()
-
-    @property
-    def n_dyads(self) -> float:
-        return float(self.batch.sizes.max())
+        return not self.drift[-1]
 
     @property
     def n_rows(self) -> float:
         """Roughly, of one pass."""
-        risk, visits = self.batch.risk, self.visits
-        line = 2 * self.n_dyads / max(len(risk.having(SENDS | RECEIVES)), 1)
-        n_cuts = np.count_nonzero(np.diff(visits.next_cut)) + 1
-        return max(
-            len(visits.actors) * line * (2 if visits.steady_width else 1) + n_cuts * self.n_dyads, 1
-        )
+        return self.work.n_dyads * (2 if self.visits.ends_shifts else 1)
 
     @property
     def seconds(self) -> float:
         """Roughly, for one full pass on one core; comparable with a Strategy's."""
-        width = self.batch.compiled.likelihood.width
-        return 1e-6 * self.batch.n_steps + 1e-9 * self.n_rows * (8 + 1.0 * width + 0.05 * width**2)
+        return _seconds(self.batch, self.visits, self.work)
 
     def sum(
         self, beta: np.ndarray, order: int, summary: Summary, n_kept: int = 0
     ) -> tuple[np.ndarray, KeptRows]:
         """The moments of all rows, and fewer than `n_kept` of those rows."""
-        batch, full_beta = self.batch, self.batch.compiled.with_offsets(beta)
-        setup = RiskSetSums(batch, batch.compiled.likelihood, Strategy(False, False), NO_SEGMENTS)
-        # Importance is expected events × (1 + leverage), and the events show the usual sizes.
-        squares = np.append((summary.rows**2).sum(axis=1), np.zeros(len(full_beta) - len(beta)))
-        weights = np.divide(summary.rows.shape[1], squares, out=0 * squares, where=squares > 1e-200)
-        weights /= len(beta)
+        batch, compiled, program = self.batch, self.batch.compiled, self.batch.compiled.spells
+        formula, columns = self._formula(beta, summary), compiled.spell_columns
         threshold = 2.0 ** math.ceil(math.log2(max(summary.n_modelled, 1) / max(n_kept, 1)))
 
         def cover(stretch: slice) -> tuple[np.ndarray, KeptRows]:
-            rows = np.empty((n_kept, poisson.N_LABELS + len(full_beta)))
-            keeper = Keeper(rows, np.zeros(1, np.int64), np.array([threshold]), weights)
-            work = self.workspace(full_beta, order, keeper)
-            visits = self.visits._replace(until=self.visits.until.copy())
-            given = (
-                setup.inputs(),
-                batch.updates,
-                setup.plan(order).apart,
-                visits,
-                self.scaling,
-                work,
+            walk = new_walk(batch, program)
+            sums = kernel.Sums(
+                order=order,
+                moments=np.zeros((len(compiled.masks), program.width + 2, program.width + 2)),
+                scratch=aligned_zeros(kernel.N_SCRATCH_ROWS),
+                at_until=np.zeros((self.times.running.shape[1], len(walk.until))),
             )
-            integrate(*given, stretch.start, stretch.stop)
-            return work.sums.moments, KeptRows(rows[: keeper.n_kept[0]], keeper.threshold[0])
+            keeper = Keeper(
+                rows=np.empty((n_kept, N_LABELS + len(columns))),
+                n_kept=np.zeros(1, np.int64),
+                threshold=np.array([threshold]),
+                columns=columns,
+                masks=compiled.masks,
+                draws=aligned_zeros(1)[0],
+            )
+            given = walk, batch.updates, self.visits, formula, self.times, sums, keeper
+            kernel.integrate(*given, stretch.start, stretch.stop)
+            return sums.moments, KeptRows(keeper.rows[: keeper.n_kept[0]], keeper.threshold[0])
 
-        moments, kept = zip(
-            *in_parallel(cover, stretches(batch.n_steps, self.seconds)), strict=True
+        outcomes = in_parallel(cover, stretches(batch.n_steps, self.seconds))
+        by_type = sum(moments for moments, _ in outcomes)
+        moments = by_type[:, np.maximum.outer(columns, columns), np.minimum.outer(columns, columns)]
+        applies = compiled.masks[:, :, None] * compiled.masks[:, None]
+        kept = KeptRows.joined([kept for _, kept in outcomes], max(n_kept, 1))
+        return (moments * applies).sum(axis=0), kept
+
+    def _formula(self, beta: np.ndarray, summary: Summary) -> kernel.Formula:
+        compiled, program = self.batch.compiled, self.batch.compiled.spells
+        in_column = (compiled.spell_columns[:, None] == np.arange(program.width)).astype(float)
+        # Importance is expected events × (1 + leverage), and the events show the usual sizes.
+        squares = (summary.rows**2).sum(axis=1)
+        sizes = np.divide(summary.rows.shape[1], squares, out=0 * squares, where=squares > 1e-200)
+        last_steady = DependsOn.ANYTHING if self.visits.ends_shifts else DependsOn.SHIFT
+        return kernel.Formula(
+            instructions=program.instructions,
+            steady_depth=program.depth(last_steady),
+            steady_width=program.end_of(last_steady),
+            standardised=program.standardised,
+            interactions=program.interactions,
+            slopes=(compiled.with_offsets(beta) * compiled.masks) @ in_column,
+            sizes=sizes @ in_column[: len(beta)] / len(beta),
         )
-        return np.sum(moments, axis=0), KeptRows.joined(kept, max(n_kept, 1))
 
-    def workspace(self, beta: np.ndarray, order: int, keeper: Keeper) -> Workspace:
-        n_steps = len(self.scaling.weights)
-        longest = (self.visits.next_cut[:n_steps] - np.arange(n_steps)).max() if n_steps > 1 else 0
-        means = np.empty((longest + 1, len(self.scaling.columns)))
-        return Workspace(np.zeros(BLOCK, np.uint32), means, new_sums(beta, order), keeper)
+
+def _drift(scales: Scales) -> np.ndarray:
+    """(K + 1,): how far the scales have moved before each step, each move by its largest share."""
+    slopes, intercepts = scales
+    moves = np.abs(np.diff(slopes)) / np.maximum(np.maximum(slopes[:, 1:], slopes[:, :-1]), 1e-300)
+    moves = np.maximum(moves, np.abs(np.diff(intercepts)))
+    return np.append([0, 0], np.cumsum(moves.max(axis=0, initial=0)))[: slopes.shape[1] + 1]
+
+
+def _times(
+    batch: PreparedBatch, scales: Scales, is_cut: np.ndarray, drift: np.ndarray
+) -> kernel.Times:
+    masses, n_steps = batch.timeline.mass, batch.n_steps
+    by_step = np.ascontiguousarray(np.transpose(scales)).reshape(n_steps, 2 * len(scales.slopes))
+    latest_cut = np.maximum.accumulate(np.append(0, is_cut * np.arange(1, n_steps)))
+    running = np.zeros((n_steps + 1, kernel.SCALES + by_step.shape[1]))
+    running[1:, kernel.ELAPSED] = np.cumsum(masses)
+    running[1:, kernel.LOST] = np.cumsum(masses - np.diff(running[:, kernel.ELAPSED]))
+    running[:, kernel.DRIFT] = drift
+    at_cut = by_step[latest_cut]
+    running[1:, kernel.SCALES :] = np.cumsum(masses[:, None] * (by_step - at_cut), axis=0)
+    return kernel.Times(masses, by_step, at_cut, running)
+
+
+def _seconds(batch: PreparedBatch, visits: Visits, work: Work) -> float:
+    compiled, width = batch.compiled, batch.compiled.spells.width
+    n_rows = len(compiled.masks) * (2 if visits.ends_shifts and compiled.standardised else 1)
+    per_piece = 40 * width + n_rows * (200 + 2 * width**2)
+    per_dyad = 2 + 0.4 * width + n_rows * (1.5 + 0.2 * width + 0.02 * width**2)
+    return 1e-9 * (per_piece * work.n_pieces + per_dyad * work.n_dyads)
 
 
 def likely_seconds(batch: PreparedBatch, n_batches: int) -> float:
     """Of a pass over so many such batches, before any scales are known; infinite if none can be."""
-    unscaled = Scales(*np.zeros((2, len(batch.compiled.standardised), batch.n_steps)))
-    integral = Integral.of(batch, batch.compiled.expansion(unscaled), unscaled)
-    if integral is None:
+    visits = plan_visits(batch) if batch.design.temporal and batch.model.sample is None else None
+    if visits is None:
         return math.inf
-    return integral.seconds * (n_batches + USUAL_CUTS * integral.n_dyads / integral.n_rows)
+    cuts = work_of(batch, visits._replace(actors=visits.actors[:0]), USUAL_CUTS)
+    return n_batches * _seconds(batch, visits, work_of(batch, visits)) + _seconds(batch, visits, cuts)

@@ -8,15 +8,9 @@ import numpy as np
 from remstream.engine.likelihood.derivatives import Derivatives, Summary
 from remstream.engine.program import aligned_zeros
 from remstream.kernels.codes import BLOCK, FULL
+from remstream.kernels.spells.keeping import EXPOSURE, IMPORTANCE, N_LABELS, PRIORITY
+from remstream.kernels.spells.poisson import RowSums, sum_blocks
 from remstream.kernels.sums.moments import SCRATCH_ROWS
-from remstream.kernels.sums.poisson import (
-    EXPOSURE,
-    IMPORTANCE,
-    N_LABELS,
-    PRIORITY,
-    RowSums,
-    sum_blocks,
-)
 
 FEWEST_KEPT, MOST_KEPT = 4_000, 130_000
 
@@ -27,13 +21,10 @@ def sample_size(n_rows: float, n_parts: float) -> int:
     return int(np.clip(wanted, FEWEST_KEPT, MOST_KEPT))
 
 
-def new_sums(beta: np.ndarray, order: int) -> RowSums:
+def new_sums(beta: np.ndarray) -> RowSums:
     """`beta` includes the offsets' ones."""
     size = len(beta) + 2  # columns are multiplied three at a time
-    values, labels, scratch = map(aligned_zeros, (size, N_LABELS, SCRATCH_ROWS))
-    return RowSums(
-        beta, order, values, labels, np.zeros(1, np.int64), scratch, np.zeros((size, size))
-    )
+    return RowSums(beta, aligned_zeros(SCRATCH_ROWS), np.zeros((size, size)))
 
 
 def derivatives(moments: np.ndarray, beta: np.ndarray, summary: Summary, order: int) -> Derivatives:
@@ -45,7 +36,7 @@ def derivatives(moments: np.ndarray, beta: np.ndarray, summary: Summary, order: 
 
 
 class KeptRows(NamedTuple):
-    """The rows whose priority is above the threshold; see kernels/sums/poisson.py."""
+    """The rows whose priority is above the threshold; see kernels/spells/keeping.py."""
 
     rows: np.ndarray  # (n, N_LABELS + P)
     threshold: float
@@ -88,9 +79,9 @@ class RowBlocks(NamedTuple):
 
     def moments(self, beta: np.ndarray) -> np.ndarray:
         n_offsets = self.values.shape[1] - 2 - len(beta)
-        sums = new_sums(np.append(beta, np.ones(n_offsets)), FULL)
+        sums = new_sums(np.append(beta, np.ones(n_offsets)))
         sum_blocks(self.values, self.exposure, sums)
-        return sums.moments
+        return sums.moments[:-2, :-2]
 
     def evaluate(self, beta: np.ndarray, summary: Summary) -> Derivatives:
         return derivatives(self.moments(beta), beta, summary, FULL)

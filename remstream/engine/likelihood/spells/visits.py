@@ -1,28 +1,39 @@
-"""Plans when each dyad's spells begin."""
+"""Plans when each dyad's spells begin, and sets up the walk through them."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.compilation import Scales
 from remstream.engine.likelihood.controls import group_positions
+from remstream.engine.program import Program, aligned_zeros
 from remstream.engine.replay.dyad_index import distinct
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.history import pack, unpack
 from remstream.kernels import codes
+from remstream.kernels.spells.lines import PADDING, PARTNERS, Visits, Walk
 from remstream.kernels.state import replay
-from remstream.kernels.sums.spells import Visits
 from remstream.terms.statistic import DependsOn
 
 
-def plan_visits(batch: PreparedBatch, cuts: np.ndarray) -> Visits:
-    """`cuts` are the rising steps, after the first, at which every dyad starts a new spell."""
-    n_steps, updates, width = batch.n_steps, batch.updates, _steady_width(batch)
+class Work(NamedTuple):
+    """How much a pass reads."""
+
+    n_pieces: float
+    n_dyads: float
+
+
+def plan_visits(batch: PreparedBatch) -> Visits | None:
+    """With a cut wherever the clock changes. None if an event can change any dyad at all."""
+    if not batch.risk.of_dyads or batch.compiled.acts_at_a_distance:
+        return None
+    n_steps, updates, ends_shifts = batch.n_steps, batch.updates, _ends_shifts(batch)
     steps = np.repeat(np.arange(n_steps), np.diff(updates.stops, prepend=0))
     changes = updates.changes
-    if width:  # the end of a shift needs no visit of its own
+    if ends_shifts:
         kept = (changes[:, replay.OPERATION] != codes.MARK) | (updates.values > 0)
         steps, changes = steps[kept], changes[kept]
     entries = [pack(steps, changes[:, end]) for end in (replay.SENDER, replay.RECEIVER)]
-    steps, actors = unpack(distinct(*entries, *_lasting_shifts(batch) if width else ()))
+    steps, actors = unpack(distinct(*entries, *_lasting_shifts(batch) if ends_shifts else ()))
 
     by_actor = np.argsort(actors, kind="stable")
     has_next = np.diff(actors[by_actor]) == 0
@@ -30,37 +41,72 @@ def plan_visits(batch: PreparedBatch, cuts: np.ndarray) -> Visits:
     following[by_actor[:-1][has_next]] = steps[by_actor[1:][has_next]]
     first = np.full(batch.risk.n_actors, n_steps)
     np.minimum.at(first, actors, steps)
-    return Visits(
+    uncut = Visits(
         bounds=np.searchsorted(steps, np.arange(n_steps + 1)),
         actors=actors.astype(np.uint32),
         following=following,
-        until=first,
-        next_cut=next_cuts(cuts, n_steps),
-        steady_width=width,
+        first=first,
+        next_cut=np.full(n_steps, n_steps),
+        ends_shifts=ends_shifts,
+    )
+    return with_cuts(uncut, clock_changes(batch))
+
+
+def clock_changes(batch: PreparedBatch) -> np.ndarray:
+    """(K - 1,): whether each step after the first has another clock."""
+    return (batch.updates.clock[1:] != batch.updates.clock[:-1]).any(axis=1)
+
+
+def with_cuts(visits: Visits, is_cut: np.ndarray) -> Visits:
+    """`is_cut` (K - 1,) marks the steps after the first at which every dyad starts a new spell."""
+    cuts, n_steps = np.flatnonzero(is_cut) + 1, len(visits.next_cut)
+    return visits._replace(next_cut=np.append(cuts, n_steps)[np.append(0, np.cumsum(is_cut))])
+
+
+def work_of(batch: PreparedBatch, visits: Visits, n_cuts: float | None = None) -> Work:
+    if n_cuts is None:
+        n_cuts = np.count_nonzero(np.diff(visits.next_cut)) + 1
+    n_actors = batch.risk.n_actors
+    n_lines = len(visits.actors) + n_cuts * 0.6 * n_actors  # at a cut, lines stop at their actor
+    n_halves = 2 if batch.model.directed and not batch.model.two_mode else 1
+    return Work(n_lines * -(-n_actors // PARTNERS), n_lines * n_halves * padded(n_actors))
+
+
+def padded(n_actors: int) -> int:
+    return -(-n_actors // PADDING) * PADDING
+
+
+def new_walk(batch: PreparedBatch, program: Program) -> Walk:
+    risk, start, size = batch.risk, batch.start, padded(batch.risk.n_actors)
+    # The padding repeats the first actor, so that its statistics are ordinary numbers.
+    columns = np.concatenate([np.arange(risk.n_actors), np.zeros(size - risk.n_actors, int), [-1]])
+    state = start._replace(
+        dyad_rows=start.dyad_rows.copy(),
+        actor_rows=start.actor_rows.take(columns, axis=1),
+        status=start.status.copy(),
+    )
+    return Walk(
+        index=batch.index,
+        state=state,
+        roles=risk.roles,
+        directed=batch.model.directed,
+        restricted=bool(risk.listed is not None or len(risk.banned) + len(risk.dyad_absence.times)),
+        needs_link=batch.compiled.layout.needs_link,
+        until=np.full(size, batch.n_steps),
+        counted=np.zeros((2, size)),
+        due=np.zeros(risk.n_actors, np.uint32),
+        block=program.new_block(),
+        at_risk=aligned_zeros(1)[0],
     )
 
 
-def next_cuts(cuts: np.ndarray, n_steps: int) -> np.ndarray:
-    return np.append(cuts, n_steps)[np.searchsorted(cuts, np.arange(n_steps), "right")]
-
-
-def drift_of(scales: Scales, n_steps: int) -> np.ndarray:
-    """(K + 1,): how far the scales have moved before each step, each move by its largest share."""
-    slopes, intercepts = scales
-    moves = np.abs(np.diff(slopes)) / np.maximum(np.maximum(slopes[:, 1:], slopes[:, :-1]), 1e-300)
-    moves = np.maximum(moves, np.abs(np.diff(intercepts)))
-    return np.append([0, 0], np.cumsum(moves.max(axis=0, initial=0)))[: n_steps + 1]
-
-
-def _steady_width(batch: PreparedBatch) -> int:
-    """How many columns remain when shifts end, if that is all that their end does; else 0."""
-    if not batch.compiled.layout.marks_events:
-        return 0
-    for statistic in batch.design.statistics:
-        reads_marks = any(each.reads_marks for each in (statistic, *statistic.parts))
-        if reads_marks and statistic.depends_on is not DependsOn.SHIFT:
-            return 0
-    return batch.compiled.likelihood.end_of(DependsOn.ANYTHING)
+def _ends_shifts(batch: PreparedBatch) -> bool:
+    """Whether the end of a shift does nothing but set some columns to 0."""
+    return batch.compiled.layout.marks_events and all(
+        statistic.depends_on is DependsOn.SHIFT and statistic.scaling != "std"
+        for statistic in batch.design.statistics
+        if any(each.reads_marks for each in (statistic, *statistic.parts))
+    )
 
 
 def _lasting_shifts(batch: PreparedBatch) -> list[np.ndarray]:

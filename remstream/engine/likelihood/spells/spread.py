@@ -1,0 +1,31 @@
+"""Sums columns and their squares over the risk set at every step, reading each spell once."""
+
+import numpy as np
+
+from remstream.engine.likelihood.spells.visits import new_walk, work_of
+from remstream.engine.program import Program
+from remstream.engine.replay.prepared_batch import PreparedBatch
+from remstream.engine.threads import in_parallel, stretches
+from remstream.kernels.spells.lines import PARTNERS, Visits
+from remstream.kernels.spells.spread import sum_columns
+
+
+def seconds_to_sum(batch: PreparedBatch, visits: Visits, program: Program) -> float:
+    """Roughly, on one core."""
+    n_pieces, n_dyads = work_of(batch, visits)
+    return 1e-9 * (1 + program.width) * (60 * n_pieces + 0.7 * n_dyads)
+
+
+def column_sums(batch: PreparedBatch, visits: Visits, program: Program) -> np.ndarray:
+    """(2, columns, steps): the sums, and those of the squares."""
+    out = np.zeros((2, program.width, batch.n_steps))
+
+    def cover(stretch: slice) -> None:
+        walk = new_walk(batch, program)
+        walk.until[: len(visits.first)] = visits.first
+        credits = np.zeros((-(-len(walk.until) // PARTNERS), program.width, 2, PARTNERS))
+        given = walk, batch.updates, visits, program.instructions
+        sum_columns(*given, stretch.start, stretch.stop, credits, out)
+
+    in_parallel(cover, stretches(batch.n_steps, seconds_to_sum(batch, visits, program)))
+    return out

@@ -1,0 +1,1 @@
+"""Sums over time that visit a dyad only when its statistics change."""
