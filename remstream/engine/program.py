@@ -125,8 +125,8 @@ class Program:
         return block
 
 
-def aligned_zeros(n_rows: int) -> np.ndarray:
-    """Rows of one block's length that start on cache lines, so that no vector straddles two."""
-    memory = np.zeros(n_rows * codes.BLOCK + 8)
+def aligned_zeros(n_rows: int, length: int = codes.BLOCK) -> np.ndarray:
+    """Rows that start on cache lines, so that no vector straddles two. 8 divides `length`."""
+    memory = np.zeros(n_rows * length + 8)
     skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + n_rows * codes.BLOCK].reshape(n_rows, codes.BLOCK)
+    return memory[skip : skip + n_rows * length].reshape(n_rows, length)

@@ -32,8 +32,10 @@ class CoarseToFine:
         likelihood: Likelihood,
         prior: Quadratic | None = None,
         on_pass: Callable[[np.ndarray], None] = lambda beta: None,
+        for_pooling: bool = True,
     ) -> None:
-        """`on_pass` hears of each point tried."""
+        """`on_pass` hears of each point tried. `for_pooling` asks for more precision."""
+        self.for_pooling = for_pooling
         self.likelihood, self.prior, self.on_pass = likelihood, prior, on_pass
         rows = likelihood.summary.rows
         self.rows = rows if likelihood.design.temporal or not rows.size else rows - rows[:, :1]
@@ -46,28 +48,23 @@ class CoarseToFine:
             cold[0] -= summary.offset / summary.n_modelled
         if not likelihood.keeps_rows:
             return self._coarse_to_fine(EXACT, start, cold, proper)
-        search = StandInSearch(likelihood, self.prior, self.on_pass)
-        if found := search.maximise(
-            self._rough_start(cold) if start is None else start, cold, proper
-        ):
+        search = StandInSearch(likelihood, self.prior, self.on_pass, cold, self.for_pooling)
+        guess = self._rough_start(search, cold) if start is None else start
+        if found := search.maximise(guess, proper):
             return found
         # Whole passes find the way, or show why there is no maximum; they need not be precise.
         near = self._coarse_to_fine(NEARLY_EXACT, start, cold, proper)
         if near.point is None or not near.converged:
             return near
         start = near.point.beta + near.point.step
-        return search.maximise(start, cold, True) or self._coarse_to_fine(
-            EXACT, start, cold, proper
-        )
+        return search.maximise(start, True) or self._coarse_to_fine(EXACT, start, cold, proper)
 
-    def _rough_start(self, cold: np.ndarray) -> np.ndarray | None:
+    def _rough_start(self, search: StandInSearch, cold: np.ndarray) -> np.ndarray | None:
         """Where the roughest likelihood has its maximum: a pass or two nearer than `cold`."""
         shortcuts, summary = self.likelihood.shortcuts(), self.likelihood.summary
-        if (
-            not shortcuts
-            or shortcuts[0].share * summary.afresh_seconds > summary.integral_seconds / 4
-        ):
-            return None
+        seconds = shortcuts[0].share * summary.afresh_seconds if shortcuts else np.inf
+        if seconds > summary.integral_seconds / 4:
+            return search.rough_start()
         rough = partial(self._visit, Approximation(shortcuts[0].share))
         optimum = newton(rough, rough(cold), self.rows, ROUGH_TOLERANCE, trusting=True)
         return optimum.point.beta if optimum.point and optimum.converged else None

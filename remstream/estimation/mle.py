@@ -10,7 +10,7 @@ import numpy as np
 
 from remstream.documents import TIE, Document
 from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives
-from remstream.engine.likelihood.spells.rows import StandIn
+from remstream.engine.likelihood.spells.rows import RowPass, StandIn
 from remstream.engine.likelihood.total import Batch, Likelihood, held, remade
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError
@@ -46,6 +46,7 @@ def maximum(
     start: np.ndarray | None = None,
     on_pass: Callable[[np.ndarray], None] = lambda beta: None,
     prior: Quadratic | None = None,
+    for_pooling: bool = False,
 ) -> Point:
     """The last point of a search that found a finite and unique maximum, or posterior mode."""
     if prior is not None and not prior.information.any():
@@ -54,7 +55,7 @@ def maximum(
         error := evident_failure(likelihood)
     ):
         raise error
-    optimum = CoarseToFine(likelihood, prior, on_pass).maximise(start)
+    optimum = CoarseToFine(likelihood, prior, on_pass, for_pooling).maximise(start)
     if optimum.point is None or not optimum.converged:
         raise explain_failure(likelihood, optimum)
     return optimum.point
@@ -152,9 +153,9 @@ class _ReportingLikelihood(Likelihood):
         self._report(self.cost(approximation) if approximation != EXACT else 1.0)
         return super().evaluate(beta, approximation, *more, **named)
 
-    def stand_in(self, *given: Any, **named: Any) -> StandIn:
-        self._report(1.0)
-        return super().stand_in(*given, **named)
+    def stand_in(self, asked: RowPass) -> StandIn:
+        self._report(asked.share)
+        return super().stand_in(asked)
 
     def _report(self, work: float) -> None:
         self.n_passes += 1

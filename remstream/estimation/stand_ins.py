@@ -2,82 +2,146 @@
 
 Each pass keeps a sample of its Poisson rows, which stands in for the whole while Newton's method
 climbs it. The next pass is made at its maximum. Only the last pass needs the information.
+
+A sample can lack the few rows whose rates explode further on. The pass that overshoots then keeps
+them, and its own sample is climbed from the best point so far.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.likelihood.spells.rows import StandIn
+from remstream.engine.likelihood.spells.rows import RowPass, StandIn
 from remstream.engine.likelihood.total import Likelihood
 from remstream.estimation.newton import TOLERANCE, Optimum, Point, newton
 from remstream.estimation.quadratic import Quadratic
 from remstream.kernels.codes import FULL, GRADIENT
 
-MOST_PASSES = 14
+MOST_PASSES = 10
+STEPS_PER_COEFFICIENT = 30  # whose lines give a rough start
 ROUGH_TOLERANCE = 0.1  # of the climb between two passes, in standard errors
-INFORMATION_TOLERANCE = 3e-4  # of the bound on the information's relative error
-FULL_PASS_WITHIN = 6.0  # standard errors; after a step this short, the next will be tiny
+# Of the bound on the information's relative error; a standard error's is half that. Pooling needs
+# more, as it reads a batch's quadratic many standard errors from where it was taken.
+INFORMATION_TOLERANCE, TOLERANCE_FOR_POOLING = 1e-3, 3e-4
+SAME_ROWS_WITHIN = 6.0  # standard errors; after a step this short, the last sample still fits
 ROUGHNESS = 0.1  # by how much a pass that is not FULL may misjudge the log-likelihood, per √events
 
 
-class _Pass(NamedTuple):
-    point: Point
+class _Climb(NamedTuple):
     stand_in: StandIn
+    start: Point
+    reached: Point
     is_full: bool
+
+    @property
+    def target(self) -> np.ndarray:
+        return self.reached.beta + self.reached.step
+
+    @property
+    def change(self) -> float:
+        """Of the information during the climb, as a share."""
+        return self.start.relative(self.reached.curvature - self.start.curvature)
+
+    def is_precise(self, tolerance: float) -> bool:
+        sample_error = self.start.relative(self.stand_in.gap.information)
+        return _is_precise(sample_error, self.change, self.start.distance, tolerance)
+
+    def next_may_be_last(self, tolerance: float) -> bool:
+        """Whether a FULL pass at the point reached is likely to be precise."""
+        n_rows, count = np.count_nonzero(self.stand_in.rows.exposure), len(self.start.beta)
+        sample_error, change = 1.5 * np.sqrt(count / n_rows), self.change
+        left = sample_error * min(change, 1) / 3  # of this climb, for the next one to make
+        return _is_precise(sample_error, left * change, left * self.start.distance, tolerance)
+
+
+def _is_precise(sample_error: float, change: float, distance: float, tolerance: float) -> bool:
+    """The information errs by about the sample's error at the pass × its change since then."""
+    error = sample_error * change
+    return error < tolerance and error * distance < TOLERANCE
 
 
 class StandInSearch:
     def __init__(
-        self, likelihood: Likelihood, prior: Quadratic | None, on_pass: Callable[[np.ndarray], None]
+        self,
+        likelihood: Likelihood,
+        prior: Quadratic | None,
+        on_pass: Callable[[np.ndarray], None],
+        cold: np.ndarray,
+        for_pooling: bool,
     ) -> None:
-        self.likelihood, self.prior, self.on_pass = likelihood, prior, on_pass
+        """`cold` is the baseline-only model."""
+        self.likelihood, self.prior, self.on_pass, self.cold = likelihood, prior, on_pass, cold
+        self.tolerance = TOLERANCE_FOR_POOLING if for_pooling else INFORMATION_TOLERANCE
 
-    def maximise(self, start: np.ndarray | None, cold: np.ndarray, proper: bool) -> Optimum | None:
+    def maximise(self, start: np.ndarray | None, proper: bool) -> Optimum | None:
         """A maximum, or None if this search cannot vouch for one. See CoarseToFine.maximise."""
-        summary = self.likelihood.summary
-        last = None if start is None else self._pass(start, GRADIENT)
-        if last is None or (not proper and last.point.sums.loglik < summary.null_loglik(cold[0])):
-            last = self._pass(cold, GRADIENT)
-        n_passes = 1
-        while last is not None and n_passes < MOST_PASSES:
-            optimum = self._climb(last, proper)
-            if optimum.point is None or not optimum.converged:
-                return None
-            if last.is_full and _is_precise(last, optimum.point):
-                return optimum
-            step = optimum.point.beta + optimum.point.step - last.point.beta
-            order = FULL if last.point.distance < FULL_PASS_WITHIN else GRADIENT
-            least_value = last.point.value - ROUGHNESS * np.sqrt(summary.n_modelled)
-            origin, last = last.point.beta, None
-            while last is None and n_passes < MOST_PASSES:
-                last, n_passes = self._pass(origin + step, order), n_passes + 1
-                if last is None or last.point.value < least_value:
-                    # The sample lacked rows that matter so far out.
-                    last, step, order = None, step / 3, GRADIENT
+        for climb in self._climbs(self.cold if start is None else start, proper, share=1.0):
+            if climb.is_full and climb.is_precise(self.tolerance):
+                return Optimum(climb.reached)
         return None
 
-    def _pass(self, beta: np.ndarray, order: int) -> _Pass | None:
-        """None if the rates overflow, or some direction has no curvature."""
-        self.on_pass(beta)
-        stand_in = self.likelihood.stand_in(beta, order, reuse=order == FULL)
-        point = Point.at(beta, stand_in.sums, self.prior) if stand_in.gap.finite else None
-        return None if point is None or point.flat.any() else _Pass(point, stand_in, order == FULL)
+    def rough_start(self) -> np.ndarray | None:
+        """Near the maximum of a few of the lines, or None if few would not do."""
+        count, n_steps = self.likelihood.count, self.likelihood.summary.n_steps
+        share = max(STEPS_PER_COEFFICIENT * count / n_steps, 1 / 64)
+        if share > 1 / 4:
+            return None
+        noise = np.sqrt(count / share)  # so many standard errors lie between the two maxima anyway
+        for climb in self._climbs(self.cold, False, share):
+            if climb.start.distance < 5 * noise:
+                return climb.target
+        return None
 
-    def _climb(self, last: _Pass, proper: bool) -> Optimum:
-        def visit(beta: np.ndarray) -> Point | None:
-            return Point.at(beta, last.stand_in.evaluate(beta), self.prior)
+    def _climbs(self, start: np.ndarray, proper: bool, share: float) -> Iterator[_Climb]:
+        """Passes, each where the last one's sample led. They end when a sample has no maximum."""
+        asked, best = RowPass(start, GRADIENT, share), None
+        for _ in range(MOST_PASSES):
+            self.on_pass(asked.beta)
+            stand_in = self.likelihood.stand_in(asked)
+            point = Point.at(asked.beta, stand_in.sums, self.prior) if stand_in.gap.finite else None
+            if point is None or self._overshot(asked, point, best, proper):
+                safe, stand_in = best.beta if best else self.cold, stand_in.alone()
+                climb = self._climb(stand_in, self._visit(stand_in, safe), proper, is_full=False)
+                nearer = safe + (asked.beta - safe) / 3
+                asked = RowPass(climb.target if climb else nearer, GRADIENT, share)
+                continue
+            best = point
+            climb = self._climb(stand_in, point, proper, asked.order == FULL)
+            if climb is None:
+                return
+            yield climb
 
-        rows = self.likelihood.summary.rows
-        if last.is_full:
-            return newton(visit, last.point, rows, TOLERANCE, trusting=proper)
-        return newton(visit, last.point, rows, ROUGH_TOLERANCE, trusting=True)
+            is_last = share == 1 and climb.next_may_be_last(self.tolerance)
+            asked = RowPass(
+                beta=climb.target,
+                order=FULL if is_last else GRADIENT,
+                share=share,
+                information=climb.reached.sums.information,
+                reuse=is_last and point.distance < SAME_ROWS_WITHIN,
+            )
 
+    def _overshot(self, asked: RowPass, point: Point, best: Point | None, proper: bool) -> bool:
+        """Whether a pass is worse than the best so far, or than the baseline-only model."""
+        summary = self.likelihood.summary
+        if best is not None:
+            return point.value < best.value - ROUGHNESS * np.sqrt(summary.n_modelled / asked.share)
+        is_guess = not proper and asked.beta is not self.cold
+        return is_guess and point.sums.loglik < summary.null_loglik(self.cold[0])
 
-def _is_precise(last: _Pass, reached: Point) -> bool:
-    """The information errs by about the sample's error at the pass × its change since then."""
-    at_pass = last.point
-    sample_error = at_pass.relative(last.stand_in.gap.information)
-    error = sample_error * at_pass.relative(reached.curvature - at_pass.curvature)
-    return error < INFORMATION_TOLERANCE and error * at_pass.distance < TOLERANCE
+    def _climb(
+        self, stand_in: StandIn, point: Point | None, proper: bool, is_full: bool
+    ) -> _Climb | None:
+        """None if the sample has no maximum."""
+        if point is None or point.flat.any():
+            return None
+        tolerance, trusting = (TOLERANCE, proper) if is_full else (ROUGH_TOLERANCE, True)
+        visit, rows = partial(self._visit, stand_in), self.likelihood.summary.rows
+        optimum = newton(visit, point, rows, tolerance, trusting)
+        if optimum.point is None or not optimum.converged:
+            return None
+        return _Climb(stand_in, point, optimum.point, is_full)
+
+    def _visit(self, stand_in: StandIn, beta: np.ndarray) -> Point | None:
+        return Point.at(beta, stand_in.evaluate(beta), self.prior)

@@ -42,6 +42,12 @@ class _QuickCache(FunctionCache):
             return super().load_overload(signature, context)
 
 
+def all_cached(*kernels: Any) -> bool:
+    """Whether these kernels can be had without compiling."""
+    caches = [getattr(each._cache, "_cache_file", None) for each in kernels]
+    return all(cache is not None and Path(cache._index_path).exists() for cache in caches)
+
+
 def kernel(function: Function) -> Function:
     """A kernel that Python calls, cached on disk."""
     # numba checks only the kernel's own file for changes, not the files of what it calls.

@@ -98,7 +98,7 @@ class _Pooler:
         point, prior = own, self.rule.prior
         if prior.information.any() and (own is None or self.options.pooling not in AT_OWN_ESTIMATE):
             try:
-                point = maximum(self.whole, None, self.on_pass, prior)
+                point = maximum(self.whole, None, self.on_pass, prior, for_pooling=True)
             except EstimationError as error:
                 point, failure = None, str(error)
         if point is None:
@@ -181,8 +181,9 @@ class _Pooler:
 
     def _own_estimate(self, guess: np.ndarray | None) -> tuple[Point | None, str | None]:
         """The maximum of the gathered events alone, or why there is none."""
+        is_pooled = self.options.pooling in AT_OWN_ESTIMATE or not self.posterior.started
         try:
-            return maximum(self.whole, guess, self.on_pass), None
+            return maximum(self.whole, guess, self.on_pass, for_pooling=is_pooled), None
         except EstimationError as error:
             return None, str(error)
 

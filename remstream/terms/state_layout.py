@@ -134,7 +134,7 @@ class StateLayout:
 
     @property
     def needs_link(self) -> np.ndarray:
-        """For each of the dyads' rows: whether it is blank until the two actors have had an event."""
+        """For each of the dyads' rows: whether it is blank until the actors have had an event."""
         others = {*self.tie_attributes, *(rule[codes.TARGET] for rule in self._path_rules)}
         return np.array([row not in others for row in range(len(self.dyads))], bool)
 

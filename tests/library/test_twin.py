@@ -9,6 +9,7 @@ import pytest
 from remstream import Stream, statistics
 from remstream.engine.likelihood.derivatives import Derivatives
 from remstream.engine.likelihood.spells.correction import correct
+from remstream.engine.likelihood.spells.integral import Sampling
 from remstream.engine.likelihood.spells.rows import derivatives
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.engine.snapshot import Snapshot
@@ -42,7 +43,7 @@ def likelihood_of(world, model, events, history=None, last=True):
 def by_spells(part, beta):
     """With every row kept, the correction for moving scales is exact."""
     integral = part.integral.cut_at(1.5)
-    moments, kept = integral.sum(beta, FULL, part.summary._replace(n_modelled=1), 1 << 17)
+    moments, kept = integral.sum(beta, FULL, part.summary._replace(n_modelled=1), Sampling(1 << 17))
     if not integral.is_exact:
         moments = moments + correct(integral, beta, kept).moments
     return derivatives(moments, beta, part.summary, FULL)
@@ -64,6 +65,10 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
     monkeypatch.setattr("remstream.engine.likelihood.segments.SMALLEST_SEGMENT", 0)
     monkeypatch.setattr("remstream.engine.threads.SHORTEST_TASK", 1e-9)
     monkeypatch.setenv("REMSTREAM_THREADS", "3")
+    by_lines = 1e-8 if seed % 4 < 2 else 1e3  # and 'std' scales by each of the two ways
+    monkeypatch.setattr(
+        "remstream.engine.likelihood.spells.spread.seconds_to_sum", lambda *_: by_lines
+    )
     if seed % 2:
         monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_ACTORS", 0)
         monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_DYADS_PER_SLOT", 0)

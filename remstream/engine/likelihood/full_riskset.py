@@ -20,9 +20,9 @@ from remstream.engine.likelihood.derivatives import (
 )
 from remstream.engine.likelihood.riskset_sums import PrecisionLost, RiskSetSums
 from remstream.engine.likelihood.scaling import find_scales, freeze, require_finite
-from remstream.engine.likelihood.spells.correction import correct
 from remstream.engine.likelihood.spells.integral import Integral
-from remstream.engine.likelihood.spells.rows import KeptRows, derivatives, sample_size
+from remstream.engine.likelihood.spells.passes import RowPasses
+from remstream.engine.likelihood.spells.rows import KeptRows, RowPass, derivatives
 from remstream.engine.likelihood.spells.visits import plan_visits
 from remstream.engine.likelihood.strategy import Strategy, strategies
 from remstream.engine.likelihood.time_points import StepRates, TimePoints
@@ -34,7 +34,6 @@ from remstream.kernels.sums.sweep import Expansion, Predictor
 
 AFFORDABLE_SECONDS = 60  # for a pass made again without the background
 FEWEST_STEPS_TO_FREEZE = 33
-SCORE_TOLERANCE = 4e-4  # of a corrected pass's error, in standard errors
 
 
 class Summation(NamedTuple):
@@ -53,8 +52,7 @@ class BatchLikelihood:
     frozen: Summation  # with 'std' scales held still for a while
     integral: Integral | None  # None if the likelihood is not a sum over spells
     _sums: dict[Strategy, RiskSetSums] = field(default_factory=dict, init=False)
-    # The rows of the last pass that was not FULL.
-    _last_kept: KeptRows | None = field(default=None, init=False)
+    _passes: RowPasses | None = field(default=None, init=False)
 
     @classmethod
     def of(cls, batch: PreparedBatch) -> "BatchLikelihood":
@@ -159,30 +157,13 @@ class BatchLikelihood:
 
     @np.errstate(all="ignore")
     def evaluate_keeping_rows(
-        self, beta: np.ndarray, order: int, n_parts: float = 1, reuse: bool = False
+        self, asked: RowPass, n_parts: float = 1
     ) -> tuple[Derivatives, KeptRows]:
-        """A pass over spells, and a sample of its rows. With 'std', only FULL is precise.
-
-        The whole likelihood is `n_parts` times as long. With `reuse`, the last sample will do.
-        """
-        integral, summary = self.integral, self.summary
-        assert integral is not None, "this likelihood is not a sum over spells"
-        n_kept = sample_size(integral.n_rows, n_parts)
-        while True:
-            if reuse and self._last_kept is not None and integral is self.integral:
-                moments, kept = integral.sum(beta, order, summary)[0], self._last_kept
-            else:
-                moments, kept = integral.sum(beta, order, summary, n_kept)
-                self._last_kept = kept if order != FULL else None
-            sums = derivatives(moments, beta, summary, order)
-            if order != FULL or integral.is_exact or not sums.finite:
-                return sums, kept
-            correction = correct(integral, beta, kept)
-            if correction.error_in_se(sums.information) < SCORE_TOLERANCE:
-                return derivatives(moments + correction.moments, beta, summary, order), kept
-            integral, n_kept = integral.cut_at(integral.drift_between_cuts / 3), 2 * n_kept
-            if 2 * integral.seconds > self.exact.strategies[0].seconds:
-                return self.evaluate(beta), kept
+        """A pass over spells, and a sample of its rows. The whole is `n_parts` times as long."""
+        assert self.integral is not None, "this likelihood is not a sum over spells"
+        if self._passes is None:
+            self._passes = RowPasses(self.integral, self.summary, self.exact.strategies[0].seconds)
+        return self._passes.make(asked, n_parts, self.evaluate)
 
     def step_rates(self, beta: np.ndarray) -> StepRates:
         """The total rate and the mean statistics at every step."""

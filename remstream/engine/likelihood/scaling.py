@@ -43,7 +43,9 @@ def require_finite(batch: PreparedBatch, scales: Scales) -> None:
         replay.statistics(np.full(count, step), *members, np.full(count, risk.types[0]))
 
 
-def _column_sums(batch: PreparedBatch, program: Program, visits: Visits | None = None) -> np.ndarray:
+def _column_sums(
+    batch: PreparedBatch, program: Program, visits: Visits | None = None
+) -> np.ndarray:
     """(2, columns, steps): the sum of each column over the risk set, and that of its square."""
     strategy, steps = strategies(batch, program)[0], np.arange(batch.n_steps)
     if visits and spread.seconds_to_sum(batch, visits, program) < strategy.seconds:

@@ -14,7 +14,14 @@ from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.sampled.estimate import SampledLikelihood
 from remstream.engine.likelihood.sampled.logistic import LogisticLikelihood
 from remstream.engine.likelihood.spells.integral import likely_seconds
-from remstream.engine.likelihood.spells.rows import MOST_KEPT, KeptRows, StandIn
+from remstream.engine.likelihood.spells.rows import (
+    MOST_KEPT,
+    KeptRows,
+    RowBlocks,
+    RowPass,
+    StandIn,
+    fewer_than,
+)
 from remstream.engine.likelihood.strategy import strategies
 from remstream.engine.likelihood.time_points import TimePoints
 from remstream.engine.replay.prepared_batch import PreparedBatch, prepare_batch
@@ -128,9 +135,9 @@ def remade(batches: Callable[[], Iterable[Batch]], executor: Executor | None = N
 
 
 def _keeping_rows(
-    beta: np.ndarray, order: int, n_steps: int, reuse: bool, part: BatchLikelihood
+    asked: RowPass, n_steps: int, part: BatchLikelihood
 ) -> tuple[Derivatives, KeptRows]:
-    return part.evaluate_keeping_rows(beta, order, n_steps / part.summary.n_steps, reuse)
+    return part.evaluate_keeping_rows(asked, n_steps / part.summary.n_steps)
 
 
 class Likelihood:
@@ -158,23 +165,19 @@ class Likelihood:
         return STAND_IN_PAYS_FROM < self.summary.integral_seconds < 1.25 * self.summary.seconds
 
     @np.errstate(all="ignore")
-    def stand_in(self, beta: np.ndarray, order: int = FULL, reuse: bool = False) -> StandIn:
-        """A pass at `beta`, with some of its rows to stand in for further passes nearby.
-
-        With `reuse`, the rows of the last such pass will do, if they are still held.
-        """
-        task = partial(_keeping_rows, beta, order, self.summary.n_steps, reuse)
-        total, kept = Derivatives.zero(self.count), []
-        for sums, rows in self.each(task):
-            total += sums
+    def stand_in(self, asked: RowPass) -> StandIn:
+        """A pass, with some of its rows to stand in for further passes nearby."""
+        total, kept, n_rows = Derivatives.zero(self.count), [], 0
+        for sums, rows in self.each(partial(_keeping_rows, asked, self.summary.n_steps)):
+            total, n_rows = total + sums, n_rows + rows.n_rows
             kept.append(rows)
-            if sum(len(each.rows) for each in kept) > 2 * MOST_KEPT:
-                kept = [KeptRows.joined(kept, MOST_KEPT)]
-        blocks = (kept[0] if len(kept) == 1 else KeptRows.joined(kept, MOST_KEPT)).blocks()
-        sampled = blocks.evaluate(beta, self.summary)
-        if order != FULL:
+            if n_rows > 2 * MOST_KEPT:
+                kept, n_rows = [each.compacted() for each in fewer_than(MOST_KEPT, kept)], MOST_KEPT
+        blocks = RowBlocks.of(fewer_than(MOST_KEPT, kept))
+        sampled = blocks.evaluate(asked.beta, self.summary)
+        if asked.order != FULL:
             total = total._replace(information=sampled.information, size=sampled.size)
-        return StandIn(beta, total, blocks, total - sampled, self.summary)
+        return StandIn(asked.beta, total, blocks, total - sampled, self.summary)
 
     def time_points(self, beta: np.ndarray) -> TimePoints:
         """The score and the total rate of every modelled time point, in order."""

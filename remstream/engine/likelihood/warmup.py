@@ -1,13 +1,17 @@
-"""Compiles the kernels, or loads them from numba's cache, while saying so."""
+"""Compiles the kernels, while saying so. Those in numba's cache load when they are first called."""
 
 import threading
 
 import numpy as np
 
+from remstream.engine.likelihood.spells.rows import RowPass
+from remstream.engine.likelihood.spells.spread import column_sums
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.events import Events
 from remstream.history import History
-from remstream.kernels.codes import FULL
+from remstream.kernels.jit import all_cached
+from remstream.kernels.spells.integrate import integrate
+from remstream.kernels.sums.sweep import sweep
 from remstream.model.model import Model
 from remstream.progress import Progress, silent
 
@@ -16,17 +20,23 @@ _ready = threading.Event()
 
 
 def warm_up(progress: Progress = silent) -> None:
-    """One pass over three events calls every kernel."""
     if _ready.is_set():
         return
-    progress("Loading the kernels (the first time, compiling them takes half a minute)", 0, None)
-    with _lock:
-        if not _ready.is_set():
-            model = Model("~ otp(scaling='std')")
-            actors, ones = np.arange(3, dtype=np.int32), np.ones(3)
-            events = Events(actors * 1.0, 0 * ones, actors, actors + 1, ones, actors, "abcd")
-            part = make_batch_likelihood(Batch(model, model.designs["tie"], History(), events))
-            assert part is not None
-            part.evaluate(np.zeros(2))
-            part.evaluate_keeping_rows(np.zeros(2), FULL)
-            _ready.set()
+    if not all_cached(integrate, sweep):
+        progress("Compiling the kernels, which takes a minute the first time", 0, None)
+        with _lock:
+            if not _ready.is_set():
+                _call_every_kernel()
+    _ready.set()
+
+
+def _call_every_kernel() -> None:
+    model = Model("~ otp(scaling='std')")
+    actors, ones = np.arange(3, dtype=np.int32), np.ones(3)
+    events = Events(actors * 1.0, 0 * ones, actors, actors + 1, ones, actors, "abcd")
+    part = make_batch_likelihood(Batch(model, model.designs["tie"], History(), events))
+    assert part is not None
+    assert part.integral is not None
+    column_sums(part.batch, part.integral.visits, part.batch.compiled.scaling)
+    part.evaluate_keeping_rows(RowPass(np.zeros(2)))
+    part.evaluate_by(part.exact.strategies[0], np.zeros(2))

@@ -15,7 +15,12 @@ import numpy as np
 
 from remstream.kernels import codes
 from remstream.kernels.jit import inlined, inner, kernel, whole
-from remstream.kernels.spells.keeping import ORDINARY, Candidates, Keeper, keep_some
+from remstream.kernels.spells.keeping import (
+    ORDINARY,
+    Candidates,
+    Keeper,
+    keep_some,
+)
 from remstream.kernels.spells.lines import (
     PARTNERS,
     Piece,
@@ -46,6 +51,8 @@ ELAPSED, LOST, DRIFT, SCALES = range(4)
 EXPOSURE, SIZE, IMPORTANCE, LENGTH, PER_LENGTH, MOVED = range(SCRATCH_ROWS, SCRATCH_ROWS + 6)
 N_SCRATCH_ROWS = SCRATCH_ROWS + 6
 
+DRIFT_STEPS = 10  # the scales' drift over so many steps adds to a line's chance to be visited
+
 
 class Times(NamedTuple):
     """How long spells last, and what 'std' scales do meanwhile."""
@@ -57,6 +64,7 @@ class Times(NamedTuple):
     # it; how far the scales have moved, in units that double a row's importance; and the integral
     # of each scale less its value at the latest cut.
     running: np.ndarray
+    usual_length: float  # of the time between two visits to an actor
 
 
 class Formula(NamedTuple):
@@ -73,6 +81,7 @@ class Formula(NamedTuple):
 
 class Sums(NamedTuple):
     order: int
+    share: float  # of the lines to visit; below 1, the sums are estimates
     moments: np.ndarray  # (types, width + 2, width + 2), the lower triangles
     scratch: np.ndarray
     at_until: np.ndarray  # (SCALES + 2 S, padded N): Times.running when each actor next changes
@@ -129,37 +138,44 @@ def _scale_by_means(
 ) -> None:
     until, per_length = walk.until[piece.begin :], sums.scratch[PER_LENGTH]
     at_cut = times.at_cut[min(span.start, span.end - 1)]
-    means = sums.scratch[WEIGHTED:]
+    start, end = times.running[span.start], times.running[span.end]
     for k in range(len(formula.standardised)):
-        for which in range(2):  # the slope, and the intercept
-            column, mean, usual = SCALES + 2 * k + which, means[which], at_cut[2 * k + which]
-            theirs = sums.at_until[column][piece.begin :]
-            start, end = times.running[span.start, column], times.running[span.end, column]
+        a, b = SCALES + 2 * k, SCALES + 2 * k + 1  # the columns of the slope and the intercept
+        their_a, their_b = sums.at_until[a][piece.begin :], sums.at_until[b][piece.begin :]
+        start_a, start_b, end_a, end_b = start[a], start[b], end[a], end[b]
+        usual_a, usual_b = at_cut[2 * k], at_cut[2 * k + 1]
+        for at in range(0, piece.n_halves * piece.size, piece.size):
+            raw = walk.block[formula.standardised[k, 0]][at:]
+            out = walk.block[formula.standardised[k, 1]][at:]
             for i in range(piece.size):
-                reached = theirs[i]
-                reached = reached if until[i] < span.end else end
-                mean[i] = usual + (reached - start) * per_length[i]
-        slope, intercept = means[0], means[1]
-        for half in range(piece.n_halves):
-            raw = walk.block[formula.standardised[k, 0]][half * piece.size :]
-            out = walk.block[formula.standardised[k, 1]][half * piece.size :]
-            for i in range(piece.size):
-                out[i] = slope[i] * raw[i] + intercept[i]
+                reached_a, reached_b = their_a[i], their_b[i]
+                if until[i] >= span.end:
+                    reached_a, reached_b = end_a, end_b
+                moved = (reached_a - start_a) * raw[i] + (reached_b - start_b)
+                out[i] = usual_a * raw[i] + usual_b + moved * per_length[i]
     _multiply(formula, walk.block, piece.n_halves * piece.size)
 
 
 @inner
-def _add_squares(
-    block: np.ndarray, weights: np.ndarray, begin: int, end: int, out: np.ndarray
+def _predict_with_sizes(
+    block: np.ndarray,
+    slope: np.ndarray,
+    weights: np.ndarray,
+    columns: tuple[int, int],
+    predictor: np.ndarray,
+    size: np.ndarray,
 ) -> None:
-    last = end - 1
+    """Adds the columns to the predictor, and their weighted squares to `size`, in one reading."""
+    begin, end = columns
     for row in range(begin, end, 3):
-        x, y, z = block[row], block[min(row + 1, last)], block[min(row + 2, last)]
-        a = weights[row]
-        b = weights[row + 1] if row + 1 < end else 0.0
-        c = weights[row + 2] if row + 2 < end else 0.0
-        for i in range(len(out)):
-            out[i] += a * x[i] * x[i] + b * y[i] * y[i] + c * z[i] * z[i]
+        second, third = min(row + 1, end - 1), min(row + 2, end - 1)
+        x, y, z = block[row], block[second], block[third]
+        a, b, c = slope[row], slope[second] * (row + 1 < end), slope[third] * (row + 2 < end)
+        u, v, w = weights[row], weights[second] * (row + 1 < end), weights[third] * (row + 2 < end)
+        for i in range(len(predictor)):
+            one, two, three = x[i], y[i], z[i]
+            predictor[i] = predictor[i] + a * one + b * two + c * three
+            size[i] = size[i] + u * one * one + v * two * two + w * three * three
 
 
 @inlined
@@ -175,14 +191,20 @@ def _expect(
 ) -> None:
     """Fills `out` with the rows' expected events. Columns before `columns` are summed already."""
     begin, end = columns
-    predictor, size, slope = scratch[PREDICTOR][:count], scratch[SIZE][:count], formula.slopes[layer]
+    predictor, size, slope = (
+        scratch[PREDICTOR][:count],
+        scratch[SIZE][:count],
+        formula.slopes[layer],
+    )
     if begin == 0:
         fill(predictor, slope[0])
         fill(size, ORDINARY)
-    predict(block, slope, max(begin, 1), end, predictor)
+    if keeps:
+        _predict_with_sizes(block, slope, formula.sizes, (max(begin, 1), end), predictor, size)
+    else:
+        predict(block, slope, max(begin, 1), end, predictor)
     set_expected(predictor, scratch[EXPOSURE], scratch[WEIGHTED], out)
     if keeps:
-        _add_squares(block, formula.sizes, max(begin, 1), end, size)
         importance = scratch[IMPORTANCE]
         for i in range(count):
             importance[i] = out[i] * size[i]
@@ -243,7 +265,26 @@ def _add_piece(
         keep_some(keeper, block, rows)
     for i in range(count):
         expected[i] = with_shifts[i] + (expected[i] if shared else 0.0)
-    add_products(block, count, Columns(steady, width, sums.order), 1.0, scratch, sums.moments[layer])
+    add_products(
+        block, count, Columns(steady, width, sums.order), 1.0, scratch, sums.moments[layer]
+    )
+
+
+@inlined
+def _weight_of_line(
+    visits: Visits, times: Times, share: float, actor: int, start: int, end: int
+) -> float:
+    """One over the line's chance to be visited if it is drawn, and else 0."""
+    if share == 1:
+        return 1.0
+    before, after = times.running[start], times.running[end]
+    chance = share * (1 + (after[ELAPSED] - before[ELAPSED]) / times.usual_length) / 2
+    # Scales move fast while few events have come, and those few actors' values are then extreme.
+    if visits.first[actor] <= start:
+        soon = min(start + DRIFT_STEPS, len(times.masses))
+        chance += times.running[soon, DRIFT] - before[DRIFT]
+    turns = 0.7548776662 * actor + 0.5698402910 * start  # irrational steps spread the draws evenly
+    return 1 / min(chance, 1.0) if turns - np.floor(turns) < chance else 0.0
 
 
 @inlined
@@ -274,7 +315,7 @@ def integrate(
             _set_until(walk, times, sums, whole(visits.actors[entry]), visits.following[entry])
         if step < begin:
             continue
-        play(walk.index, walk.state, updates, played, updates.stops[step])
+        play(walk.dyad_index, walk.state, updates, played, updates.stops[step])
         played = updates.stops[step]
         for actor in range(n_actors if step == begin else 0):
             count_in(walk, actor)
@@ -287,9 +328,12 @@ def integrate(
             depth = len(formula.instructions) if shifted else formula.steady_depth
             # At a cut, only the actors before this one are counted in so far.
             stop = actor if is_cut and not shifted else n_actors
-            for first in range(0, stop, PARTNERS):
+            weight = _weight_of_line(visits, times, sums.share, actor, step, span.end)
+            for first in range(0, stop if weight else 0, PARTNERS):
                 piece = piece_of(walk, actor, first, stop)
                 read_piece(walk, formula.instructions[:depth], updates.clock[step], piece)
+                for i in range(piece.n_halves * piece.size if weight != 1 else 0):
+                    walk.at_risk[i] *= weight
                 _set_lengths(walk, times, sums, piece, span)
                 for layer in range(len(formula.slopes)):
                     _add_piece(walk, formula, times, sums, keeper, piece, span, shifted, layer)

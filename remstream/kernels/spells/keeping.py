@@ -1,11 +1,11 @@
 """Keeps a sample of a pass's rows, the important ones for certain."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from remstream.kernels.jit import inlined, inner
+from remstream.kernels.codes import BLOCK
+from remstream.kernels.jit import inlined, inner, kernel
 from remstream.kernels.spells.lines import RECEIVED, Piece
 
 # What a kept row has besides its statistics, which follow.
@@ -28,6 +28,7 @@ class Keeper(NamedTuple):
     rows: np.ndarray  # (most, N_LABELS + P); empty to keep none
     n_kept: np.ndarray  # (1,)
     threshold: np.ndarray  # (1,); doubles whenever the room runs out
+    most_important: float  # a cap, so that a few exploding rates cannot crowd out all other rows
     columns: np.ndarray  # (P,): each coefficient's column in the block
     masks: np.ndarray  # (types, P): 1 where a coefficient applies to a type
     draws: np.ndarray  # (BLOCK,), to work in
@@ -96,8 +97,30 @@ def keep_some(keeper: Keeper, block: np.ndarray, rows: Candidates) -> None:
     importance, draws, threshold = rows.importance, keeper.draws, keeper.threshold[0]
     _set_draws(rows, draws)
     for i in range(len(importance)):
-        if importance[i] > threshold * draws[i] and importance[i] / draws[i] < math.inf:
+        importance[i] = min(importance[i], keeper.most_important)
+    for i in range(len(importance)):
+        if importance[i] > threshold * draws[i] and draws[i] > 0:
             _keep_one(keeper, block, rows, i)
             if keeper.n_kept[0] == len(keeper.rows):
                 _make_room(keeper)
                 threshold = keeper.threshold[0]
+
+
+@kernel
+def lay_out(
+    rows: np.ndarray, threshold: float, count: int, values: np.ndarray, exposure: np.ndarray
+) -> int:
+    """Appends the rows above a threshold to `count` others, weighted, in blocks as poisson.py sums.
+
+    Returns the new count.
+    """
+    for i in range(len(rows)):
+        row = rows[i]
+        if row[PRIORITY] > threshold:
+            block, place = np.uint64(count // BLOCK), np.uint64(count % BLOCK)
+            exposure[block, place] = row[EXPOSURE] * max(threshold / row[IMPORTANCE], 1.0)
+            statistics = row[N_LABELS:]
+            for column in range(len(statistics)):
+                values[block, column, place] = statistics[column]
+            count += 1
+    return count

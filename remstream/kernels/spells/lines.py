@@ -37,7 +37,7 @@ class Visits(NamedTuple):
 class Walk(NamedTuple):
     """One thread's network and working arrays."""
 
-    index: DyadIndex
+    dyad_index: DyadIndex
     state: State  # with the actors' rows padded
     roles: np.ndarray  # (N,)
     directed: bool
@@ -47,7 +47,7 @@ class Walk(NamedTuple):
     counted: np.ndarray  # (2, padded N): 1 for the partners in a SENT and in a RECEIVED line
     due: np.ndarray  # (N,): the actors to visit at this step, in order
     block: np.ndarray
-    at_risk: np.ndarray  # (BLOCK,): 1 for the block's dyads that count
+    at_risk: np.ndarray  # (BLOCK,): how many times each of the block's dyads counts
 
 
 class Piece(NamedTuple):
@@ -147,7 +147,7 @@ def _read_actors(values: np.ndarray, piece: Piece, of_receiver: bool, out: np.nd
 @inner
 def read_piece(walk: Walk, instructions: np.ndarray, clock: np.ndarray, piece: Piece) -> None:
     """Fills the walk's block and `at_risk`."""
-    index, state, actor, size = walk.index, walk.state, piece.actor, piece.size
+    index, state, actor, size = walk.dyad_index, walk.state, piece.actor, piece.size
     first = _first_from(index.partner, index.start[actor], index.start[actor + 1], piece.begin)
     slots = first, _first_from(index.partner, first, index.start[actor + 1], piece.begin + size)
     first = _first_from(index.links, index.link_start[actor], index.link_start[actor + 1], slots[0])

@@ -82,7 +82,7 @@ def sum_columns(
             credits[actor // PARTNERS, :, :, actor % PARTNERS] = 0.0
         if step < begin:
             continue
-        play(walk.index, walk.state, updates, played, updates.stops[step])
+        play(walk.dyad_index, walk.state, updates, played, updates.stops[step])
         played = updates.stops[step]
         is_cut = step == begin or visits.next_cut[step - 1] == step
         if is_cut:

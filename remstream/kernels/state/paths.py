@@ -42,7 +42,8 @@ def update_triads(
                 weights[index.reverse[link] if rule[RECEIVER_OUT - leg] else link], rule[UNIQUE]
             )
             change = min(new, other) - min(old, other)
-            if change != 0 and far != end:
+            # With a plane of slots, adding 0 is faster than a branch that cannot be predicted.
+            if far != end and (len(index.plane) or change != 0):
                 _add(sums, find(index, far if leg else end, end if leg else far), change)
 
 

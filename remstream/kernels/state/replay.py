@@ -41,8 +41,7 @@ def _promote(index: DyadIndex, dyad_rows: np.ndarray, change: np.ndarray, point:
         for i in range(index.link_start[actor], index.link_start[actor + 1]):
             link = index.links[i]
             when = latest[index.reverse[link] if side else link]
-            if when > 0 and previous <= when < point:
-                ranks[link] += 1.0
+            ranks[link] += (when > 0) & (previous <= when) & (when < point)
         ranks[index.reverse[slot] if side else slot] = 1.0
 
 

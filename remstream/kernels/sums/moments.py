@@ -17,14 +17,17 @@ SCRATCH_ROWS = 6
 
 @inner
 def predict(block: np.ndarray, slope: np.ndarray, begin: int, end: int, out: np.ndarray) -> None:
-    for row in range(begin, end - 1, 2):
-        first, second, a, b = block[row], block[row + 1], slope[row], slope[row + 1]
+    """Adds the columns from `begin` to `end`, four at a time while there are so many."""
+    in_fours = begin + (end - begin) // 4 * 4
+    for row in range(begin, in_fours, 4):
+        w, x, y, z = block[row], block[row + 1], block[row + 2], block[row + 3]
+        a, b, c, d = slope[row], slope[row + 1], slope[row + 2], slope[row + 3]
         for i in range(len(out)):
-            out[i] = out[i] + a * first[i] + b * second[i]
-    if (end - begin) % 2:
-        last, a = block[end - 1], slope[end - 1]
+            out[i] = out[i] + a * w[i] + b * x[i] + c * y[i] + d * z[i]
+    for row in range(in_fours, end):
+        w, a = block[row], slope[row]
         for i in range(len(out)):
-            out[i] += a * last[i]
+            out[i] += a * w[i]
 
 
 @summing

@@ -1,5 +1,7 @@
 """The `remstream` command. Commands import heavy modules in their bodies, for a quick --help."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -11,6 +13,8 @@ from remstream import __version__
 from remstream.errors import RemstreamError
 from remstream_service.cli import analysis, assessing, corrections, operation
 from remstream_service.cli.terminal import print_pieces, tell
+
+OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -42,6 +46,11 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if arguments is None:  # the process is ours
+        # Imports make objects that live to the end. Looking for garbage among them, on the way in
+        # and on the way out, would take a third of a small fit's time.
+        gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Redirected output is UTF-8 on Windows too; a terminal gets what it can show.
         encoding = None if sys.stdout.isatty() else "utf-8"

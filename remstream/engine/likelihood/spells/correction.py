@@ -8,20 +8,18 @@ from remstream.engine.likelihood.spells.integral import Integral
 from remstream.engine.likelihood.spells.rows import KeptRows, RowBlocks, new_sums
 from remstream.engine.program import aligned_zeros
 from remstream.engine.replay.prepared_batch import PreparedBatch
-from remstream.engine.threads import in_parallel
 from remstream.kernels.spells.keeping import (
     END,
     EXPOSURE,
     IMPORTANCE,
     LAYER,
-    N_LABELS,
     RECEIVER,
     SENDER,
     START,
 )
 from remstream.kernels.spells.poisson import Spells, sum_step_by_step
 
-STEPS_PER_ROW = 1 / 30  # so many steps are integrated for each row of the pass
+STEPS_PER_ROW = 1 / 40  # so many steps are integrated for each row of the pass
 FEWEST_STEPS = 10_000
 
 
@@ -43,6 +41,7 @@ def correct(integral: Integral, beta: np.ndarray, kept: KeptRows) -> Correction:
     batch, compiled = integral.batch, integral.batch.compiled
     starts, ends, layers = (rows[:, label].astype(np.int64) for label in (START, END, LAYER))
     raw = _raw_columns(batch, starts, rows[:, SENDER], rows[:, RECEIVER])
+    rows[:, EXPOSURE] *= factors
     spells = Spells(raw, starts, ends, compiled.masks[layers], factors)
     expansion = compiled.expansion(integral.scales)
     expansion = expansion._replace(weights=np.ascontiguousarray(expansion.weights.T))
@@ -51,26 +50,28 @@ def correct(integral: Integral, beta: np.ndarray, kept: KeptRows) -> Correction:
         sums = new_sums(compiled.with_offsets(beta))
         some, block = Spells(*(each[which] for each in spells)), aligned_zeros(len(sums.beta) + 3)
         sum_step_by_step(some, expansion, batch.timeline.mass, block, sums)
-        by_means = RowBlocks.of(rows[which, N_LABELS:], rows[which, EXPOSURE] * factors[which])
+        by_means = RowBlocks.of([KeptRows([rows[which]], 0.0)])
         return sums.moments[:-2, :-2] - by_means.moments(beta)
 
     by_chance = np.flatnonzero(factors > 1)
     groups = [by_chance[::2], by_chance[1::2], np.flatnonzero(factors <= 1)]
-    first, second, certain = in_parallel(missed, groups)
+    first, second, certain = map(missed, groups)
     return Correction(first + second + certain, first - second)
 
 
 def _draw(integral: Integral, kept: KeptRows) -> tuple[np.ndarray, np.ndarray]:
     """Some of the kept rows, in the order of their starts, and how many spells each stands for."""
-    starts, ends = kept.rows[:, START].astype(int), kept.rows[:, END].astype(int)
+    rows = kept.rows()
+    starts, ends = rows[:, START].astype(int), rows[:, END].astype(int)
+    weights = np.maximum(kept.threshold / rows[:, IMPORTANCE], 1)
     # A spell's error grows with the square of its drift, and its cost with its length.
     moved = (integral.drift[ends] - integral.drift[starts + 1]) ** 2
-    error = kept.weights * kept.rows[:, IMPORTANCE] * moved / (1 + moved)
+    error = weights * rows[:, IMPORTANCE] * moved / (1 + moved)
     budget = max(FEWEST_STEPS, STEPS_PER_ROW * integral.n_rows)
     chances = _chances(error / np.sqrt(ends - starts), ends - starts, budget)
     drawn = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0)
     drawn = drawn[np.argsort(starts[drawn], kind="stable")]
-    return kept.rows[drawn], kept.weights[drawn] / chances[drawn]
+    return rows[drawn], weights[drawn] / chances[drawn]
 
 
 def _chances(worth: np.ndarray, costs: np.ndarray, budget: float) -> np.ndarray:

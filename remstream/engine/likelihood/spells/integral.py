@@ -6,6 +6,7 @@ what that misses.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from remstream.engine.likelihood.spells.rows import KeptRows
 from remstream.engine.likelihood.spells.visits import (
     Work,
     clock_changes,
+    even_stretches,
     new_walk,
     plan_visits,
     with_cuts,
@@ -22,7 +24,7 @@ from remstream.engine.likelihood.spells.visits import (
 )
 from remstream.engine.program import aligned_zeros
 from remstream.engine.replay.prepared_batch import PreparedBatch
-from remstream.engine.threads import in_parallel, stretches
+from remstream.engine.threads import in_parallel
 from remstream.kernels.spells import integrate as kernel
 from remstream.kernels.spells.keeping import N_LABELS, Keeper
 from remstream.kernels.spells.lines import Visits
@@ -31,6 +33,18 @@ from remstream.terms.statistic import DependsOn
 USUAL_CUTS = 60  # in a whole sequence with 'std'
 CUTS_SHARE = 0.15  # of the rows that changes bring: so many more may come from cuts
 LEAST_DRIFT, MOST_DRIFT = 0.05, 0.2  # of the scales between two cuts
+MOST_IMPORTANT = 256  # times the threshold that a sample starts with
+
+
+class Sampling(NamedTuple):
+    """What a pass keeps, and what it may skip."""
+
+    n_kept: int = 0  # it keeps fewer rows than this
+    share: float = 1.0  # of the lines to visit
+    sizes: np.ndarray | float = 0.0  # how much each squared statistic adds to a row's importance
+
+
+NO_SAMPLING = Sampling()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +66,8 @@ class Integral:
             affordable = moved[-1] * batch.sizes.max() / work_of(batch, visits).n_dyads / CUTS_SHARE
             drift = float(np.clip(affordable, LEAST_DRIFT, MOST_DRIFT))
         is_cut = clock_changes(batch) | (np.diff(moved[1:] // drift) > 0)
-        visits, times = with_cuts(visits, is_cut), _times(batch, scales, is_cut, 2 * moved / drift)
+        visits = with_cuts(visits, is_cut)
+        times = _times(batch, scales, is_cut, 2 * moved / drift, len(visits.actors))
         return cls(batch, scales, visits, times, drift, work_of(batch, visits))
 
     def cut_at(self, drift: float) -> "Integral":
@@ -62,6 +77,10 @@ class Integral:
     def drift(self) -> np.ndarray:
         """(K + 1,): how far the scales have moved before each step, in halves of that to a cut."""
         return self.times.running[:, kernel.DRIFT]
+
+    @property
+    def total_drift(self) -> float:
+        return float(self.drift[-1]) * self.drift_between_cuts / 2
 
     @property
     def is_exact(self) -> bool:
@@ -78,46 +97,46 @@ class Integral:
         return _seconds(self.batch, self.visits, self.work)
 
     def sum(
-        self, beta: np.ndarray, order: int, summary: Summary, n_kept: int = 0
+        self, beta: np.ndarray, order: int, summary: Summary, sampling: Sampling = NO_SAMPLING
     ) -> tuple[np.ndarray, KeptRows]:
-        """The moments of all rows, and fewer than `n_kept` of those rows."""
+        """The moments of all rows, and a sample of those rows."""
         batch, compiled, program = self.batch, self.batch.compiled, self.batch.compiled.spells
-        formula, columns = self._formula(beta, summary), compiled.spell_columns
-        threshold = 2.0 ** math.ceil(math.log2(max(summary.n_modelled, 1) / max(n_kept, 1)))
+        n_kept, share, sizes = sampling
+        formula, columns = self._formula(beta, sizes), compiled.spell_columns
+        threshold = 2.0 ** math.ceil(math.log2(max(summary.n_modelled, 1) / max(n_kept, 1)) - 1)
 
         def cover(stretch: slice) -> tuple[np.ndarray, KeptRows]:
             walk = new_walk(batch, program)
             sums = kernel.Sums(
                 order=order,
+                share=share,
                 moments=np.zeros((len(compiled.masks), program.width + 2, program.width + 2)),
                 scratch=aligned_zeros(kernel.N_SCRATCH_ROWS),
-                at_until=np.zeros((self.times.running.shape[1], len(walk.until))),
+                at_until=aligned_zeros(self.times.running.shape[1], len(walk.until)),
             )
             keeper = Keeper(
                 rows=np.empty((n_kept, N_LABELS + len(columns))),
                 n_kept=np.zeros(1, np.int64),
                 threshold=np.array([threshold]),
+                most_important=MOST_IMPORTANT * threshold,
                 columns=columns,
                 masks=compiled.masks,
                 draws=aligned_zeros(1)[0],
             )
             given = walk, batch.updates, self.visits, formula, self.times, sums, keeper
             kernel.integrate(*given, stretch.start, stretch.stop)
-            return sums.moments, KeptRows(keeper.rows[: keeper.n_kept[0]], keeper.threshold[0])
+            return sums.moments, KeptRows([keeper.rows[: keeper.n_kept[0]]], keeper.threshold[0])
 
-        outcomes = in_parallel(cover, stretches(batch.n_steps, self.seconds))
-        by_type = sum(moments for moments, _ in outcomes)
+        outcomes = in_parallel(cover, even_stretches(batch, self.visits, share * self.seconds))
+        by_type = np.sum([moments for moments, _ in outcomes], axis=0)
         moments = by_type[:, np.maximum.outer(columns, columns), np.minimum.outer(columns, columns)]
         applies = compiled.masks[:, :, None] * compiled.masks[:, None]
         kept = KeptRows.joined([kept for _, kept in outcomes], max(n_kept, 1))
         return (moments * applies).sum(axis=0), kept
 
-    def _formula(self, beta: np.ndarray, summary: Summary) -> kernel.Formula:
+    def _formula(self, beta: np.ndarray, sizes: np.ndarray | float) -> kernel.Formula:
         compiled, program = self.batch.compiled, self.batch.compiled.spells
         in_column = (compiled.spell_columns[:, None] == np.arange(program.width)).astype(float)
-        # Importance is expected events × (1 + leverage), and the events show the usual sizes.
-        squares = (summary.rows**2).sum(axis=1)
-        sizes = np.divide(summary.rows.shape[1], squares, out=0 * squares, where=squares > 1e-200)
         last_steady = DependsOn.ANYTHING if self.visits.ends_shifts else DependsOn.SHIFT
         return kernel.Formula(
             instructions=program.instructions,
@@ -126,7 +145,7 @@ class Integral:
             standardised=program.standardised,
             interactions=program.interactions,
             slopes=(compiled.with_offsets(beta) * compiled.masks) @ in_column,
-            sizes=sizes @ in_column[: len(beta)] / len(beta),
+            sizes=(sizes * np.ones(len(beta))) @ in_column[: len(beta)],
         )
 
 
@@ -134,12 +153,14 @@ def _drift(scales: Scales) -> np.ndarray:
     """(K + 1,): how far the scales have moved before each step, each move by its largest share."""
     slopes, intercepts = scales
     moves = np.abs(np.diff(slopes)) / np.maximum(np.maximum(slopes[:, 1:], slopes[:, :-1]), 1e-300)
-    moves = np.maximum(moves, np.abs(np.diff(intercepts)))
+    # A value at the old mean was 0 before the move.
+    means = np.divide(-intercepts, slopes, out=np.zeros_like(slopes), where=slopes > 0)
+    moves = np.maximum(moves, np.abs(np.diff(slopes) * means[:, :-1] + np.diff(intercepts)))
     return np.append([0, 0], np.cumsum(moves.max(axis=0, initial=0)))[: slopes.shape[1] + 1]
 
 
 def _times(
-    batch: PreparedBatch, scales: Scales, is_cut: np.ndarray, drift: np.ndarray
+    batch: PreparedBatch, scales: Scales, is_cut: np.ndarray, drift: np.ndarray, n_lines: int
 ) -> kernel.Times:
     masses, n_steps = batch.timeline.mass, batch.n_steps
     by_step = np.ascontiguousarray(np.transpose(scales)).reshape(n_steps, 2 * len(scales.slopes))
@@ -150,7 +171,8 @@ def _times(
     running[:, kernel.DRIFT] = drift
     at_cut = by_step[latest_cut]
     running[1:, kernel.SCALES :] = np.cumsum(masses[:, None] * (by_step - at_cut), axis=0)
-    return kernel.Times(masses, by_step, at_cut, running)
+    usual_length = max(masses.sum() * batch.risk.n_actors / (n_lines + batch.risk.n_actors), 1e-300)
+    return kernel.Times(masses, by_step, at_cut, running, float(usual_length))
 
 
 def _seconds(batch: PreparedBatch, visits: Visits, work: Work) -> float:
@@ -167,4 +189,6 @@ def likely_seconds(batch: PreparedBatch, n_batches: int) -> float:
     if visits is None:
         return math.inf
     cuts = work_of(batch, visits._replace(actors=visits.actors[:0]), USUAL_CUTS)
-    return n_batches * _seconds(batch, visits, work_of(batch, visits)) + _seconds(batch, visits, cuts)
+    return n_batches * _seconds(batch, visits, work_of(batch, visits)) + _seconds(
+        batch, visits, cuts
+    )

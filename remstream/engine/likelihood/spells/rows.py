@@ -8,7 +8,7 @@ import numpy as np
 from remstream.engine.likelihood.derivatives import Derivatives, Summary
 from remstream.engine.program import aligned_zeros
 from remstream.kernels.codes import BLOCK, FULL
-from remstream.kernels.spells.keeping import EXPOSURE, IMPORTANCE, N_LABELS, PRIORITY
+from remstream.kernels.spells.keeping import N_LABELS, PRIORITY, lay_out
 from remstream.kernels.spells.poisson import RowSums, sum_blocks
 from remstream.kernels.sums.moments import SCRATCH_ROWS
 
@@ -17,7 +17,7 @@ FEWEST_KEPT, MOST_KEPT = 4_000, 130_000
 
 def sample_size(n_rows: float, n_parts: float) -> int:
     """The most rows to keep of one of so many parts. A correction needs a thousandth of them."""
-    wanted = max(min(n_rows / 35, MOST_KEPT / n_parts), n_rows / 1000)
+    wanted = max(min(n_rows / 45, MOST_KEPT / n_parts), n_rows / 1000)
     return int(np.clip(wanted, FEWEST_KEPT, MOST_KEPT))
 
 
@@ -35,30 +35,56 @@ def derivatives(moments: np.ndarray, beta: np.ndarray, summary: Summary, order: 
     return Derivatives(loglik, summary.observed - lower[:, 0], information, information.diagonal())
 
 
+class RowPass(NamedTuple):
+    """A pass over spells that keeps a sample of its rows."""
+
+    beta: np.ndarray
+    order: int = FULL  # with 'std', only FULL is precise
+    share: float = 1.0  # of the lines to visit
+    information: np.ndarray | None = None  # (P, P): a guess at that of the whole pass
+    reuse: bool = False  # whether the rows of the last pass will do, if they are still held
+
+    def sizes(self, summary: Summary) -> np.ndarray:
+        """How much each squared statistic adds to a row's importance, which follows its leverage.
+
+        The events show the usual squares at the maximum. Far from it, the rates show others.
+        """
+        squares = (summary.rows**2).sum(axis=1) / max(summary.rows.shape[1], 1)
+        if self.information is not None:
+            squares = np.minimum(squares, self.information.diagonal() / self.information[0, 0])
+        return np.divide(1 / len(squares), squares, out=0 * squares, where=squares > 1e-200)
+
+
 class KeptRows(NamedTuple):
     """The rows whose priority is above the threshold; see kernels/spells/keeping.py."""
 
-    rows: np.ndarray  # (n, N_LABELS + P)
+    parts: list[np.ndarray]  # each (n, N_LABELS + P); they may hold lesser rows too
     threshold: float
 
     @classmethod
-    def joined(cls, parts: Sequence["KeptRows"], most: int) -> "KeptRows":
-        """Fewer than `most` of the rows: the same ones, however the work was divided."""
-        threshold = max(part.threshold for part in parts)
-        while sum((part.rows[:, PRIORITY] > threshold).sum() for part in parts) >= most:
-            threshold *= 2
-        return cls(
-            np.concatenate([part.rows[part.rows[:, PRIORITY] > threshold] for part in parts]),
-            threshold,
-        )
+    def joined(cls, samples: Sequence["KeptRows"], most: int) -> "KeptRows":
+        """Fewer than `most` of one batch's rows: the same, however the threads divided it."""
+        parts = [part for sample in samples for part in sample.parts]
+        return fewer_than(most, [cls(parts, max(each.threshold for each in samples))])[0]
 
     @property
-    def weights(self) -> np.ndarray:
-        """How many rows each stands for."""
-        return np.maximum(self.threshold / self.rows[:, IMPORTANCE], 1)
+    def n_rows(self) -> int:
+        return sum(int((part[:, PRIORITY] > self.threshold).sum()) for part in self.parts)
 
-    def blocks(self) -> "RowBlocks":
-        return RowBlocks.of(self.rows[:, N_LABELS:], self.rows[:, EXPOSURE] * self.weights)
+    def rows(self) -> np.ndarray:
+        return np.concatenate([part[part[:, PRIORITY] > self.threshold] for part in self.parts])
+
+    def compacted(self) -> "KeptRows":
+        """Without the memory of the lesser rows."""
+        return KeptRows([self.rows()], self.threshold)
+
+
+def fewer_than(most: int, samples: list[KeptRows]) -> list[KeptRows]:
+    """Doubles the lowest thresholds until fewer than `most` rows remain."""
+    while sum(sample.n_rows for sample in samples) >= most:
+        least = 2 * min(sample.threshold for sample in samples)
+        samples = [each._replace(threshold=max(each.threshold, least)) for each in samples]
+    return samples
 
 
 class RowBlocks(NamedTuple):
@@ -68,14 +94,16 @@ class RowBlocks(NamedTuple):
     exposure: np.ndarray  # (blocks, BLOCK)
 
     @classmethod
-    def of(cls, values: np.ndarray, exposure: np.ndarray) -> "RowBlocks":
-        """`values` is (n, P)."""
-        (count, width), n_blocks = values.shape, -(-len(values) // BLOCK)
-        blocks = aligned_zeros(n_blocks * (width + 2)).reshape(n_blocks, width + 2, BLOCK)
-        for block, begin in zip(blocks, range(0, count, BLOCK), strict=True):
-            block[:width, : min(BLOCK, count - begin)] = values[begin : begin + BLOCK].T
-        padded = np.append(exposure, np.zeros(n_blocks * BLOCK - count))
-        return cls(blocks, padded.reshape(n_blocks, BLOCK))
+    def of(cls, samples: Sequence[KeptRows]) -> "RowBlocks":
+        """Each row's exposure is multiplied by the number of rows that it stands for."""
+        n_blocks = -(-sum(sample.n_rows for sample in samples) // BLOCK)
+        width = samples[0].parts[0].shape[1] - N_LABELS + 2
+        values = aligned_zeros(n_blocks * width).reshape(n_blocks, width, BLOCK)
+        blocks, count = cls(values, aligned_zeros(n_blocks)), 0
+        for sample in samples:
+            for part in sample.parts:
+                count = lay_out(part, sample.threshold, count, *blocks)
+        return blocks
 
     def moments(self, beta: np.ndarray) -> np.ndarray:
         n_offsets = self.values.shape[1] - 2 - len(beta)
@@ -102,3 +130,7 @@ class StandIn(NamedTuple):
     @np.errstate(all="ignore")
     def evaluate(self, beta: np.ndarray) -> Derivatives:
         return self.rows.evaluate(beta, self.summary) + self.gap.moved(beta - self.beta)
+
+    def alone(self) -> "StandIn":
+        """The sample without the pass, whose sums say nothing if its rates exploded."""
+        return self._replace(gap=Derivatives.zero(len(self.beta)))

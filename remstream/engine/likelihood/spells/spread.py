@@ -1,11 +1,13 @@
 """Sums columns and their squares over the risk set at every step, reading each spell once."""
 
+import math
+
 import numpy as np
 
-from remstream.engine.likelihood.spells.visits import new_walk, work_of
-from remstream.engine.program import Program
+from remstream.engine.likelihood.spells.visits import even_stretches, new_walk, work_of
+from remstream.engine.program import Program, aligned_zeros
 from remstream.engine.replay.prepared_batch import PreparedBatch
-from remstream.engine.threads import in_parallel, stretches
+from remstream.engine.threads import in_parallel
 from remstream.kernels.spells.lines import PARTNERS, Visits
 from remstream.kernels.spells.spread import sum_columns
 
@@ -23,9 +25,10 @@ def column_sums(batch: PreparedBatch, visits: Visits, program: Program) -> np.nd
     def cover(stretch: slice) -> None:
         walk = new_walk(batch, program)
         walk.until[: len(visits.first)] = visits.first
-        credits = np.zeros((-(-len(walk.until) // PARTNERS), program.width, 2, PARTNERS))
+        shape = -(-len(walk.until) // PARTNERS), program.width, 2, PARTNERS
+        credits = aligned_zeros(1, math.prod(shape)).reshape(shape)
         given = walk, batch.updates, visits, program.instructions
         sum_columns(*given, stretch.start, stretch.stop, credits, out)
 
-    in_parallel(cover, stretches(batch.n_steps, seconds_to_sum(batch, visits, program)))
+    in_parallel(cover, even_stretches(batch, visits, seconds_to_sum(batch, visits, program)))
     return out

@@ -1,5 +1,6 @@
 """Plans when each dyad's spells begin, and sets up the walk through them."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,16 @@ from remstream.engine.likelihood.controls import group_positions
 from remstream.engine.program import Program, aligned_zeros
 from remstream.engine.replay.dyad_index import distinct
 from remstream.engine.replay.prepared_batch import PreparedBatch
+from remstream.engine.threads import stretches
 from remstream.history import pack, unpack
 from remstream.kernels import codes
 from remstream.kernels.spells.lines import PADDING, PARTNERS, Visits, Walk
 from remstream.kernels.state import replay
+from remstream.kernels.state.network import State
 from remstream.terms.statistic import DependsOn
+
+LINES_AT_CUT = 0.6  # for each actor, since a line then stops at its own actor
+REPLAY_SHARE = 0.1  # of a pass's time
 
 
 class Work(NamedTuple):
@@ -65,11 +71,22 @@ def with_cuts(visits: Visits, is_cut: np.ndarray) -> Visits:
 
 def work_of(batch: PreparedBatch, visits: Visits, n_cuts: float | None = None) -> Work:
     if n_cuts is None:
-        n_cuts = np.count_nonzero(np.diff(visits.next_cut)) + 1
+        n_cuts = int(np.count_nonzero(np.diff(visits.next_cut))) + 1
     n_actors = batch.risk.n_actors
-    n_lines = len(visits.actors) + n_cuts * 0.6 * n_actors  # at a cut, lines stop at their actor
+    n_lines = len(visits.actors) + n_cuts * LINES_AT_CUT * n_actors
     n_halves = 2 if batch.model.directed and not batch.model.two_mode else 1
     return Work(n_lines * -(-n_actors // PARTNERS), n_lines * n_halves * padded(n_actors))
+
+
+def even_stretches(batch: PreparedBatch, visits: Visits, seconds: float) -> list[slice]:
+    """Runs of steps for the threads, with about as many lines each."""
+    n_parts = len(stretches(batch.n_steps, seconds))
+    is_cut = np.diff(visits.next_cut, prepend=0) > 0
+    lines = np.cumsum(np.diff(visits.bounds) + is_cut * (LINES_AT_CUT * batch.risk.n_actors))
+    # A later thread must first replay the changes before its own steps.
+    shares = np.cumsum((1 - REPLAY_SHARE) ** np.arange(n_parts))
+    bounds = np.searchsorted(lines, lines[-1] * shares[:-1] / shares[-1]).tolist()
+    return [slice(*each) for each in pairwise([0, *bounds, batch.n_steps])]
 
 
 def padded(n_actors: int) -> int:
@@ -79,21 +96,21 @@ def padded(n_actors: int) -> int:
 def new_walk(batch: PreparedBatch, program: Program) -> Walk:
     risk, start, size = batch.risk, batch.start, padded(batch.risk.n_actors)
     # The padding repeats the first actor, so that its statistics are ordinary numbers.
-    columns = np.concatenate([np.arange(risk.n_actors), np.zeros(size - risk.n_actors, int), [-1]])
-    state = start._replace(
-        dyad_rows=start.dyad_rows.copy(),
-        actor_rows=start.actor_rows.take(columns, axis=1),
-        status=start.status.copy(),
-    )
+    actor_rows = aligned_zeros(len(start.actor_rows), size + 8)
+    actor_rows[:] = start.actor_rows[:, :1]
+    actor_rows[:, : risk.n_actors] = start.actor_rows[:, :-1]
+    actor_rows[:, -1] = start.actor_rows[:, -1]
+    until = aligned_zeros(1, size)[0].view(np.int64)
+    until[:] = batch.n_steps
     return Walk(
-        index=batch.index,
-        state=state,
+        dyad_index=batch.index,
+        state=State(start.dyad_rows.copy(), actor_rows, start.status.copy()),
         roles=risk.roles,
         directed=batch.model.directed,
         restricted=bool(risk.listed is not None or len(risk.banned) + len(risk.dyad_absence.times)),
         needs_link=batch.compiled.layout.needs_link,
-        until=np.full(size, batch.n_steps),
-        counted=np.zeros((2, size)),
+        until=until,
+        counted=aligned_zeros(2, size),
         due=np.zeros(risk.n_actors, np.uint32),
         block=program.new_block(),
         at_risk=aligned_zeros(1)[0],
