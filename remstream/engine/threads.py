@@ -13,7 +13,7 @@ from remstream.errors import InputError
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-SHORTEST_TASK = 1e-3  # seconds
+SHORTEST_TASK = 2e-3  # seconds
 
 _local = threading.local()
 

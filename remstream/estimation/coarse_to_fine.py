@@ -23,6 +23,7 @@ from remstream.estimation.stand_ins import StandInSearch
 CURVATURE_TOLERANCE = 5e-4  # of the bound on a polished information's relative error
 ROUGH_TOLERANCE, LAST_ROUGH_TOLERANCE = 2.5, 1.0
 MOST_ANCHORS = 5
+MANY_STEPS = 250  # of a rough likelihood
 DEAREST_POLISH = 0.35  # of an exact pass; it takes two or three rough ones to spare one
 
 
@@ -49,8 +50,8 @@ class CoarseToFine:
         if not likelihood.keeps_rows:
             return self._coarse_to_fine(EXACT, start, cold, proper)
         search = StandInSearch(likelihood, self.prior, self.on_pass, cold, self.for_pooling)
-        guess = self._rough_start(search, cold) if start is None else start
-        if found := search.maximise(guess, proper):
+        guess, is_close = self._rough_start(search, cold) if start is None else (start, False)
+        if found := search.maximise(guess, proper, is_close):
             return found
         # Whole passes find the way, or show why there is no maximum; they need not be precise.
         near = self._coarse_to_fine(NEARLY_EXACT, start, cold, proper)
@@ -59,15 +60,19 @@ class CoarseToFine:
         start = near.point.beta + near.point.step
         return search.maximise(start, True) or self._coarse_to_fine(EXACT, start, cold, proper)
 
-    def _rough_start(self, search: StandInSearch, cold: np.ndarray) -> np.ndarray | None:
-        """Where the roughest likelihood has its maximum: a pass or two nearer than `cold`."""
+    def _rough_start(
+        self, search: StandInSearch, cold: np.ndarray
+    ) -> tuple[np.ndarray | None, bool]:
+        """A rough likelihood's maximum, and whether that may be so close that one pass will do."""
         shortcuts, summary = self.likelihood.shortcuts(), self.likelihood.summary
-        seconds = shortcuts[0].share * summary.afresh_seconds if shortcuts else np.inf
-        if seconds > summary.integral_seconds / 4:
-            return search.rough_start()
-        rough = partial(self._visit, Approximation(shortcuts[0].share))
+        share = shortcuts[0].share if shortcuts else np.inf
+        if share * summary.afresh_seconds > summary.integral_seconds / 2:
+            return search.rough_start(), False
+        rough = partial(self._visit, Approximation(share))
         optimum = newton(rough, rough(cold), self.rows, ROUGH_TOLERANCE, trusting=True)
-        return optimum.point.beta if optimum.point and optimum.converged else None
+        if optimum.point is None or not optimum.converged:
+            return None, False
+        return optimum.point.beta + optimum.point.step, share * summary.n_steps > MANY_STEPS
 
     def _coarse_to_fine(
         self, finest: Approximation, start: np.ndarray | None, cold: np.ndarray, proper: bool

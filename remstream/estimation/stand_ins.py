@@ -75,9 +75,12 @@ class StandInSearch:
         self.likelihood, self.prior, self.on_pass, self.cold = likelihood, prior, on_pass, cold
         self.tolerance = TOLERANCE_FOR_POOLING if for_pooling else INFORMATION_TOLERANCE
 
-    def maximise(self, start: np.ndarray | None, proper: bool) -> Optimum | None:
+    def maximise(
+        self, start: np.ndarray | None, proper: bool, is_close: bool = False
+    ) -> Optimum | None:
         """A maximum, or None if this search cannot vouch for one. See CoarseToFine.maximise."""
-        for climb in self._climbs(self.cold if start is None else start, proper, share=1.0):
+        first = RowPass(self.cold if start is None else start, FULL if is_close else GRADIENT)
+        for climb in self._climbs(first, proper):
             if climb.is_full and climb.is_precise(self.tolerance):
                 return Optimum(climb.reached)
         return None
@@ -89,14 +92,14 @@ class StandInSearch:
         if share > 1 / 4:
             return None
         noise = np.sqrt(count / share)  # so many standard errors lie between the two maxima anyway
-        for climb in self._climbs(self.cold, False, share):
+        for climb in self._climbs(RowPass(self.cold, GRADIENT, share), proper=False):
             if climb.start.distance < 5 * noise:
                 return climb.target
         return None
 
-    def _climbs(self, start: np.ndarray, proper: bool, share: float) -> Iterator[_Climb]:
+    def _climbs(self, asked: RowPass, proper: bool) -> Iterator[_Climb]:
         """Passes, each where the last one's sample led. They end when a sample has no maximum."""
-        asked, best = RowPass(start, GRADIENT, share), None
+        share, best = asked.share, None
         for _ in range(MOST_PASSES):
             self.on_pass(asked.beta)
             stand_in = self.likelihood.stand_in(asked)
