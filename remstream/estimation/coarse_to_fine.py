@@ -21,9 +21,9 @@ from remstream.estimation.quadratic import Quadratic
 from remstream.estimation.stand_ins import StandInSearch
 
 CURVATURE_TOLERANCE = 5e-4  # of the bound on a polished information's relative error
-ROUGH_TOLERANCE, LAST_ROUGH_TOLERANCE = 2.5, 1.0
+FAR_TOLERANCE, ROUGH_TOLERANCE, LAST_ROUGH_TOLERANCE = 15.0, 2.5, 1.0
 MOST_ANCHORS = 5
-MANY_STEPS = 250  # of a rough likelihood
+STEPS_PER_COEFFICIENT = 15  # with more, a rough likelihood's maximum is often close
 DEAREST_POLISH = 0.35  # of an exact pass; it takes two or three rough ones to spare one
 
 
@@ -69,10 +69,12 @@ class CoarseToFine:
         if share * summary.afresh_seconds > summary.integral_seconds / 2:
             return search.rough_start(), False
         rough = partial(self._visit, Approximation(share))
-        optimum = newton(rough, rough(cold), self.rows, ROUGH_TOLERANCE, trusting=True)
+        is_close = share * summary.n_steps > STEPS_PER_COEFFICIENT * self.likelihood.count
+        tolerance = ROUGH_TOLERANCE if is_close else FAR_TOLERANCE
+        optimum = newton(rough, rough(cold), self.rows, tolerance, trusting=True)
         if optimum.point is None or not optimum.converged:
             return None, False
-        return optimum.point.beta + optimum.point.step, share * summary.n_steps > MANY_STEPS
+        return optimum.point.beta + optimum.point.step, is_close
 
     def _coarse_to_fine(
         self, finest: Approximation, start: np.ndarray | None, cold: np.ndarray, proper: bool

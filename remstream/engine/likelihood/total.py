@@ -106,10 +106,12 @@ def _refuse_if_too_slow(batch: PreparedBatch, among: int) -> None:
 
 def held(batches: Sequence[Batch]) -> BatchMap:
     """Batches prepared once and kept in memory."""
-    # The costliest goes first, so that a refusal comes at once and no thread ends alone with it.
+    # The last is the largest. It goes first, so that a refusal comes at once.
     prepared = in_parallel(partial(_prepare, among=len(batches)), batches[::-1])
     parts = in_parallel(_likelihood_of, [each for each in prepared if each])
-    seconds = [part.summary.seconds for part in parts]
+    # No thread should end alone with a costly part.
+    parts.sort(key=_seconds_of, reverse=True)
+    seconds = [_seconds_of(part) for part in parts]
 
     def each(task: Task) -> list[Any]:
         if shares_evenly(seconds):
@@ -117,6 +119,10 @@ def held(batches: Sequence[Batch]) -> BatchMap:
         return [task(part) for part in parts]  # each uses the threads itself
 
     return each
+
+
+def _seconds_of(part: BatchLikelihood) -> float:
+    return min(part.summary.seconds, part.summary.integral_seconds)
 
 
 def _apply(task: Task, batch: Batch) -> list[Any]:

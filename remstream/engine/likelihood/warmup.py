@@ -1,4 +1,4 @@
-"""Compiles the kernels, while saying so. Those in numba's cache load when they are first called."""
+"""Readies the engine: compiles the kernels while saying so, unless numba has them cached."""
 
 import threading
 
@@ -15,6 +15,8 @@ from remstream.kernels.sums.sweep import sweep
 from remstream.model.model import Model
 from remstream.progress import Progress, silent
 
+KEPT_BY_ALLOCATOR = 30 * 2**20  # bytes
+
 _lock = threading.Lock()
 _ready = threading.Event()
 
@@ -22,6 +24,9 @@ _ready = threading.Event()
 def warm_up(progress: Progress = silent) -> None:
     if _ready.is_set():
         return
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise it hands a
+    # pass's arrays back to the system, and the next pass pays for every page again.
+    np.empty(KEPT_BY_ALLOCATOR, np.uint8)
     if not all_cached(integrate, sweep):
         progress("Compiling the kernels, which takes a minute the first time", 0, None)
         with _lock:

@@ -145,8 +145,10 @@ def _read_actors(values: np.ndarray, piece: Piece, of_receiver: bool, out: np.nd
 
 
 @inner
-def read_piece(walk: Walk, instructions: np.ndarray, clock: np.ndarray, piece: Piece) -> None:
-    """Fills the walk's block and `at_risk`."""
+def read_piece(
+    walk: Walk, instructions: np.ndarray, clock: np.ndarray, piece: Piece, weight: float
+) -> None:
+    """Fills the walk's block, and `at_risk` with `weight` for the dyads that count."""
     index, state, actor, size = walk.dyad_index, walk.state, piece.actor, piece.size
     first = _first_from(index.partner, index.start[actor], index.start[actor + 1], piece.begin)
     slots = first, _first_from(index.partner, first, index.start[actor + 1], piece.begin + size)
@@ -161,7 +163,7 @@ def read_piece(walk: Walk, instructions: np.ndarray, clock: np.ndarray, piece: P
         at_risk = walk.at_risk[half * size : (half + 1) * size]
         counted = walk.counted[piece.direction + half][piece.begin :]
         for i in range(len(at_risk)):
-            at_risk[i] = counted[i] * (at_risk[i] == AT_RISK)
+            at_risk[i] = weight * counted[i] * (at_risk[i] == AT_RISK)
 
     for step in range(len(instructions)):
         operation, row = instructions[step, 0], instructions[step, 2]

@@ -22,7 +22,7 @@ class RowSums(NamedTuple):
     moments: np.ndarray  # (P + 2, P + 2), the lower triangle
 
 
-class Spells(NamedTuple):
+class DrawnSpells(NamedTuple):
     """Some spells, to be summed exactly."""
 
     raw: np.ndarray  # (n, width): their raw columns
@@ -63,7 +63,7 @@ def sum_blocks(values: np.ndarray, exposure: np.ndarray, sums: RowSums) -> None:
 
 @kernel
 def sum_step_by_step(
-    spells: Spells, expansion: Expansion, masses: np.ndarray, block: np.ndarray, sums: RowSums
+    spells: DrawnSpells, expansion: Expansion, masses: np.ndarray, block: np.ndarray, sums: RowSums
 ) -> None:
     """Gives each spell a row for every step. The expansion's weights are (entries, K) here.
 

@@ -93,7 +93,7 @@ def sum_columns(
             stop = actor if is_cut and position < n_plain else n_actors
             for first in range(0, stop, PARTNERS):
                 piece = piece_of(walk, actor, first, stop)
-                read_piece(walk, instructions, updates.clock[step], piece)
+                read_piece(walk, instructions, updates.clock[step], piece, 1.0)
                 _credit(walk, piece, credits)
             count_in(walk, actor)
         for chunk in range(len(credits)):

@@ -17,9 +17,9 @@ from remstream.kernels.spells.keeping import (
     SENDER,
     START,
 )
-from remstream.kernels.spells.poisson import Spells, sum_step_by_step
+from remstream.kernels.spells.poisson import DrawnSpells, sum_step_by_step
 
-STEPS_PER_ROW = 1 / 40  # so many steps are integrated for each row of the pass
+STEPS_PER_ROW = 1 / 60  # so many steps are integrated for each row of the pass, times the effort
 FEWEST_STEPS = 10_000
 
 
@@ -35,22 +35,25 @@ class Correction(NamedTuple):
         return float(np.sqrt(np.abs(error @ inverse @ error)))
 
 
-def correct(integral: Integral, beta: np.ndarray, kept: KeptRows) -> Correction:
+def correct(integral: Integral, beta: np.ndarray, kept: KeptRows, effort: float = 1) -> Correction:
     """Each spell's correction counts by one over its chance to be drawn, so the sum is unbiased."""
-    rows, factors = _draw(integral, kept)
+    rows, factors = _draw(integral, kept, effort)
     batch, compiled = integral.batch, integral.batch.compiled
     starts, ends, layers = (rows[:, label].astype(np.int64) for label in (START, END, LAYER))
     raw = _raw_columns(batch, starts, rows[:, SENDER], rows[:, RECEIVER])
     rows[:, EXPOSURE] *= factors
-    spells = Spells(raw, starts, ends, compiled.masks[layers], factors)
+    spells = DrawnSpells(raw, starts, ends, compiled.masks[layers], factors)
     expansion = compiled.expansion(integral.scales)
     expansion = expansion._replace(weights=np.ascontiguousarray(expansion.weights.T))
 
     def missed(which: np.ndarray) -> np.ndarray:
         sums = new_sums(compiled.with_offsets(beta))
-        some, block = Spells(*(each[which] for each in spells)), aligned_zeros(len(sums.beta) + 3)
+        some, block = (
+            DrawnSpells(*(each[which] for each in spells)),
+            aligned_zeros(len(sums.beta) + 3),
+        )
         sum_step_by_step(some, expansion, batch.timeline.mass, block, sums)
-        by_means = RowBlocks.of([KeptRows([rows[which]], 0.0)])
+        by_means = RowBlocks.of([KeptRows.above(0.0, [rows[which]])])
         return sums.moments[:-2, :-2] - by_means.moments(beta)
 
     by_chance = np.flatnonzero(factors > 1)
@@ -59,19 +62,19 @@ def correct(integral: Integral, beta: np.ndarray, kept: KeptRows) -> Correction:
     return Correction(first + second + certain, first - second)
 
 
-def _draw(integral: Integral, kept: KeptRows) -> tuple[np.ndarray, np.ndarray]:
+def _draw(integral: Integral, kept: KeptRows, effort: float) -> tuple[np.ndarray, np.ndarray]:
     """Some of the kept rows, in the order of their starts, and how many spells each stands for."""
-    rows = kept.rows()
-    starts, ends = rows[:, START].astype(int), rows[:, END].astype(int)
-    weights = np.maximum(kept.threshold / rows[:, IMPORTANCE], 1)
+    starts, ends = kept.label(START).astype(int), kept.label(END).astype(int)
+    importance = kept.label(IMPORTANCE)
+    weights = np.maximum(kept.threshold / importance, 1) * (kept.priorities > kept.threshold)
     # A spell's error grows with the square of its drift, and its cost with its length.
     moved = (integral.drift[ends] - integral.drift[starts + 1]) ** 2
-    error = weights * rows[:, IMPORTANCE] * moved / (1 + moved)
-    budget = max(FEWEST_STEPS, STEPS_PER_ROW * integral.n_rows)
+    error = weights * importance * moved / (1 + moved)
+    budget = effort * max(FEWEST_STEPS, STEPS_PER_ROW * integral.n_rows)
     chances = _chances(error / np.sqrt(ends - starts), ends - starts, budget)
     drawn = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0)
-    drawn = drawn[np.argsort(starts[drawn], kind="stable")]
-    return rows[drawn], weights[drawn] / chances[drawn]
+    order = np.argsort(starts[drawn], kind="stable")
+    return kept.take(drawn)[order], (weights[drawn] / chances[drawn])[order]
 
 
 def _chances(worth: np.ndarray, costs: np.ndarray, budget: float) -> np.ndarray:

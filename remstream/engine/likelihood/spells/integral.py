@@ -25,9 +25,10 @@ from remstream.engine.likelihood.spells.visits import (
 from remstream.engine.program import aligned_zeros
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.engine.threads import in_parallel
-from remstream.kernels.spells import integrate as kernel
+from remstream.kernels.spells.integrate import N_SCRATCH_ROWS, Formula, Sums, integrate
 from remstream.kernels.spells.keeping import N_LABELS, Keeper
 from remstream.kernels.spells.lines import Visits
+from remstream.kernels.spells.spans import DRIFT, ELAPSED, LOST, SCALES, Ends, Times
 from remstream.terms.statistic import DependsOn
 
 USUAL_CUTS = 60  # in a whole sequence with 'std'
@@ -52,7 +53,7 @@ class Integral:
     batch: PreparedBatch
     scales: Scales
     visits: Visits
-    times: kernel.Times
+    times: Times
     drift_between_cuts: float
     work: Work
 
@@ -76,7 +77,7 @@ class Integral:
     @property
     def drift(self) -> np.ndarray:
         """(K + 1,): how far the scales have moved before each step, in halves of that to a cut."""
-        return self.times.running[:, kernel.DRIFT]
+        return self.times.running[:, DRIFT]
 
     @property
     def total_drift(self) -> float:
@@ -105,15 +106,8 @@ class Integral:
         formula, columns = self._formula(beta, sizes), compiled.spell_columns
         threshold = 2.0 ** math.ceil(math.log2(max(summary.n_modelled, 1) / max(n_kept, 1)) - 1)
 
-        def cover(stretch: slice) -> tuple[np.ndarray, KeptRows]:
+        def cover(stretch: slice) -> tuple[np.ndarray, Keeper]:
             walk = new_walk(batch, program)
-            sums = kernel.Sums(
-                order=order,
-                share=share,
-                moments=np.zeros((len(compiled.masks), program.width + 2, program.width + 2)),
-                scratch=aligned_zeros(kernel.N_SCRATCH_ROWS),
-                at_until=aligned_zeros(self.times.running.shape[1], len(walk.until)),
-            )
             keeper = Keeper(
                 rows=np.empty((n_kept, N_LABELS + len(columns))),
                 n_kept=np.zeros(1, np.int64),
@@ -123,22 +117,31 @@ class Integral:
                 masks=compiled.masks,
                 draws=aligned_zeros(1)[0],
             )
-            given = walk, batch.updates, self.visits, formula, self.times, sums, keeper
-            kernel.integrate(*given, stretch.start, stretch.stop)
-            return sums.moments, KeptRows([keeper.rows[: keeper.n_kept[0]]], keeper.threshold[0])
+            running = aligned_zeros(self.times.running.shape[1], len(walk.until))
+            sums = Sums(
+                order=order,
+                share=share,
+                moments=np.zeros((len(compiled.masks), program.width + 2, program.width + 2)),
+                scratch=aligned_zeros(N_SCRATCH_ROWS),
+                ends=Ends(running, *aligned_zeros(3)),
+                keeper=keeper,
+            )
+            given = walk, batch.updates, self.visits, formula, self.times, sums
+            integrate(*given, stretch.start, stretch.stop)
+            return sums.moments, keeper
 
         outcomes = in_parallel(cover, even_stretches(batch, self.visits, share * self.seconds))
         by_type = np.sum([moments for moments, _ in outcomes], axis=0)
         moments = by_type[:, np.maximum.outer(columns, columns), np.minimum.outer(columns, columns)]
         applies = compiled.masks[:, :, None] * compiled.masks[:, None]
-        kept = KeptRows.joined([kept for _, kept in outcomes], max(n_kept, 1))
+        kept = KeptRows.of([keeper for _, keeper in outcomes])
         return (moments * applies).sum(axis=0), kept
 
-    def _formula(self, beta: np.ndarray, sizes: np.ndarray | float) -> kernel.Formula:
+    def _formula(self, beta: np.ndarray, sizes: np.ndarray | float) -> Formula:
         compiled, program = self.batch.compiled, self.batch.compiled.spells
         in_column = (compiled.spell_columns[:, None] == np.arange(program.width)).astype(float)
         last_steady = DependsOn.ANYTHING if self.visits.ends_shifts else DependsOn.SHIFT
-        return kernel.Formula(
+        return Formula(
             instructions=program.instructions,
             steady_depth=program.depth(last_steady),
             steady_width=program.end_of(last_steady),
@@ -161,18 +164,18 @@ def _drift(scales: Scales) -> np.ndarray:
 
 def _times(
     batch: PreparedBatch, scales: Scales, is_cut: np.ndarray, drift: np.ndarray, n_lines: int
-) -> kernel.Times:
+) -> Times:
     masses, n_steps = batch.timeline.mass, batch.n_steps
     by_step = np.ascontiguousarray(np.transpose(scales)).reshape(n_steps, 2 * len(scales.slopes))
     latest_cut = np.maximum.accumulate(np.append(0, is_cut * np.arange(1, n_steps)))
-    running = np.zeros((n_steps + 1, kernel.SCALES + by_step.shape[1]))
-    running[1:, kernel.ELAPSED] = np.cumsum(masses)
-    running[1:, kernel.LOST] = np.cumsum(masses - np.diff(running[:, kernel.ELAPSED]))
-    running[:, kernel.DRIFT] = drift
+    running = np.zeros((n_steps + 1, SCALES + by_step.shape[1]))
+    running[1:, ELAPSED] = np.cumsum(masses)
+    running[1:, LOST] = np.cumsum(masses - np.diff(running[:, ELAPSED]))
+    running[:, DRIFT] = drift
     at_cut = by_step[latest_cut]
-    running[1:, kernel.SCALES :] = np.cumsum(masses[:, None] * (by_step - at_cut), axis=0)
+    running[1:, SCALES:] = np.cumsum(masses[:, None] * (by_step - at_cut), axis=0)
     usual_length = max(masses.sum() * batch.risk.n_actors / (n_lines + batch.risk.n_actors), 1e-300)
-    return kernel.Times(masses, by_step, at_cut, running, float(usual_length))
+    return Times(masses, by_step, at_cut, running, float(usual_length))
 
 
 def _seconds(batch: PreparedBatch, visits: Visits, work: Work) -> float:

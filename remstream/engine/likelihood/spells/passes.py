@@ -11,6 +11,7 @@ from remstream.engine.likelihood.spells.rows import KeptRows, RowPass, derivativ
 from remstream.kernels.codes import FULL
 
 SCORE_TOLERANCE = 4e-4  # of a corrected pass's error, in standard errors
+GREAT_EFFORT = 6  # of a correction; that is still much cheaper than another pass
 WILD_DRIFT = 3.0  # 'std' scales move so far in a sequence's first batch, and seldom in another
 
 
@@ -24,8 +25,8 @@ class RowPasses:
     ) -> tuple[Derivatives, KeptRows]:
         """The whole likelihood is `n_parts` times as long. `sweep` is the last resort."""
         integral, summary, beta, order = self.integral, self.summary, asked.beta, asked.order
-        n_kept = sample_size(integral.n_rows, n_parts)
         reused, is_wild = self._reusable if asked.reuse else None, integral.total_drift > WILD_DRIFT
+        n_kept = sample_size(integral.n_rows, n_parts / 2 if is_wild else n_parts)
         while True:
             sampling = Sampling(0 if reused else n_kept, asked.share, asked.sizes(summary))
             moments, kept = integral.sum(beta, order, summary, sampling)
@@ -36,11 +37,13 @@ class RowPasses:
             if not needs_correction or integral.is_exact or not sums.finite:
                 return sums, kept
 
-            correction, information = correct(integral, beta, kept), sums.information
+            information = sums.information
             if is_wild and asked.information is not None and n_parts > 4:
                 information = asked.information / 4  # it may take half of what all parts may
-            if order != FULL or correction.error_in_se(information) < SCORE_TOLERANCE:
-                return derivatives(moments + correction.moments, beta, summary, order), kept
+            for effort in (GREAT_EFFORT,) if is_wild else (1, GREAT_EFFORT):
+                correction = correct(integral, beta, kept, effort)
+                if order != FULL or correction.error_in_se(information) < SCORE_TOLERANCE:
+                    return derivatives(moments + correction.moments, beta, summary, order), kept
             integral = integral.cut_at(integral.drift_between_cuts / 3)
             reused, n_kept = None, 2 * n_kept
             if 2 * integral.seconds > self.sweep_seconds:

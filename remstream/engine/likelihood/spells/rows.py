@@ -8,7 +8,7 @@ import numpy as np
 from remstream.engine.likelihood.derivatives import Derivatives, Summary
 from remstream.engine.program import aligned_zeros
 from remstream.kernels.codes import BLOCK, FULL
-from remstream.kernels.spells.keeping import N_LABELS, PRIORITY, lay_out
+from remstream.kernels.spells.keeping import N_LABELS, PRIORITY, Keeper, lay_out
 from remstream.kernels.spells.poisson import RowSums, sum_blocks
 from remstream.kernels.sums.moments import SCRATCH_ROWS
 
@@ -59,24 +59,39 @@ class KeptRows(NamedTuple):
     """The rows whose priority is above the threshold; see kernels/spells/keeping.py."""
 
     parts: list[np.ndarray]  # each (n, N_LABELS + P); they may hold lesser rows too
+    priorities: np.ndarray  # of all of those
     threshold: float
 
     @classmethod
-    def joined(cls, samples: Sequence["KeptRows"], most: int) -> "KeptRows":
-        """Fewer than `most` of one batch's rows: the same, however the threads divided it."""
-        parts = [part for sample in samples for part in sample.parts]
-        return fewer_than(most, [cls(parts, max(each.threshold for each in samples))])[0]
+    def above(cls, threshold: float, parts: list[np.ndarray]) -> "KeptRows":
+        return cls(parts, np.concatenate([part[:, PRIORITY] for part in parts]), threshold)
+
+    @classmethod
+    def of(cls, keepers: Sequence[Keeper]) -> "KeptRows":
+        """What one keeper would have kept of a batch that threads divided among these."""
+        threshold = max(keeper.threshold[0] for keeper in keepers)
+        joined = cls.above(threshold, [keeper.rows[: keeper.n_kept[0]] for keeper in keepers])
+        return fewer_than(max(len(keepers[0].rows), 1), [joined])[0]
 
     @property
     def n_rows(self) -> int:
-        return sum(int((part[:, PRIORITY] > self.threshold).sum()) for part in self.parts)
+        return int(np.count_nonzero(self.priorities > self.threshold))
 
-    def rows(self) -> np.ndarray:
-        return np.concatenate([part[part[:, PRIORITY] > self.threshold] for part in self.parts])
+    def label(self, which: int) -> np.ndarray:
+        """Of all rows held, the lesser ones too."""
+        return np.concatenate([part[:, which] for part in self.parts])
+
+    def take(self, positions: np.ndarray) -> np.ndarray:
+        """The rows at some rising positions among all those held."""
+        starts = np.cumsum([0, *map(len, self.parts)])
+        groups = np.split(positions, np.searchsorted(positions, starts[1:-1]))
+        pieces = zip(self.parts, groups, starts, strict=False)
+        return np.concatenate([part[group - start] for part, group, start in pieces])
 
     def compacted(self) -> "KeptRows":
         """Without the memory of the lesser rows."""
-        return KeptRows([self.rows()], self.threshold)
+        rows = self.take(np.flatnonzero(self.priorities > self.threshold))
+        return KeptRows.above(self.threshold, [rows])
 
 
 def fewer_than(most: int, samples: list[KeptRows]) -> list[KeptRows]:
