@@ -1,18 +1,14 @@
 """Fits a whole sequence: exactly, or in pooled batches."""
 
-from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Any
 
 from remstream.covariates.summary import data_warnings, summarize_events
-from remstream.engine.likelihood.total import Likelihood
 from remstream.engine.likelihood.warmup import warm_up
-from remstream.engine.threads import one_ahead
 from remstream.errors import EstimationError, InputError
-from remstream.estimation.mle import FitOptions, fit_events, likelihood_of
+from remstream.estimation.mle import FitOptions, fit_events
 from remstream.estimation.prior import Prior
 from remstream.events import Events, Moment
-from remstream.history import History
 from remstream.model.model import Model, whole_number
 from remstream.progress import Progress, silent
 from remstream.random_effects.fitting import fit_with_effects, has_random_effects
@@ -20,8 +16,6 @@ from remstream.reading import parse_time
 from remstream.results import Result
 from remstream.streaming.changes import USUAL_FALSE_ALARM_RATE
 from remstream.streaming.stream import Stream
-
-PREPARED_AHEAD_FROM = 500  # events in a batch; smaller ones often wait, and need no likelihood
 
 
 def fit(
@@ -145,32 +139,15 @@ def _pooled(
     events: Events, stream: Stream, size: int, end: Moment | None, progress: Progress
 ) -> Result:
     warm_up(progress)
-    batches = _prepared(events, stream.model, size, end)
-    if size >= PREPARED_AHEAD_FROM:
-        batches = one_ahead(batches)
-    for batch, ending, likelihoods in batches:
+    for batch in events.batches(size):
         progress("Fitting batches", stream.n_events, len(events))
-        stream.pool_batch(batch, ending, silent, likelihoods=likelihoods)
+        is_last = stream.n_events + len(batch) == len(events)
+        stream.pool_batch(batch, end if is_last else None, silent)
     result = stream.estimates()
     for estimates in result.sides.values():
         if estimates.reason:
             raise EstimationError(estimates.reason)
     return result
-
-
-def _prepared(
-    events: Events, model: Model, size: int, end: Moment | None
-) -> Iterator[tuple[Events, Moment | None, dict[str, Likelihood]]]:
-    """Each batch, its end of observation, and its likelihoods, which need no earlier estimates."""
-    history, n_seen = History(), 0
-    for batch in events.batches(size):
-        n_seen += len(batch)
-        ending, likelihoods = end if n_seen == len(events) else None, {}
-        if size >= PREPARED_AHEAD_FROM:
-            for side, design in model.designs.items():
-                likelihoods[side] = likelihood_of(model, design, batch, history, ending)
-            history = history.after(history.follow(batch), model)
-        yield batch, ending, likelihoods
 
 
 def _ending(end: Any, events: Events, model: Model) -> Moment | None:

@@ -58,18 +58,6 @@ def in_parallel(function: Callable[[Item], Outcome], items: Sequence[Item]) -> l
     return [first, *others]
 
 
-def one_ahead(outcomes: Iterator[Outcome]) -> Iterator[Outcome]:
-    """Has another thread make the next outcome while the caller works on this one."""
-    if n_threads() == 1:
-        yield from outcomes
-        return
-    pool = _pool(n_threads(), os.getpid())
-    coming = pool.submit(next, outcomes, None)
-    while (outcome := coming.result()) is not None:
-        coming = pool.submit(next, outcomes, None)
-        yield outcome
-
-
 def shares_evenly(seconds: Sequence[float]) -> bool:
     """Whether tasks of these lengths, taken in turn, keep all threads busy nearly to the end."""
     loads = [0.0] * n_threads()

@@ -57,9 +57,12 @@ class _Climb(NamedTuple):
 
 
 def _is_precise(sample_error: float, change: float, distance: float, tolerance: float) -> bool:
-    """The information errs by about the sample's error at the pass × its change since then."""
+    """The information errs by about the sample's error at the pass × its change since then.
+
+    That error grows evenly along the step, so the estimate is off by half of it × the distance.
+    """
     error = sample_error * change
-    return error < tolerance and error * distance < TOLERANCE
+    return error < tolerance and error * distance / 2 < TOLERANCE
 
 
 class StandInSearch:

@@ -40,13 +40,9 @@ def update(
     number: int,
     provisional: bool,
     progress: Progress,
-    likelihood: Likelihood | None = None,
 ) -> Update:
-    """What the batch with this number does to one side. Events that were waiting join it.
-
-    `likelihood` is that of the batch alone, if the caller has it ready.
-    """
-    pooler = _Pooler(_faded(posterior, rule, batch), rule, batch, number, progress, likelihood)
+    """What the batch with this number does to one side. Events that were waiting join it."""
+    pooler = _Pooler(_faded(posterior, rule, batch), rule, batch, number, progress)
     if not posterior.started:
         return pooler.start(provisional)
     outcome = pooler.count_provisionally() if provisional else pooler.pool()
@@ -61,13 +57,7 @@ class _Pooler:
     """One batch on its way into one side's posterior."""
 
     def __init__(
-        self,
-        posterior: PooledState,
-        rule: Rule,
-        batch: Batch,
-        number: int,
-        progress: Progress,
-        new: Likelihood | None,
+        self, posterior: PooledState, rule: Rule, batch: Batch, number: int, progress: Progress
     ) -> None:
         self.posterior, self.rule, self.options = posterior, rule, rule.options
         self.batch, self.number = batch, number
@@ -75,7 +65,7 @@ class _Pooler:
         self.enough = EVENTS_PER_COEFFICIENT * len(batch.design.coefficients)
         self.gathered = self._with_waiting()
         # Not cached properties: in Python 3.11 they share a lock, so streams would queue.
-        self._new = new
+        self._new: Likelihood | None = None
         self._whole: Likelihood | None = None
 
     def _with_waiting(self) -> Batch:

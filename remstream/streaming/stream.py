@@ -25,7 +25,6 @@ from remstream.streaming.state import PooledState, Rule, StreamState
 if TYPE_CHECKING:
     from remstream.assessment.forecasting import Forecaster
     from remstream.assessment.results import Prediction
-    from remstream.engine.likelihood.total import Likelihood
 
 
 class Stream:
@@ -196,12 +195,8 @@ class Stream:
         *,
         provisional: bool | None = None,
         catch_up: bool = True,
-        likelihoods: Mapping[str, "Likelihood"] | None = None,
     ) -> dict[str, BatchEstimates]:
-        """`update` for events that the model has read, with an optional end of observation.
-
-        `likelihoods` are the batch's, for each side, if they were made ahead.
-        """
+        """`update` for events that the model has read, with an optional end of observation."""
         # numba loads here, so that a process which only reads streams never waits for it.
         from remstream.engine.likelihood.total import Batch
         from remstream.engine.likelihood.warmup import warm_up
@@ -224,7 +219,6 @@ class Stream:
                 before.n_batches + 1,
                 provisional,
                 progress,
-                likelihoods[side] if likelihoods else None,
             )
         keeps_events = self._options.exact and self.past is None
         state = before._replace(
