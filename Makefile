@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark evidence pins reference kernels
+.PHONY: demo test suite lint benchmark evidence pins reference kernels
 
 demo: .venv/installed
 	$(BIN)/remstream serve --demo
 
 test: lint kernels
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(MAKE) suite
+
+# The slowest tests are listed, for SLOWEST_FIRST in tests/conftest.py.
+suite: .venv/installed-dev
+	$(BIN)/pytest -n 3 --dist loadfile --durations 20
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

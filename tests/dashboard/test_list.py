@@ -1,22 +1,20 @@
 """The list of a service with many streams, on both databases."""
 
-from contextlib import ExitStack, closing
+from contextlib import closing
 
 import pytest
 
 from remstream_service.dashboard import views
 from remstream_store.database import Database
 from tests.dashboard.feeding import crowd, park
-from tests.rigs.postgres import running_postgres
 
 
 @pytest.fixture(scope="module", params=["sqlite", "postgresql"])
 def database(request, tmp_path_factory):
-    with ExitStack() as stack:
-        url = str(tmp_path_factory.mktemp("list") / "remstream.db")
-        if request.param == "postgresql":
-            url = stack.enter_context(running_postgres()).new_database()
-        database = stack.enter_context(closing(Database(url)))
+    url = str(tmp_path_factory.mktemp("list") / "remstream.db")
+    if request.param == "postgresql":
+        url = request.getfixturevalue("postgres").new_database()
+    with closing(Database(url)) as database:
         crowd(database, ["100%", "Mail_EU", *(f"s{i:03}" for i in range(120))], {"s007": "Mailers"})
         park(database, "s119")
         yield database

@@ -6,14 +6,7 @@ import pytest
 from remstream_store.database import Database
 from remstream_workers.intake import Intake
 from tests.rigs.brokers import running_broker
-from tests.rigs.postgres import running_postgres
 from tests.rigs.processes import serving
-
-
-@pytest.fixture(scope="session")
-def postgres():
-    with running_postgres() as running:
-        yield running
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,52 @@
+"""What all tests share: one PostgreSQL for each test process, and the order of the files."""
+
+from pathlib import Path
+
+import pytest
+
+TESTS = Path(__file__).parent
+
+# These start first, so that no process is left alone with a slow file at the end.
+SLOWEST_FIRST = [
+    "library/test_twin.py",
+    "test_manual.py",
+    "dashboard/test_stream_page.py",
+    "service/test_kafka.py",
+    "library/test_random_effects.py",
+    "dashboard/test_other_pages.py",
+    "formats/test_formats.py",
+    "library/test_assessment.py",
+    "service/test_faults.py",
+    "service/test_proxy.py",
+    "service/test_backups.py",
+    "dashboard/test_demo.py",
+    "service/test_processes.py",
+    "dashboard/test_report.py",
+    "service/test_compose.py",
+    "service/test_openapi.py",
+    "service/test_operations.py",
+    "service/test_corrections.py",
+    "service/test_worker.py",
+    "library/test_perry_wolfe.py",
+    "cli/test_cluster.py",
+    "service/test_limits.py",
+]
+
+
+def pytest_configure(config):
+    # xdist would sort the files by their number of tests, and the slowest have the fewest.
+    config.option.loadscopereorder = False
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    ranks = {TESTS / name: rank for rank, name in enumerate(SLOWEST_FIRST)}
+    items.sort(key=lambda item: ranks.get(item.path, len(ranks)))
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    from tests.rigs.postgres import running_postgres  # not every test needs its imports
+
+    with running_postgres() as running:
+        yield running
