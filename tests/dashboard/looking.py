@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 
 def drawn(page, chart, name):
     """The visible traces of that name, as plotly holds them."""
-    page.evaluate("drawFigures()")
-    data = page.locator(f"#{chart} .canvas").evaluate("canvas => canvas.data")
+    # In one call, so that a live page cannot begin to draw anew in between.
+    data = page.locator(f"#{chart} .canvas").evaluate("c => drawFigures().then(() => c.data)")
     return [trace for trace in data if trace["name"] == name and trace.get("visible", True)]
 
 

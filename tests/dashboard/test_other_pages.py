@@ -66,7 +66,7 @@ def test_a_group_page_follows_its_streams(server, visit):
         expected = [[n[part]["coefficients"][i]["estimate"] for n in networks] for i in range(3)]
         assert_allclose(shown, expected, rtol=1e-6)
     assert {feed.name for feed in feeds} <= set(looking.labels(page, "networks"))
-    assert page.locator("#shrinkage .scatterlayer .point").count() == 9
+    expect(page.locator("#shrinkage .scatterlayer .point")).to_have_count(9)
 
 
 def test_a_refit_asks_for_the_write_token(server, visit):

@@ -13,7 +13,7 @@ import httpx
 from tests.rigs import sequences
 from tests.rigs.processes import Process, Server, eventually
 
-STALL_SECONDS = 1
+STALL_SECONDS = 3  # longer than the pauses of a busy machine
 SENDS_PER_FAULT = 3
 FAR_FUTURE = 10**12
 
@@ -89,7 +89,8 @@ class Trial:
         def start(kind, *arguments):
             return stack.enter_context(kind(self.folder, *arguments, nursery=self.nursery))
 
-        self.api = start(Server, "--workers", 0, *shared)
+        # The API is never frozen, so it keeps the usual stall timeout.
+        self.api = start(Server, "--workers", 0, "--database", self.url)
         self.api.wait_until_up()
         self.workers = [start(Process, "worker", *shared) for _ in range(2)]
         self.consumers = [start(Process, "consume", *shared, *kafka) for _ in range(2)]
@@ -170,7 +171,8 @@ class Trial:
             self._restart(self._busy_consumer(pause))
         elif fault == "freeze a consumer":
             session = int(self.broker.quick_group["session.timeout.ms"]) / 1000
-            self._freeze(self._busy_consumer(pause), lambda: time.sleep(session + 5 * pause))
+            seconds = max(session, STALL_SECONDS) + 5 * pause  # it loses its partitions and locks
+            self._freeze(self._busy_consumer(pause), lambda: time.sleep(seconds))
         elif fault == "kill a worker":
             self._restart(self._catch_worker())
         elif fault == "freeze a worker":
@@ -270,16 +272,7 @@ class Trial:
     def _fence(self):
         """The consumer must exit. Its supervisor, which is this, starts it again."""
         self._wait_for_thaw(self.broker, *self.consumers)
-
-        def exited():
-            return [each for each in self.consumers if each.process.poll() is not None]
-
-        for _ in range(5):  # librdkafka drops the answer to a heartbeat that it has given up on
-            self.broker.fence()
-            with suppress(AssertionError):
-                eventually(exited, 25)
-                break
-        (consumer,) = exited()
+        consumer = self.broker.fence(self.consumers)
         assert consumer.process.returncode == 2 and consumer.records("Kafka's client has stopped")
         consumer.start()
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import signal
 import socket
 import subprocess
@@ -12,11 +13,19 @@ from contextlib import contextmanager, suppress
 import httpx
 
 COMMAND = [sys.executable, "-c", "from remstream_service.cli import main; main()"]
+# Below the ports that the system hands out, which any new socket may take while a server is down.
+PORTS = range(20_000, 32_000)
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """A port that no other test process gets for as long as this one lives."""
+    for port in random.SystemRandom().sample(PORTS, 100):
+        with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as claim:
+            claim.bind(("127.0.0.1", port))  # the UDP port of the same number stands for it
+            socket.create_server(("127.0.0.1", port)).close()
+            claim.detach()  # so it stays open
+            return port
+    raise RuntimeError(f"No port is free in {PORTS}.")
 
 
 def listens(port):
@@ -108,7 +117,9 @@ class Server(Process):
     def __init__(self, folder, *arguments, **options):
         port = free_port()
         self.url = f"http://127.0.0.1:{port}"
-        self.client = httpx.Client(base_url=self.url, timeout=180, trust_env=False)
+        # The server closes a connection after 5 idle seconds, even as a request sets out on it.
+        limits = httpx.Limits(keepalive_expiry=1)
+        self.client = httpx.Client(base_url=self.url, timeout=180, limits=limits, trust_env=False)
         super().__init__(folder, "serve", "--port", port, *arguments, **options)
 
     def wait_until_up(self):

@@ -1,4 +1,3 @@
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -7,6 +6,7 @@ import pytest
 
 from remstream.errors import InputError
 from remstream.reading import read_events
+from remstream_store import streams
 from remstream_store.database import Database
 from remstream_store.errors import ConflictError
 from remstream_store.log import Key
@@ -98,13 +98,22 @@ def test_max_wait_closes_a_buffer_that_another_process_left(intake, url):
 
 
 def test_max_wait_leaves_room_for_stragglers_until_the_stream_is_quiet(intake):
-    create(intake, max_wait=1, max_lateness=10)
+    def an_hour_passes():
+        with intake.database.write() as tx:
+            stream = streams.lock(tx, "s")
+            stream.arrived_at -= 3601
+            stream.due_at -= 3601
+            streams.save(tx, stream)
+
+    create(intake, max_wait=3600, max_lateness=10)
     loose(intake, 1, 2)
-    time.sleep(1.05)
+    an_hour_passes()
     loose(intake, 15, 20)
     assert batcher.close_overdue(intake.database)
     loose(intake, 12)
-    eventually(lambda: batcher.close_overdue(intake.database) and not status(intake).n_buffered)
+    assert not batcher.close_overdue(intake.database)
+    an_hour_passes()
+    assert batcher.close_overdue(intake.database)
     assert closed_times(intake) == [[1, 2], [12, 15, 20]]
 
 

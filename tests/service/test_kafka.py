@@ -13,7 +13,7 @@ from remstream_service.exports import event_rows
 from remstream_store import jobs, messages
 from remstream_store.database import Database
 from remstream_store.messages import Mark, Partition
-from remstream_workers import positions
+from remstream_workers import kafka, positions
 from remstream_workers.caches import Models
 from remstream_workers.consumer import Consumer
 from remstream_workers.decoding import Message
@@ -36,6 +36,8 @@ from tests.service.support import (
 )
 
 ORDINAL = DEFINITION | {"ordinal": True}
+# A consumer whose session ends, as in a pause of the machine, resumes the partitions it had paused.
+LONG_SESSION = {"session.timeout.ms": "6000"}
 
 
 @pytest.fixture
@@ -117,11 +119,13 @@ def has(intake, n_events, name="s"):
 def test_what_send_produces_is_stored_and_a_restart_resumes(intake, broker, tmp_path, strategy):
     create(intake, batch_size=100)
     topic, sent = broker.new_topic(2), rows(900)
-    for stop in (600, 900):
+    for n_runs, stop in enumerate((600, 900), 1):
         broker.send(topic, [("s", b"not JSON")])
         send_file(tmp_path, broker, topic, records=sent[status(intake).n_events : stop])
         with consuming(intake, broker, topic, **{"partition.assignment.strategy": strategy}):
             has(intake, stop)
+            # The bad message may be in the other partition.
+            eventually(lambda n_runs=n_runs: status(intake).n_rejected >= n_runs)
     intake.flush("s")
     stored = [time for batch in closed_batches(intake) for time in times(batch)]
     assert (stored, status(intake).n_rejected) == ([row["time"] for row in sent], 2)
@@ -132,7 +136,7 @@ def test_a_backlog_pauses_only_its_partition_until_a_worker_catches_up(intake, b
         create(intake, name, batch_size=100)
     topic, sent = broker.new_topic(2), rows(500, ties=0)
     broker.send(topic, [("s", {"events": sent[:250]})], partition=0)
-    with consuming(intake, broker, topic, max_backlog=200):
+    with consuming(intake, broker, topic, max_backlog=200, **LONG_SESSION):
         eventually(lambda: "paused" in caplog.messages)
         broker.send(topic, [("s", row) for row in sent[250:]], partition=0)
         broker.send(topic, [("t", row) for row in sent[:50]], partition=1)
@@ -224,12 +228,13 @@ def test_a_log_that_lost_its_end_is_read_on_from_the_cut(intake, mock, n_lost, n
     assert stored_dyads(intake) == old + new and notes(intake) == [note]
 
 
-def test_a_log_cut_under_a_running_consumer_is_noticed(intake, mock):
+def test_a_log_cut_under_a_running_consumer_is_noticed(intake, mock, caplog):
     create(intake, model=ORDINAL, batch_size=10)
     topic, old, new = mock.new_topic(), untimed(50), untimed(5, seed=1)
-    mock.send(topic, [("s", {"events": old[:47]}), *keyed(old[47:])])
-    with consuming(intake, mock, topic, max_backlog=20):
-        has(intake, 50)  # and now paused, so that it does not see the cut being made
+    mock.send(topic, [*keyed(old[:3]), ("s", {"events": old[3:]})])
+    with consuming(intake, mock, topic, max_backlog=20, **LONG_SESSION):
+        has(intake, 50)
+        eventually(lambda: "paused" in caplog.messages)  # so it does not see the cut being made
         mock.cut(topic, 2)
         with working(intake.database):
             eventually(lambda: notes(intake))
@@ -387,8 +392,7 @@ def test_a_fenced_consumer_exits_and_says_why(intake, mock, tmp_path):
     with Process(tmp_path, "consume", *flags, "--kafka=group.instance.id=one") as consumer:
         mock.send(topic, keyed(sent[:5]))
         has(intake, 5)
-        mock.fence()
-        assert consumer.process.wait(60) == 2
+        assert mock.fence([consumer]).process.returncode == 2
         (record,) = consumer.records("Kafka's client has stopped")
         assert record["level"] == "critical" and "fenced by other consumer" in record["message"]
     mock.send(topic, keyed(sent[5:]))
@@ -397,8 +401,9 @@ def test_a_fenced_consumer_exits_and_says_why(intake, mock, tmp_path):
 
 
 def test_a_compacted_topic_is_refused_by_send_and_reported_by_a_consumer(
-    intake, broker, tmp_path, capsys, caplog
+    intake, broker, tmp_path, capsys, caplog, monkeypatch
 ):
+    monkeypatch.setattr(kafka, "CONFIG_SECONDS", 30)
     topic = broker.new_topic(**{"cleanup.policy": "compact"})
     send_file(tmp_path, broker, topic, code=2)
     assert "cleanup.policy=compact" in capsys.readouterr().err

@@ -8,7 +8,7 @@ from tests.service.support import DEFINITION, put, refusal
 
 def test_a_killed_server_loses_nothing_and_pools_nothing_twice(tmp_path):
     batches = cut(rows(6000), [100] * 60)
-    with serving(tmp_path, "--stall-timeout", 1) as server:
+    with serving(tmp_path, "--stall-timeout", 4) as server:
         client = server.client
         put(client)
         for number, batch in enumerate(batches[:-1]):

@@ -114,12 +114,14 @@ def test_a_file_that_is_no_database_is_refused_and_kept(tmp_path):
 
 def test_a_frozen_process_loses_its_lock_and_cannot_commit(postgres):
     url = postgres.new_database()
-    with closing(Database(url, stall_seconds=1)) as frozen, closing(Database(url)) as other:
+    with closing(Database(url, stall_seconds=4)) as frozen, closing(Database(url)) as other:
         with other.write() as tx:
             streams.create(tx, "s", "", streams.Settings(), {}, {}, None)
+        seen = None
         with pytest.raises(UnavailableError), frozen.write() as stalled:
             stream = streams.lock(stalled, "s")
             stream.n_events = 99
             streams.save(stalled, stream)
             with other.write() as tx:
-                assert streams.lock(tx, "s").n_events == 0
+                seen = streams.lock(tx, "s").n_events
+    assert seen == 0

@@ -1,6 +1,7 @@
 import json
 import threading
 from collections import Counter
+from contextlib import closing
 from random import Random
 
 import pytest
@@ -11,7 +12,8 @@ from remstream_service.cli import main
 from remstream_service.client import Remote
 from remstream_service.exports import event_rows
 from remstream_service.resuming import already_stored
-from tests.rigs.processes import Process, eventually, free_port, serving
+from remstream_store.database import Database
+from tests.rigs.processes import eventually, free_port, serving
 from tests.rigs.sequences import (
     ACTORS,
     FORMULA,
@@ -22,7 +24,7 @@ from tests.rigs.sequences import (
     rows,
     stored_rows,
 )
-from tests.service.support import DEFINITION, put
+from tests.service.support import DEFINITION, put, working
 
 SENT = rows(450, ties=0.5)
 BATCHES = list(read_events(SENT).batches(100))
@@ -80,7 +82,7 @@ def test_send_waits_out_back_pressure(tmp_path, send, monkeypatch):
         sender = threading.Thread(target=send, kwargs={"url": server.url})
         sender.start()
         assert refused.wait(60)
-        with Process(tmp_path, "worker"):
+        with closing(Database(str(tmp_path / "remstream.db"))) as database, working(database):
             eventually(lambda: not sender.is_alive())
         assert stored_rows(server.client, "s") == SENT
 

@@ -3,7 +3,7 @@ import time
 from contextlib import closing, contextmanager
 
 import pytest
-from sqlalchemy import update
+from sqlalchemy import select, update
 
 import remstream
 from remstream import multilevel
@@ -140,13 +140,19 @@ def test_a_slow_worker_keeps_its_lease_and_hands_it_back_when_stopped(intake, ur
             progress("Fitting", 0, None)
             time.sleep(0.02)
 
+    def end_of_lease():
+        """No one else gets the job meanwhile."""
+        assert claim(intake.database) is None
+        with intake.database.read() as tx:
+            return tx.scalar(select(tables.jobs.c.ready_at).where(tables.jobs.c.kind == jobs.FIT))
+
     create(intake)
     add_batches(intake, "s", 1)
     monkeypatch.setattr(remstream.Stream, "update", endless)
-    with closing(Database(url, stall_seconds=1.5)) as own, working(own):
+    with closing(Database(url, stall_seconds=6)) as own, working(own):
         assert started.wait(60)
-        time.sleep(1.7)
-        assert claim(intake.database) is None
+        first = end_of_lease()
+        eventually(lambda: end_of_lease() > first, every=0.1)
     assert claim(intake.database).failures == 0
 
 
