@@ -10,7 +10,7 @@ from typing import Any
 
 from sqlalchemy import URL, Connection, Double, Engine, Table, create_engine, event
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlalchemy.exc import ProgrammingError
+from sqlalchemy.exc import InvalidatePoolError, ProgrammingError
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
@@ -19,6 +19,7 @@ from remstream.errors import InputError
 LOCK_SECONDS = 30
 OLDEST_SQLITE = (3, 35)  # the first with RETURNING
 PROBE_BYTES = 2**20
+PING_AFTER_SECONDS = 0.1  # a server hardly restarts in less, so such a connection needs no ping
 POOL = {"pool_size": 8, "max_overflow": 12, "pool_timeout": 10}
 
 # Without these, libpq waits for minutes on a server that has vanished. The URL can set others.
@@ -64,8 +65,8 @@ def has_wal_reset_bug() -> bool:
     One process is safe, since its writers take turns. See "The WAL-Reset Bug" in SQLite's wal.html.
     """
     version = sqlite3.sqlite_version_info
-    mended = {(3, 44): 6, (3, 50): 7}
-    return version < (3, 51, 3) and version[2] < mended.get(version[:2], 1000)
+    is_backported = (3, 44, 6) <= version < (3, 45) or (3, 50, 7) <= version < (3, 51)
+    return version < (3, 51, 3) and not is_backported
 
 
 def _sqlite_engine(url: URL) -> Engine:
@@ -108,7 +109,7 @@ def _postgresql_engine(url: URL, stall_seconds: float) -> Engine:
     engine = create_engine(
         url.set(query=_LIBPQ | dict(url.query)),
         isolation_level="READ COMMITTED",
-        pool_pre_ping=True,
+        pool_use_lifo=True,  # the connection used last is the likeliest to need no ping
         hide_parameters=True,
         **POOL,
     )
@@ -122,7 +123,28 @@ def _postgresql_engine(url: URL, stall_seconds: float) -> Engine:
             connection.execute("SET synchronous_commit = on")
         connection.commit()
 
+    @event.listens_for(engine, "checkin")
+    def note_time(connection: Any, record: Any) -> None:
+        record.info["used_at"] = time.monotonic()
+
+    @event.listens_for(engine, "checkout")
+    def ping_if_idle(connection: Any, record: Any, proxy: Any) -> None:
+        import psycopg
+
+        used_at = record.info.pop("used_at", None)  # None for a new connection
+        if used_at is not None and time.monotonic() - used_at >= PING_AFTER_SECONDS:
+            try:
+                engine.dialect.do_ping(connection)
+            except psycopg.Error as error:
+                raise InvalidatePoolError from error  # the pool then connects afresh
+
     return engine
+
+
+def commit_without_waiting(connection: Connection) -> None:
+    """Spares this transaction the wait for the disk. PostgreSQL may lose it in a crash."""
+    if is_postgresql(connection):
+        connection.exec_driver_sql("SET LOCAL synchronous_commit = off")
 
 
 def probe_server(connection: Connection) -> None:

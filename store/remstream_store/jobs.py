@@ -25,7 +25,7 @@ from sqlalchemy import (
 
 from remstream_store import wakeups
 from remstream_store.database import Transaction
-from remstream_store.dialects import Now
+from remstream_store.dialects import Now, commit_without_waiting
 from remstream_store.tables import jobs, streams
 
 FIT, REFIT, GROUP = "fit", "refit", "group"
@@ -139,11 +139,15 @@ def claim(
 ) -> Job | None:
     """Leases the job whose last turn is longest ago, and took at most `longest` seconds.
 
-    A lease that ran out counts as a failure.
+    A lease that ran out counts as a failure. A lease need not outlast a crash of the database, so
+    neither does anything else that this transaction writes.
     """
     given = {"of_kind": kind, "holder": worker, "longest": longest, "seconds": seconds}
     row = tx.execute(_CLAIM, given).first()
-    return None if row is None else Job(*row)
+    if row is None:
+        return None
+    commit_without_waiting(tx)
+    return Job(*row)
 
 
 def renew(tx: Transaction, job: Job, seconds: float) -> None:

@@ -10,8 +10,9 @@ import pytest
 from alembic import command
 from sqlalchemy import MetaData, create_engine, func, insert, select, text
 
-from remstream_store import dialects, heartbeat, log, saved, schema, streams, tables, urls
+from remstream_store import dialects, heartbeat, jobs, log, saved, schema, streams, tables, urls
 from remstream_store.database import Database
+from remstream_store.errors import UnavailableError
 from remstream_workers import batcher, fitter, states
 from remstream_workers.caches import Models
 from remstream_workers.fitter import Fitter
@@ -86,6 +87,43 @@ def test_long_work_in_a_transaction_is_not_taken_for_a_stall(postgres, monkeypat
         intake = Intake(database, 10**6)
         create(intake, batch_size=1)
         assert intake.add("s", events(1000, ties=0), as_batch=False)["batch"] == 999
+
+
+def test_only_a_connection_that_was_idle_is_pinged_and_a_lost_one_is_replaced(
+    postgres, monkeypatch
+):
+    def backend():
+        with database.read() as tx:
+            return tx.scalar(text("SELECT pg_backend_pid()"))
+
+    def end(pid):
+        assert postgres.look(url, "SELECT pg_terminate_backend(%s, 60000)", pid)
+
+    url = postgres.new_database()
+    with closing(Database(url)) as database:
+        monkeypatch.setattr(dialects, "PING_AFTER_SECONDS", 0)
+        end(first := backend())
+        assert backend() != first
+        monkeypatch.setattr(dialects, "PING_AFTER_SECONDS", 3600)
+        end(second := backend())
+        with pytest.raises(UnavailableError):
+            backend()
+        assert backend() != second
+
+
+def test_only_a_lease_commits_without_waiting_for_the_disk(postgres):
+    setting = text("SHOW synchronous_commit")
+    with closing(Database(postgres.new_database())) as database:
+        intake = Intake(database, 10**6)
+        create(intake)
+        add_batches(intake, "s", 1)
+        with database.write() as tx:
+            assert jobs.claim(tx, jobs.FIT, "w", 60)
+            assert tx.scalar(setting) == "off"
+            connection = tx.connection.driver_connection
+        with database.write() as tx:
+            assert tx.connection.driver_connection is connection
+            assert tx.scalar(setting) == "on"
 
 
 def test_events_are_read_back_by_position(intake, monkeypatch):

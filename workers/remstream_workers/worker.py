@@ -30,6 +30,7 @@ from remstream_workers.outages import Outage
 from remstream_workers.refitter import refit
 
 TIMER_SECONDS = 0.2
+LOCKED_SECONDS = 0.02  # about how long a transaction keeps a job's row locked
 SPARE_LANES = 4
 LONG_TURN_SECONDS = 1.0
 QUICKER = 4  # a spare lane is for streams whose last turn was this many times shorter
@@ -110,11 +111,9 @@ class Worker:
             bell.clear()  # before looking, so that no call is missed
             # A look takes no lock, but after a call it would only delay the work.
             if was_rung or self._is_any_ready(kind, name):
-                worked = False
                 while self._take_turn(kind, name, task):
-                    worked = True
-                if not worked and not was_rung:
-                    bell.wait(0.02)  # whoever has the job's row locked is about to commit
+                    pass
+                bell.wait(LOCKED_SECONDS)  # a claim skips a job whose row is locked
             else:
                 bell.wait(self._database.wakeups.interval)
 

@@ -1,5 +1,6 @@
 """Routes that take events in and give them back."""
 
+from dataclasses import dataclass
 from functools import partial
 from hashlib import sha256
 from typing import Annotated, Any, Literal
@@ -33,6 +34,7 @@ from remstream_service.documents import Documents, Outcome
 from remstream_store import fits
 from remstream_store.errors import NotFoundError, UnavailableError
 from remstream_store.log import Key
+from remstream_workers.intake import Intake
 
 router = APIRouter(prefix="/v1", tags=["Events"], route_class=CheckedRoute)
 
@@ -54,20 +56,16 @@ class Sending(Reading, Waiting):
     pass
 
 
+@dataclass(frozen=True)
 class Upload:
     """Events in a request, in any form that the command line reads."""
 
-    def __init__(
-        self,
-        request: Request,
-        name: Name,
-        body: Body,
-        options: Annotated[Sending, Query()],
-        intake: Writer,
-        idempotency_key: IdempotencyKey = None,
-    ) -> None:
-        self.request, self.name, self.body, self.options = request, name, body, options
-        self.intake, self.key = intake, idempotency_key
+    request: Request
+    name: str
+    body: bytes
+    options: Sending
+    intake: Intake
+    key: str | None
 
     async def store(self, *, as_batch: bool) -> Json:
         events, key = await parsing(self.request, partial(self._read, as_batch))
@@ -83,6 +81,21 @@ class Upload:
         arguments = event_arguments(self.options, model)
         events = read_events(self.body, content_type=content_type, **arguments)
         return events, request_key(self.key, as_batch, self.options, self.body)
+
+
+async def _upload(
+    request: Request,
+    name: Name,
+    body: Body,
+    options: Annotated[Sending, Query()],
+    intake: Writer,
+    idempotency_key: IdempotencyKey = None,
+) -> Upload:
+    """Async, since FastAPI would hand a class or a plain function to a thread."""
+    return Upload(request, name, body, options, intake, idempotency_key)
+
+
+Uploaded = Annotated[Upload, Depends(_upload)]
 
 
 def request_key(key: str | None, route: object, options: Waiting, body: bytes) -> Key | None:
@@ -130,13 +143,13 @@ async def answer(
 
 
 @router.post("/streams/{name}/batches", openapi_extra=_EVENTS, **_ACCEPTED)
-async def add_batch(upload: Annotated[Upload, Depends()]) -> Json:
+async def add_batch(upload: Uploaded) -> Json:
     """These events are one batch: JSON, JSON Lines, CSV, Excel or Parquet, plain or gzipped."""
     return await upload.store(as_batch=True)
 
 
 @router.post("/streams/{name}/events", openapi_extra=_EVENTS, **_ACCEPTED)
-async def add_events(upload: Annotated[Upload, Depends()]) -> Json:
+async def add_events(upload: Uploaded) -> Json:
     """The same bodies, gathered into batches by the stream's `batch_size` and `max_wait`.
     `wait` covers the batches that have closed, not the events still in the buffer."""
     return await upload.store(as_batch=False)
