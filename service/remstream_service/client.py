@@ -1,24 +1,21 @@
-"""Sends events to a running service: over HTTP, or through Kafka."""
+"""Reaches a stream of a running service over HTTP."""
 
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from hashlib import sha256
-from typing import Any
 from urllib.parse import quote
 
 import httpx
 from pydantic_core import to_json
 
 from remstream.documents import Document
-from remstream.errors import InputError, Problem, RemstreamError, suggest
+from remstream.errors import InputError, Problem, RemstreamError
 from remstream.events import Events
 from remstream.progress import Progress
 from remstream.reading import read_events
 from remstream_service.exports import event_rows
 
-MESSAGE_EVENTS = 250
-MESSAGE_BYTES = 500_000  # brokers take a megabyte unless told otherwise
 PASSING = (429, 502, 503, 504)
 REBUILDING = ("correction", "catching_up")  # meanwhile, a stream serves its old estimates
 
@@ -72,7 +69,7 @@ class Remote:
                 )
             except httpx.HTTPError as error:
                 failure = SendError(
-                    f"Cannot reach {self._where}: {error or type(error).__name__}. "
+                    f"Cannot reach {self._where}: {str(error) or type(error).__name__}. "
                     "Check --url, and that `remstream serve` is running."
                 )
                 if not self._reached:  # more likely a wrong address than a restart
@@ -108,9 +105,11 @@ class Remote:
                 receipt = self.call("POST", path, body, chain.hexdigest())
             except SendError as error:
                 raise SendError(f"{_in_file(error, part)}\n{_so_far(sent)}") from None
-            self.warnings |= dict.fromkeys([] if receipt["repeated"] else receipt["warnings"])
             sent += len(part)
-            repeated += len(part) * receipt["repeated"]
+            if receipt["repeated"]:
+                repeated += len(part)
+            else:
+                self.warnings |= dict.fromkeys(receipt["warnings"])
         return repeated
 
     def wait(self, progress: Progress) -> Document:
@@ -152,92 +151,3 @@ def _in_file(error: SendError, part: Events) -> str:
 
 def _so_far(sent: int) -> str:
     return f"The first {sent:,} events are stored; the rest are not." if sent else "None was sent."
-
-
-def _envelopes(events: Events) -> Iterator[bytes]:
-    value = to_json({"events": event_rows(events)})
-    if len(value) <= MESSAGE_BYTES or len(events) == 1:
-        yield value
-    else:
-        for half in events.blocks(-(-len(events) // 2)):
-            yield from _envelopes(half)
-
-
-def _require_topic(producer: Any, topic: str, seconds: float) -> None:
-    from confluent_kafka import KafkaError, KafkaException
-
-    error = producer.list_topics(topic, timeout=seconds).topics[topic].error
-    if error is None or error.code() == KafkaError.LEADER_NOT_AVAILABLE:  # it is being made
-        return
-    if error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
-        raise KafkaException(error)
-    known = producer.list_topics(timeout=seconds).topics.keys() - {topic}
-    raise SendError(
-        f"There is no topic {topic!r}. {suggest(topic, known)}Create it first, or let the broker "
-        "do so with --kafka allow.auto.create.topics=true."
-    )
-
-
-def _require_uncompacted(
-    topic: str, settings: Mapping[str, str], warn: Callable[[str], None]
-) -> None:
-    from confluent_kafka import KafkaException
-
-    from remstream_workers import kafka
-
-    try:
-        if danger := kafka.compaction(topic, settings):
-            raise SendError(f"{danger} None was sent.")
-    except KafkaException as error:
-        warn(f"Cannot check that the topic's cleanup.policy is delete: {error.args[0].str()}.")
-
-
-def produce(
-    events: Events,
-    stream: str,
-    topic: str,
-    settings: Mapping[str, str],
-    patience: float,
-    progress: Progress,
-    warn: Callable[[str], None],
-) -> None:
-    """Returns once the brokers have acknowledged every event."""
-    from confluent_kafka import KafkaException, Producer
-
-    from remstream_workers import kafka, wrappers
-
-    defaults = {
-        "enable.idempotence": True,  # or the client's own retries could repeat or reorder messages
-        "message.timeout.ms": max(int(patience * 1000), 1000),
-        "partitioner": "murmur2_random",  # as in Java, so that all of a stream's producers agree
-        "allow.auto.create.topics": False,  # or a mistyped name makes a topic that no one reads
-    }
-    producer = kafka.client(Producer, defaults, settings)
-    failures: list[Any] = []
-
-    def report(error: Any, message: Any) -> None:
-        if error is not None:
-            failures.append(error)
-
-    try:
-        _require_topic(producer, topic, min(max(patience, 1), 10))
-        _require_uncompacted(topic, settings, warn)
-        key = wrappers.key_for(stream)
-        for index, part in enumerate(events.blocks(MESSAGE_EVENTS)):
-            progress("Sending", index * MESSAGE_EVENTS, len(events))
-            for value in _envelopes(part):
-                producer.produce(topic, value, key, on_delivery=report)
-            while len(producer) > 1000 and not failures:
-                producer.poll(0.1)
-            if failures:
-                break
-        while not failures and producer.flush(0.2):
-            pass
-    except KafkaException as error:
-        failures.append(error.args[0])
-    if failures:
-        producer.purge()
-        raise SendError(
-            f"Kafka did not take every event: {failures[0].str()}. Check --brokers, and that the "
-            f"topic {topic!r} exists."
-        )

@@ -179,7 +179,9 @@ class Documents:
             raise ConflictError(f"The group's fit failed. {fit.error or LOST}")
         if "error" in outcome and answered:
             raise ConflictError(outcome["error"])
-        return outcome["document"] | {"stale": stale} if "document" in outcome else None, answered
+        if "document" not in outcome:
+            return None, answered
+        return outcome["document"] | {"stale": stale}, answered
 
 
 def _status(tx: Transaction, stream: streams.Status) -> Document:
@@ -189,22 +191,26 @@ def _status(tx: Transaction, stream: streams.Status) -> Document:
 
 
 def _corrections(tx: Transaction, stream: streams.Status) -> list[Document]:
+    if not stream.n_corrections:
+        return []
     shown = ("number", "kind", "summary", "n_removed", "n_added", "first_batch")
-    running = {"status": "failed" if stream.parked else "running"}
+    done = {"status": "done", "progress": None}
+    under_way = {
+        "status": "failed" if stream.parked else "running",
+        "progress": rebuild_progress(stream),
+    }
     return [
         {key: getattr(each, key) for key in shown}
-        | {"at": iso(each.made_at), "status": "done", "progress": None}
-        | ({} if each.done else running | {"progress": rebuild_progress(stream)})
-        for each in (corrections.latest(tx, stream.id, PAGE) if stream.n_corrections else [])
+        | {"at": iso(each.made_at)}
+        | (done if each.done else under_way)
+        for each in corrections.latest(tx, stream.id, PAGE)
     ]
 
 
 def _rejection(row: Any) -> Document:
-    place, payload = (
-        {key: getattr(row, key) for key in ("topic", "partition", "offset")},
-        row.payload,
-    )
-    if row.events is not None:
+    place = {key: getattr(row, key) for key in ("topic", "partition", "offset")}
+    payload = row.payload
+    if row.events is not None:  # the service itself set it aside, so it is in no message
         place, payload = dict.fromkeys(place), to_json(event_rows(row.events)[0])
     return {
         "stream": row.stream,

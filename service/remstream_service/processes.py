@@ -120,7 +120,7 @@ def consume(
     stream: str | None = None,
     health_file: Path | None = None,
 ) -> None:
-    from remstream_workers.consumer import Consumer, FatalKafkaError
+    from remstream_workers.kafka.consumer import Consumer, FatalKafkaError
 
     stopping = _stop_on_signals()
     healthy = _health_signal(health_file)

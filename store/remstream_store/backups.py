@@ -38,7 +38,7 @@ def back_up(database: Database, path: Path, progress: Progress = silent) -> int:
         if revision not in schema.known_revisions():
             schema.require_current(revision)
         with _sqlite(partial) as target:
-            _create_tables(target, revision)
+            schema.run_revisions(target, revision)
             _copy(source, target, progress)
             n_streams = _count_streams(target)
         partial.rename(path)  # only now, so that a backup that was cut off never looks whole
@@ -107,14 +107,6 @@ def _sqlite(path: Path) -> Iterator[Connection]:
         raise InputError(f"Cannot use the backup: {error.orig}.") from None
     finally:
         engine.dispose()
-
-
-def _create_tables(connection: Connection, revision: str) -> None:
-    from alembic import command
-
-    settings = schema.config()
-    settings.attributes["connection"] = connection
-    command.upgrade(settings, revision)
 
 
 def _tables(connection: Connection) -> list[Table]:

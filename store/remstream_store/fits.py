@@ -4,6 +4,7 @@ After a correction the stream is rebuilt: fitted again from a snapshot before th
 results are drafts, and replace the old ones together with the estimates when the rebuild ends.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
@@ -75,20 +76,23 @@ def topic(name: str) -> str:
 def commit(tx: Transaction, before: streams.Status, turn: Turn) -> None:
     """Stores the turn, if the stream still stands where the worker found it."""
     streams.pin(tx, before.id)
-    last = turn.results[-1][:2] if turn.results else (before.n_worked, before.n_worked_events)
+    n_batches, n_events = before.n_worked, before.n_worked_events
+    if turn.results:
+        n_batches, n_events = turn.results[-1].batch, turn.results[-1].total_events
     changes: Document = {
-        "n_worked": last[0],
-        "n_worked_events": last[1],
+        "n_worked": n_batches,
+        "n_worked_events": n_events,
         "caught_up": turn.caught_up,
         "fit_seconds": before.fit_seconds + turn.seconds,
     }
     if turn.served is not None:
         changes |= vars(turn.served) | {
-            "n_batches": last[0],
-            "n_events": last[1],
+            "n_batches": n_batches,
+            "n_events": n_events,
             "n_marked": before.n_marked + sum(result.marked for result in turn.results),
-            "n_restated": before.n_restated + (before.rebuilding or bool(turn.restated)),
         }
+        if before.rebuilding or turn.restated:
+            changes["n_restated"] = before.n_restated + 1
     if not tx.execute(_MOVE, changes | {"stream": before.id, "before": before.version}).rowcount:
         raise OvertakenError(
             f"Batch {before.n_worked + 1} is pooled already, or its stream is corrected or gone."
@@ -220,7 +224,7 @@ def history(
         chosen = [results.c.batch.in_([*evenly.round().astype(int).tolist(), *flagged])]
         if n_marked:
             # The first marked batch of each stretch.
-            stretch = (results.c.batch - after - 1) // -(-n // n_marked)
+            stretch = (results.c.batch - after - 1) // math.ceil(n / n_marked)
             firsts = select(func.min(results.c.batch)).where(*own, results.c.marked)
             chosen.append(results.c.batch.in_(firsts.group_by(stretch).correlate(None)))
         query = query.where(or_(*chosen))

@@ -1,19 +1,18 @@
-"""The event log: a stream's buffer, its closed batches, and receipts for what was sent."""
+"""The event log: a stream's buffer and its closed batches."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from sqlalchemy import Text, bindparam, cast, delete, func, insert, or_, select, update
+from sqlalchemy import bindparam, delete, func, insert, or_, select, update
 
-from remstream.documents import Document
 from remstream.events import Events
 from remstream_store import jobs
 from remstream_store.database import Database, Transaction
-from remstream_store.errors import ConflictError, NotFoundError, OvertakenError
+from remstream_store.errors import NotFoundError, OvertakenError
 from remstream_store.streams import Record
-from remstream_store.tables import batches, buffers, receipts, streams
+from remstream_store.tables import batches, buffers, streams
 
 # Why a batch ends where it does. A correction cuts the events again by the same causes.
 SENT = "sent"  # it was sent as a batch
@@ -51,13 +50,6 @@ _PAGE = _OWN.where(
     batches.c.batch.between(bindparam("first"), bindparam("last")),
     or_(batches.c.batch == bindparam("first"), batches.c.total_events <= bindparam("most")),
 ).order_by(batches.c.batch)
-
-
-class Key(NamedTuple):
-    """An idempotency key, and the digest of the request that carried it."""
-
-    key: str
-    digest: str
 
 
 def buffer(tx: Transaction, stream_id: int, blocks: Sequence[Events]) -> None:
@@ -234,29 +226,3 @@ def replay(
     yield from between(database, stream, skip, n_logged)
     if tail is not None and skip < n_events:
         yield tail[max(skip - n_logged, 0) :]
-
-
-def find_receipt(tx: Transaction, stream_id: int, key: Key) -> Document | None:
-    row = tx.execute(
-        select(receipts).where(receipts.c.stream_id == stream_id, receipts.c.key == key.key)
-    ).first()
-    if row is not None and row.digest != key.digest:
-        raise ConflictError(
-            f"The Idempotency-Key {key.key!r} was used for a different request to this stream. "
-            "Give each request a key of its own."
-        )
-    return None if row is None else row.receipt
-
-
-def keep_receipt(tx: Transaction, stream_id: int, key: Key, receipt: Document) -> None:
-    tx.execute(insert(receipts).values(stream_id=stream_id, receipt=receipt, **key._asdict()))
-
-
-def forget_in_receipts(tx: Transaction, stream_id: int, name: str) -> None:
-    """Drops the kept warnings that mention an actor."""
-    own = receipts.c.stream_id == stream_id
-    warned = ~cast(receipts.c.receipt, Text).contains('"warnings":[]')
-    for key, receipt in tx.execute(select(*receipts.c["key", "receipt"]).where(own, warned)).all():
-        kept = [warning for warning in receipt["warnings"] if name not in warning]
-        change = update(receipts).where(own, receipts.c.key == key)
-        tx.execute(change.values(receipt=receipt | {"warnings": kept}))

@@ -35,8 +35,6 @@ def require_current(found: str) -> None:
 
 
 def upgrade(connection: Connection) -> tuple[str | None, str]:
-    from alembic import command
-
     if is_postgresql(connection):
         # Processes that start together on an empty database take turns.
         connection.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
@@ -44,10 +42,17 @@ def upgrade(connection: Connection) -> tuple[str | None, str]:
     before = revision(connection)
     if before is not None:
         _require_known(before)
+    run_revisions(connection, REVISION)
+    return before, REVISION
+
+
+def run_revisions(connection: Connection, last: str) -> None:
+    """Runs those that the database lacks, up to and including `last`."""
+    from alembic import command
+
     settings = config()
     settings.attributes["connection"] = connection
-    command.upgrade(settings, REVISION)
-    return before, REVISION
+    command.upgrade(settings, last)
 
 
 def config() -> "Config":

@@ -93,7 +93,6 @@ class Status(Record):
     parked: bool
     leased: bool
     wanted: int
-    started_at: float | None  # the turn of the worker that has leased it
     error: str | None
     source: str | None
     n_uncopied: int  # events in the source's closed batches
@@ -123,7 +122,7 @@ class ModelKey(NamedTuple):
 _RECORDS = select(streams, Now().label("now")).order_by(streams.c.name)
 _SOURCE = streams.alias("sources")
 _UNCOPIED = _SOURCE.c.n_events - _SOURCE.c.n_buffered - streams.c.n_copied
-STATUSES = (
+_STATUSES = (
     _RECORDS.add_columns(
         *states.c["n_batches", "n_marked", "fit_seconds", "reason", "version", "caught_up"],
         *states.c["n_restated", "n_worked", "n_worked_events", "rebuild_after", "rebuild_until"],
@@ -132,7 +131,7 @@ STATUSES = (
         states.c.updated_at.label("fitted_at"),
         jobs.is_parked.label("parked"),
         jobs.is_leased.label("leased"),
-        *tables.jobs.c["wanted", "started_at", "error"],
+        *tables.jobs.c["wanted", "error"],
         _SOURCE.c.name.label("source"),
         func.coalesce(_UNCOPIED, 0).label("n_uncopied"),
         func.coalesce(_SOURCE.c.n_buffered, 0).label("n_source_buffered"),
@@ -144,8 +143,8 @@ STATUSES = (
 # The statements on every event's path are built once: that takes longer than running them.
 # FOR NO KEY UPDATE lets workers go on inserting rows that refer to the stream.
 _LOCK = _RECORDS.where(streams.c.name == bindparam("key")).with_for_update(key_share=True)
-_BY_NAME = STATUSES.where(streams.c.name == bindparam("key"))
-_BY_ID = STATUSES.where(streams.c.id == bindparam("key"))
+_BY_NAME = _STATUSES.where(streams.c.name == bindparam("key"))
+_BY_ID = _STATUSES.where(streams.c.id == bindparam("key"))
 _MODEL_KEY = select(*streams.c[ModelKey._fields]).where(streams.c.name == bindparam("key"))
 _SAVE = update(streams).where(streams.c.id == bindparam("key"))
 _PIN = (
@@ -183,11 +182,6 @@ def _values(row: Row[Any]) -> dict[str, Any]:
     values = row._asdict()
     moments = {key: values[key] and Moment(*values[key]) for key in ("closed", "newest")}
     return values | moments | {"settings": Settings(**values["settings"])}
-
-
-def status_of(row: Row[Any]) -> Status:
-    """From a row of `STATUSES`."""
-    return Status(**_values(row))
 
 
 def create(
@@ -242,9 +236,10 @@ def lock(tx: Transaction, name: str) -> Record:
 
 
 def lock_by_id(tx: Transaction, stream_id: int) -> Record:
-    for found in _locked(tx, _RECORDS.where(streams.c.id == stream_id)):
-        return found
-    raise NotFoundError("The stream was deleted.")
+    found = _locked(tx, _RECORDS.where(streams.c.id == stream_id))
+    if not found:
+        raise NotFoundError("The stream was deleted.")
+    return found[0]
 
 
 def lock_derived(tx: Transaction, source: Record) -> list[Record]:
@@ -275,12 +270,12 @@ def save(tx: Transaction, record: Record) -> None:
 def statuses(
     tx: Transaction, *, names: Collection[str] | None = None, group: str | None = None
 ) -> list[Status]:
-    query = STATUSES
+    query = _STATUSES
     if names is not None:
         query = query.where(streams.c.name.in_(names))
     if group is not None:
         query = query.where(streams.c.group_name == group)
-    return [status_of(row) for row in tx.execute(query)]
+    return [Status(**_values(row)) for row in tx.execute(query)]
 
 
 def status(tx: Transaction, which: str | int) -> Status:
@@ -288,7 +283,7 @@ def status(tx: Transaction, which: str | int) -> Status:
     row = tx.execute(_BY_NAME if isinstance(which, str) else _BY_ID, {"key": which}).first()
     if row is None:
         raise missing(which) if isinstance(which, str) else NotFoundError("The stream was deleted.")
-    return status_of(row)
+    return Status(**_values(row))
 
 
 def model_key(tx: Transaction, name: str) -> ModelKey:

@@ -19,7 +19,7 @@ from pathlib import Path
 from tests.rigs import sequences
 from tests.rigs.processes import environment, eventually
 
-MODULES = ("remstream_service.app", "remstream_workers.consumer", "psycopg", "uvicorn.server")
+MODULES = ("remstream_service.app", "remstream_workers.kafka.consumer", "psycopg", "uvicorn.server")
 # A fork takes along no thread but its own, so the libraries must have started none.
 ONE_THREAD = dict.fromkeys(["REMSTREAM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"], "1")
 

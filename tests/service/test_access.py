@@ -1,6 +1,7 @@
 import httpx
 import pytest
 
+from remstream_service.api.access import stream_in
 from remstream_service.cli import main
 from tests.rigs.processes import serving
 from tests.service.support import DEFINITION, put, refusal
@@ -77,6 +78,18 @@ def test_without_tokens_its_own_pages_and_links_to_it_work(server, client):
     link = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": "document", "Host": "localhost:80"}
     assert client.get("/dashboard", headers=link).status_code == 200
     refusal(client.post("/v1/streams/s/flush", headers=link), 403)
+
+
+def test_a_log_line_names_a_stream_only_if_the_request_is_about_one():
+    for path in (
+        "/v1/streams/s",
+        "/v1/streams/s/events",
+        "/dashboard/s",
+        "/dashboard/streams/s/next",
+    ):
+        assert stream_in(path) == "s"
+    for page in ("groups/g", "streams/new", "streams/preview", "static/live.js"):
+        assert stream_in(f"/dashboard/{page}") is None
 
 
 def test_listening_beyond_loopback_without_a_token_is_refused(tmp_path, capsys, monkeypatch):

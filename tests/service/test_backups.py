@@ -119,7 +119,7 @@ def test_an_earlier_releases_postgresql_is_backed_up_as_it_is(postgres, tmp_path
         database.read_any_schema() as target,
         backups._sqlite(old) as source,
     ):
-        backups._create_tables(target, "0001")
+        schema.run_revisions(target, "0001")
         backups._copy(source, target, silent)
     assert content(url, tmp_path) == content(old, tmp_path)
 

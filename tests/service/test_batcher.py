@@ -9,7 +9,7 @@ from remstream.reading import read_events
 from remstream_store import streams
 from remstream_store.database import Database
 from remstream_store.errors import ConflictError
-from remstream_store.log import Key
+from remstream_store.receipts import Key
 from remstream_workers import batcher
 from remstream_workers.intake import BacklogError, Intake
 from tests.rigs.processes import eventually

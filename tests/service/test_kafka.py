@@ -13,14 +13,15 @@ from remstream_service.exports import event_rows
 from remstream_store import jobs, messages
 from remstream_store.database import Database
 from remstream_store.messages import Mark, Partition
-from remstream_workers import kafka, positions
+from remstream_workers import positions
 from remstream_workers.caches import Models
-from remstream_workers.consumer import Consumer
 from remstream_workers.decoding import Message
 from remstream_workers.fitter import Fitter
 from remstream_workers.inbox import Inbox
 from remstream_workers.intake import Intake
-from remstream_workers.recovery import Log
+from remstream_workers.kafka import clients
+from remstream_workers.kafka.consumer import Consumer
+from remstream_workers.kafka.recovery import Log
 from tests.rigs.brokers import MockBroker
 from tests.rigs.processes import Process, eventually
 from tests.rigs.sequences import as_csv, rows
@@ -403,7 +404,7 @@ def test_a_fenced_consumer_exits_and_says_why(intake, mock, tmp_path):
 def test_a_compacted_topic_is_refused_by_send_and_reported_by_a_consumer(
     intake, broker, tmp_path, capsys, caplog, monkeypatch
 ):
-    monkeypatch.setattr(kafka, "CONFIG_SECONDS", 30)
+    monkeypatch.setattr(clients, "CONFIG_SECONDS", 30)
     topic = broker.new_topic(**{"cleanup.policy": "compact"})
     send_file(tmp_path, broker, topic, code=2)
     assert "cleanup.policy=compact" in capsys.readouterr().err

@@ -4,6 +4,7 @@ from collections import Counter
 from contextlib import closing
 from random import Random
 
+import httpx
 import pytest
 from pydantic_core import to_json
 
@@ -72,6 +73,14 @@ def test_bad_rows_are_named_as_in_the_file_and_nothing_is_sent(client, send):
 def test_a_missing_stream_or_service_is_explained(client, send):
     assert "Give --formula to create it" in send(code=2).err
     assert "Cannot reach" in send(url=f"http://127.0.0.1:{free_port()}", code=2).err
+
+
+def test_a_failure_without_a_message_is_named_by_its_kind(send, monkeypatch):
+    def time_out(*arguments, **options):
+        raise httpx.ReadTimeout("")
+
+    monkeypatch.setattr(httpx.Client, "request", time_out)
+    assert ": ReadTimeout. Check --url" in send(code=2).err
 
 
 def test_send_waits_out_back_pressure(tmp_path, send, monkeypatch):

@@ -7,7 +7,6 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from alembic import command
 from sqlalchemy import MetaData, create_engine, func, insert, select, text
 
 from remstream_store import dialects, heartbeat, jobs, log, saved, schema, streams, tables, urls
@@ -146,9 +145,7 @@ def first_release_on(url, tmp_path):
     target, old = create_engine(urls.parse(url)), MetaData()
     old.reflect(source)
     with source.connect() as reading, target.begin() as writing:
-        settings = schema.config()
-        settings.attributes["connection"] = writing
-        command.upgrade(settings, "0001")
+        schema.run_revisions(writing, "0001")
         for table in old.sorted_tables:
             rows = [row._asdict() for row in reading.execute(select(table))]
             if table.name == "states":

@@ -36,7 +36,9 @@ _CLOCKS = {"dated": "dates", "numbers": "numbers as times", "untimed": "no times
 
 
 def clock_of(events: Events) -> str:
-    return "untimed" if not events.timed else "dated" if events.dated else "numbers"
+    if not events.timed:
+        return "untimed"
+    return "dated" if events.dated else "numbers"
 
 
 def problems(stream: Record, model: Model, events: Events, horizon: Moment | None) -> list[Problem]:
@@ -150,7 +152,7 @@ def _room(stream: Record) -> int:
 
 
 def _cut(stream: Record, events: Events, last_closed_by: str) -> Iterator[Part]:
-    """The clock is the cause of the last batch only if that falls short."""
+    """The events in batches. A last batch that is full closes by size rather than by the clock."""
     size, n_left = _room(stream), len(events)
     batches = events.batches(size)
     while n_left:
@@ -178,8 +180,13 @@ def _merged(parts: Iterable[Part]) -> Iterator[Part]:
     yield Events.concat(gathered), ending
 
 
+def next_numbers(stream: Record, count: int) -> np.ndarray:
+    """What stands for the times of the stream's next events, if they have none."""
+    return stream.n_events + np.arange(1.0, count + 1)
+
+
 def _numbered(stream: Record, events: Events) -> Events:
-    return replace(events, time=stream.n_events + np.arange(1.0, len(events) + 1), timed=True)
+    return replace(events, time=next_numbers(stream, len(events)), timed=True)
 
 
 def _accept(stream: Record, events: Events) -> Events:

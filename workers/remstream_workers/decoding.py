@@ -172,7 +172,8 @@ def read(delivery: Delivery, model: Model, fields: Mapping[str, str] | None = No
 
 def _in_order(parts: list[Events]) -> Events:
     events = parts[0] if len(parts) == 1 else Events.concat(parts)
-    return events[np.lexsort((events.row, events.remainder, events.time * events.timed))]
+    keys = (events.row, events.remainder, events.time) if events.timed else (events.row,)
+    return events[np.lexsort(keys)]
 
 
 def _read(

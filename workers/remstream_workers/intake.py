@@ -13,7 +13,7 @@ from remstream.errors import InputError, RemstreamError
 from remstream.events import Events, Moment
 from remstream.model.model import Model
 from remstream.model.validation import admitted
-from remstream_store import formats, groups, jobs, log, refits, streams
+from remstream_store import formats, groups, jobs, receipts, refits, streams
 from remstream_store.database import Database, Transaction
 from remstream_store.errors import ConflictError
 from remstream_store.heartbeat import long_write
@@ -95,14 +95,14 @@ class Intake:
             return self.models.of(tx, streams.model_key(tx, name))
 
     def add(
-        self, name: str, events: Events, *, as_batch: bool, key: log.Key | None = None
+        self, name: str, events: Events, *, as_batch: bool, key: receipts.Key | None = None
     ) -> Document:
         """Stores the events and returns a receipt. A key seen before gets its first receipt."""
         if not len(events):
             raise InputError("There are no events in the request; expected at least one.")
         with long_write(self.database) as tx:
             stream = streams.lock(tx, name)
-            if key and (receipt := log.find_receipt(tx, stream.id, key)):
+            if key and (receipt := receipts.find(tx, stream.id, key)):
                 return receipt | {"repeated": True}
             derived.require_own_events(tx, stream)
             model, events, warnings = wrong_dates.screen(
@@ -113,12 +113,15 @@ class Intake:
             if not warnings and stream.n_logged >= self.max_backlog:
                 self._require_room(streams.status(tx, stream.id))
             warnings += wrong_dates.forewarning(stream, events)
-            (batcher.add_batch if as_batch else batcher.add_events)(tx, stream, events)
+            if as_batch:
+                batcher.add_batch(tx, stream, events)
+            else:
+                batcher.add_events(tx, stream, events)
             wrong_dates.reconsider(tx, stream, model)
             streams.save(tx, stream)
             receipt = _receipt(stream, [*events.warnings, *warnings], n_events=len(events))
             if key:
-                log.keep_receipt(tx, stream.id, key, receipt)
+                receipts.keep(tx, stream.id, key, receipt)
         return receipt
 
     def flush(self, name: str) -> Document:
@@ -128,7 +131,9 @@ class Intake:
             streams.save(tx, stream)
         return _receipt(stream, [], n_events=0)
 
-    def correct(self, name: str, request: requests.Request, key: log.Key | None = None) -> Document:
+    def correct(
+        self, name: str, request: requests.Request, key: receipts.Key | None = None
+    ) -> Document:
         """Changes the log now, and leaves fitting it again to a worker. Returns a receipt."""
         warnings = [
             warning
@@ -138,7 +143,7 @@ class Intake:
         ]
         return self._correct(name, partial(requests.resolve, request=request), key, warnings)
 
-    def replay(self, name: str, key: log.Key | None = None) -> Document:
+    def replay(self, name: str, key: receipts.Key | None = None) -> Document:
         """A correction that adds the rejected events which the stream can now take."""
         return self._correct(name, replay.resolve, key, [])
 
@@ -159,7 +164,8 @@ class Intake:
                     warnings.append(f"The derived stream {each.name!r} stays as it is. {error}")
                 else:
                     streams.replace_model(tx, each, amended.to_dict())
-                    warnings += amended.warnings if each is stream else []
+                    if each is stream:
+                        warnings += amended.warnings
         return warnings
 
     def refit(self, name: str) -> None:
@@ -176,12 +182,12 @@ class Intake:
         self,
         name: str,
         resolve: Callable[[Transaction, Record, Model], rewriting.Change | None],
-        key: log.Key | None,
+        key: receipts.Key | None,
         warnings: list[str],
     ) -> Document:
         with long_write(self.database) as tx:
             stream = streams.lock(tx, name)
-            if key and (receipt := log.find_receipt(tx, stream.id, key)):
+            if key and (receipt := receipts.find(tx, stream.id, key)):
                 return receipt | {"repeated": True}
             derived.require_own_events(tx, stream)
             model = self.models.of(tx, stream)
@@ -194,7 +200,7 @@ class Intake:
                 counts = {"n_removed": len(change.removed), "n_added": change.n_added}
                 receipt = _receipt(stream, warnings, correction=stream.n_corrections, **counts)
             if key:
-                log.keep_receipt(tx, stream.id, key, receipt)
+                receipts.keep(tx, stream.id, key, receipt)
         return receipt
 
     def _lock_with_all_events(self, tx: Transaction, name: str) -> Record:

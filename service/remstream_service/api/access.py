@@ -18,7 +18,7 @@ from remstream_workers import log_context
 OPEN_PATHS = ("/healthz", "/readyz")
 STATIC_PATHS = ("/dashboard/static/", "/docs/static/")
 READS = ("GET", "HEAD")
-STREAM_PATH = re.compile(r"/v1/streams/([^/]+)|/dashboard/(?!static/)([^/]+)")
+STREAM_PATHS = ("/v1/streams/([^/]+).*", "/dashboard/([^/]+)", "/dashboard/streams/([^/]+)/next")
 SAFETY_HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -122,6 +122,14 @@ def _matches(given: bytes, token: str | None) -> bool:
     return bool(token) and hmac.compare_digest(given, str(token).encode())
 
 
+def stream_in(path: str) -> str | None:
+    """The stream that a request is about, for the log."""
+    for pattern in STREAM_PATHS:
+        if found := re.fullmatch(pattern, path):
+            return found[1]
+    return None
+
+
 class Guard:
     def __init__(self, app: ASGIApp, access: Access) -> None:
         self._app = app
@@ -137,6 +145,6 @@ class Guard:
         refusal = None
         if scope["type"] == "http" and scope["path"] not in OPEN_PATHS:
             refusal = self._access.refusal(scope["method"], Headers(scope=scope), scope["path"])
-        named = STREAM_PATH.match(scope.get("path", ""))
-        log_context.start_task({"stream": named[1] or named[2]} if named else {})
+        stream = stream_in(scope.get("path", ""))
+        log_context.start_task({} if stream is None else {"stream": stream})
         await (refusal or self._app)(scope, receive, send_marked)

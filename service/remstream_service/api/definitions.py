@@ -200,7 +200,8 @@ class Definition(Options):
         )
         try:
             if isinstance(table, File):
-                arguments |= {} if table.text is None else {"encoding": "utf-8"}
+                if table.text is not None:
+                    arguments["encoding"] = "utf-8"
                 table = _content(table)
             return _READERS[key](table, warn=warnings.append, **arguments)
         except InputError as error:

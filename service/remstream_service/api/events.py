@@ -27,13 +27,13 @@ from remstream_service.api.requests import (
     Writer,
     event_arguments,
     parsing,
-    wait_for,
 )
 from remstream_service.api.responses import Json, download
+from remstream_service.api.waiting import wait_for
 from remstream_service.documents import Documents, Outcome
 from remstream_store import fits
 from remstream_store.errors import NotFoundError, UnavailableError
-from remstream_store.log import Key
+from remstream_store.receipts import Key
 from remstream_workers.intake import Intake
 
 router = APIRouter(prefix="/v1", tags=["Events"], route_class=CheckedRoute)

@@ -1,13 +1,10 @@
 """What routes take from a request: the service, names, options, and bodies within limits."""
 
-import asyncio
 import json
 import logging
 from codecs import BOM_UTF8
 from collections.abc import Callable, Coroutine, Iterator
-from contextlib import nullcontext
 from dataclasses import fields
-from functools import partial
 from typing import Annotated, Any, Literal, TypeVar
 
 import anyio
@@ -163,38 +160,3 @@ def json_text(body: bytes) -> bytes:
 async def parsing(request: Request, work: Callable[[], Result]) -> Result:
     """Runs work on a body in a thread, a few at a time."""
     return await anyio.to_thread.run_sync(work, limiter=request.app.state.parsers)
-
-
-async def wait_for(
-    request: Request,
-    look: Callable[[], Result],
-    is_final: Callable[[Result], Any],
-    seconds: float,
-    wakeup: str | None = None,
-    look_first: bool = True,
-) -> Result:
-    """Looks until the result is final or waiting has lost its point. Holds no thread between.
-
-    It looks at once after each `wakeup`, and at growing intervals in case none comes. Without
-    `look_first` it begins by waiting, since the result cannot be there yet.
-    """
-    start, news = anyio.current_time(), asyncio.Event()
-    tell = partial(asyncio.get_running_loop().call_soon_threadsafe, news.set)
-    wakeups = request.app.state.intake.database.wakeups
-
-    async def pause(waited: float) -> None:
-        with anyio.move_on_after(min((0.05 if wakeup else 0.005) + waited / 10, 0.25)):
-            await news.wait()
-        news.clear()
-
-    with wakeups.watching(wakeup, tell) if wakeup else nullcontext():
-        if not look_first:
-            await pause(0)
-        while True:
-            result = await anyio.to_thread.run_sync(look)
-            waited = anyio.current_time() - start
-            if is_final(result) or waited >= seconds:
-                return result
-            if request.app.state.is_closing() or await request.is_disconnected():
-                return result
-            await pause(waited)

@@ -18,9 +18,9 @@ from remstream_service.api.requests import (
     Reader,
     StandardErrors,
     Writer,
-    wait_for,
 )
 from remstream_service.api.responses import RETRY_AFTER, Json, download
+from remstream_service.api.waiting import wait_for
 from remstream_service.documents import PAGE
 
 MAX_PAGE = 10_000
@@ -56,7 +56,9 @@ def get_history(
 ) -> Response:
     """Each batch's own estimates and the pooled ones after it, oldest first."""
     first = documents.history(name, after, limit or PAGE, level, side, thin)
-    if format != "csv" and (format or not request.headers.get("accept", "").startswith("text/csv")):
+    if format is None:
+        format = "csv" if request.headers.get("accept", "").startswith("text/csv") else "json"
+    if format == "json":
         return Json(first)
 
     is_dynamic = documents.stream(name)["model"]["pooling"] == "dynamic"

@@ -170,7 +170,7 @@ def simulate(
     if n_actors is not None and not 2 <= n_actors <= MAX_ACTORS:
         raise InputError(f"--n-actors is {n_actors}; expected a number from 2 to {MAX_ACTORS:,}.")
     check_outputs(None, model, output)
-    built = model.build(reading, actors=n_actors and [*range(1, n_actors + 1)])
+    built = model.build(reading, actors=[*range(1, n_actors + 1)] if n_actors else None)
     given = {TIE: coefficients, "sender": sender_coefficients, "receiver": receiver_coefficients}
     values = {}
     for side, text in given.items():

@@ -23,7 +23,7 @@ from remstream_service.cli.flags import (
     switch,
 )
 from remstream_service.cli.sending import StreamFlags
-from remstream_service.cli.serving import checked_token
+from remstream_service.cli.serving import PATIENCE, PatienceFlag, TokenFlag, checked_token
 from remstream_service.cli.terminal import print_estimates, progress_bar, tell, warn
 
 if TYPE_CHECKING:
@@ -39,13 +39,8 @@ commands = typer.Typer()
 class ServiceFlags:
     stream: Annotated[str, flag("NAME", "The stream.")] = ""
     url: Annotated[str, flag("URL", "The service.")] = "http://localhost:8000"
-    token: Annotated[
-        str | None,
-        typer.Option("--token", envvar="REMSTREAM_WRITE_TOKEN", metavar="T", help="Its token."),
-    ] = None
-    patience: Annotated[
-        float, typer.Option(metavar="SECONDS", min=0, max=1e6, help="How long to keep retrying.")
-    ] = 300
+    token: TokenFlag = None
+    patience: PatienceFlag = PATIENCE
     wait: Annotated[bool, switch("--wait", "Print the estimates once they are ready.")] = False
     json: JsonFlag = False
 

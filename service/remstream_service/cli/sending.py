@@ -6,8 +6,6 @@ from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from remstream.errors import InputError
 from remstream.progress import Progress
 from remstream.reading import ReadOptions
@@ -20,7 +18,14 @@ from remstream_service.cli.flags import (
     grouped,
     switch,
 )
-from remstream_service.cli.serving import KafkaFlags, checked_token, setting
+from remstream_service.cli.serving import (
+    PATIENCE,
+    KafkaFlags,
+    PatienceFlag,
+    TokenFlag,
+    checked_token,
+    setting,
+)
 from remstream_service.cli.terminal import print_estimates, progress_bar, tell, warn
 
 if TYPE_CHECKING:
@@ -45,16 +50,11 @@ def send(
     events: EventsArgument,
     stream: Annotated[str, flag("NAME", "The stream. With a formula, it is created if need be.")],
     url: Annotated[str | None, flag("URL", "The service, such as http://localhost:8000.")] = None,
-    token: Annotated[
-        str | None,
-        typer.Option("--token", envvar="REMSTREAM_WRITE_TOKEN", metavar="T", help="Its token."),
-    ] = None,
+    token: TokenFlag = None,
     loose: Annotated[bool, switch("--loose", "Let the service gather them into batches.")] = False,
     wait: Annotated[bool, switch("--wait", "Print the estimates once all is pooled.")] = False,
     json: JsonFlag = False,
-    patience: Annotated[
-        float, typer.Option(metavar="SECONDS", min=0, max=1e6, help="How long to keep retrying.")
-    ] = 300,
+    patience: PatienceFlag = PATIENCE,
     topic: Annotated[str | None, setting("topic", "T", "The Kafka topic.")] = None,
     *,
     kafka: KafkaFlags,
@@ -76,9 +76,11 @@ def send(
             raise InputError(
                 "Kafka only carries events. Creating a stream and --wait need --url instead."
             )
+        from remstream_service.producer import produce
+
         with progress_bar() as progress:
             sequence = _read_for_kafka(events, model.two_mode, reading)
-            client.produce(sequence, stream, topic, kafka.settings(), patience, progress, warn)
+            produce(sequence, stream, topic, kafka.settings(), patience, progress, warn)
         tell(f"Sent {len(sequence):,} events for {stream!r} to the topic {topic!r}.")
         return
     remote = client.Remote(url, stream, checked_token("token", token), patience)

@@ -1,4 +1,4 @@
-"""Flags of the commands that run or reach the service. Each is an environment variable too."""
+"""Flags of the commands that run or reach the service. Most are an environment variable too."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,9 +27,17 @@ HealthFileFlag = Annotated[
     Path | None, setting("health-file", "FILE", "Touched every few seconds while all is well.")
 ]
 BrokersFlag = Annotated[str | None, setting("brokers", "HOST:PORT", "Kafka brokers, with commas.")]
+TokenFlag = Annotated[
+    str | None,
+    typer.Option("--token", envvar="REMSTREAM_WRITE_TOKEN", metavar="T", help="Its token."),
+]
+PatienceFlag = Annotated[
+    float, typer.Option(metavar="SECONDS", min=0, max=1e6, help="How long to keep retrying.")
+]
 
 DATABASE = "remstream.db"
 MAX_BACKLOG = 1_000_000
+PATIENCE = 300
 
 
 @dataclass(frozen=True)

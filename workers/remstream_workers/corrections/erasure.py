@@ -11,7 +11,7 @@ from remstream.documents import Document
 from remstream.errors import InputError
 from remstream.events import Events
 from remstream.model.model import Model
-from remstream_store import log, set_aside
+from remstream_store import receipts, set_aside
 from remstream_store.database import Transaction
 from remstream_store.streams import Record
 from remstream_workers import wrappers
@@ -49,7 +49,7 @@ def is_mentioned(tx: Transaction, stream: Record, document: Document, name: str)
 
 def erase_mentions(tx: Transaction, stream: Record, name: str) -> None:
     """In receipts, and under `rejected`. Other events of a rejected message stay."""
-    log.forget_in_receipts(tx, stream.id, name)
+    receipts.forget_actor(tx, stream.id, name)
     for rows in set_aside.pages(tx, stream):
         dropped = []
         for row in rows:

@@ -1,6 +1,5 @@
 """From a correction as a user asks for it to the events that it removes and adds."""
 
-import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -15,7 +14,7 @@ from remstream_store.database import Transaction
 from remstream_store.streams import Record
 from remstream_workers import batcher
 from remstream_workers.corrections import erasure
-from remstream_workers.corrections.rewriting import NO_POSITIONS, Change
+from remstream_workers.corrections.rewriting import NO_POSITIONS, Change, just_after
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ def at_the_end(stream: Record, events: Events) -> Events:
     """Events without times follow all that the stream has."""
     if events.timed:
         return events
-    return replace(events, time=stream.n_events + np.arange(1.0, len(events) + 1))
+    return replace(events, time=batcher.next_numbers(stream, len(events)))
 
 
 def _checked(stream: Record, model: Model, events: Events, erased: str | None) -> Events:
@@ -87,7 +86,7 @@ def _require_clock(stream: Record, dated: bool, part: str) -> None:
 
 def _after(tx: Transaction, stream: Record, moment: Moment) -> np.ndarray:
     _require_clock(stream, moment.dated, "remove.after")
-    later = moment._replace(remainder=math.nextafter(moment.remainder, math.inf))
+    later = just_after(moment)
     for batch in log.scan(tx, stream, log.reaching(tx, stream, moment.time)):
         n_kept = np.count_nonzero(batch.events.before(later))
         if n_kept < len(batch.events):

@@ -45,18 +45,17 @@ def apply(tx: Transaction, stream: Record, model: Model, change: Change) -> Mode
     n_unchanged = log.events_before(tx, stream.id, first)
     # States are locked before jobs, so every stream is rewound before any batch closes.
     document = _rewind(tx, stream, model.to_dict(), change, first, n_events)
-    documents = {}
+    stored = {follower.id: streams.model(tx, follower.id) for follower in followers}
+    corrected = dict(stored)
     for follower in followers:
         again = derived.first_to_copy_again(tx, follower, n_unchanged)
-        own = streams.model(tx, follower.id)
         if again is not None or change.actor is not None:
-            documents[follower.id] = own, _rewind(tx, follower, own, change, again or 1, n_events)
+            own = stored[follower.id]
+            corrected[follower.id] = _rewind(tx, follower, own, change, again or 1, n_events)
             derived.copy_again(tx, follower, again or 1)
-        else:
-            documents[follower.id] = own, own
     _rewrite(tx, stream, change, first)
     for follower in followers:
-        _keep_model(tx, follower, *documents[follower.id], stream.newest)
+        _keep_model(tx, follower, stored[follower.id], corrected[follower.id], stream.newest)
         streams.save(tx, follower)
     document = _keep_model(tx, stream, model.to_dict(), document, stream.newest)
     return model if document == model.to_dict() else Model.from_dict(document)
@@ -149,11 +148,12 @@ def _edited(batches: Iterable[log.Batch], change: Change) -> Iterator[batcher.Pa
         stays[removed[start:stop] - batch.start] = False
         events = batch.events[stays]
         if added is not None and len(added):
+            own_end = just_after(batch.events.moment(-1))
             if following is None:
                 takes_later = batch.closed_by != log.SENT or not stays[-1]
-                boundary = Moment(math.inf) if takes_later else _just_after(batch.events)
+                boundary = Moment(math.inf) if takes_later else own_end
             elif stop < len(removed) and removed[stop] == following.start:
-                boundary = _just_after(batch.events)  # they stand in for the next one's first
+                boundary = own_end  # they stand in for the next one's first
             else:
                 boundary = following.events.moment(0)
             n_own = np.count_nonzero(added.before(boundary))
@@ -163,6 +163,5 @@ def _edited(batches: Iterable[log.Batch], change: Change) -> Iterator[batcher.Pa
         yield added, log.OPEN
 
 
-def _just_after(events: Events) -> Moment:
-    last = events.moment(-1)
-    return last._replace(remainder=math.nextafter(last.remainder, math.inf))
+def just_after(moment: Moment) -> Moment:
+    return moment._replace(remainder=math.nextafter(moment.remainder, math.inf))

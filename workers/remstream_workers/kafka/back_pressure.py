@@ -9,11 +9,11 @@ import confluent_kafka
 from remstream_store import streams
 from remstream_store.database import Database
 from remstream_store.messages import Partition
-from remstream_workers import kafka
+from remstream_workers.kafka import clients
 
 REVIEW_SECONDS = 0.5
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger("remstream_workers.consumer")  # its lines are the consumer's
 
 
 class BackPressure:
@@ -35,7 +35,7 @@ class BackPressure:
                 if (partition.topic, partition.partition) not in assigned:
                     continue
                 if partition not in self.paused:
-                    self._client.pause([kafka.place(partition)])
+                    self._client.pause([clients.place(partition)])
                     logger.warning("paused", extra=partition._asdict() | {"stream": name})
                 self.paused.setdefault(partition, set()).add(name)
 
@@ -50,7 +50,7 @@ class BackPressure:
     def resume(self, partitions: Collection[Partition]) -> None:
         for partition in partitions:
             if self.paused.pop(partition, None):
-                self._client.resume([kafka.place(partition)])
+                self._client.resume([clients.place(partition)])
                 logger.info("resumed", extra=partition._asdict())
 
     def _overfull(self, names: Iterable[str]) -> set[str]:

@@ -12,8 +12,8 @@ import confluent_kafka
 from confluent_kafka import KafkaError, KafkaException
 
 from remstream_store.messages import Mark, Partition, Position
-from remstream_workers import kafka
 from remstream_workers.decoding import Message
+from remstream_workers.kafka import clients
 from remstream_workers.positions import mark_of, thinned
 
 ANSWER_SECONDS = 10.0
@@ -34,16 +34,16 @@ class Log:
         defaults: Mapping[str, object], given: Mapping[str, str]
     ) -> confluent_kafka.Consumer:
         settings = {key: value for key, value in given.items() if key != "group.instance.id"}
-        return kafka.client(confluent_kafka.Consumer, defaults, settings | _READING)
+        return clients.client(confluent_kafka.Consumer, defaults, settings | _READING)
 
     def watermarks(self) -> tuple[int, int]:
-        return kafka.watermarks(self._client, self.partition, ANSWER_SECONDS)
+        return clients.watermarks(self._client, self.partition, ANSWER_SECONDS)
 
     def marks(self, start: int, stop: int) -> Iterator[Mark]:
         """Those of the messages from offset `start` to just before `stop`."""
         if start >= stop:
             return
-        self._client.assign([kafka.place(self.partition, start)])
+        self._client.assign([clients.place(self.partition, start)])
         while (found := self._next()) is not None and found.offset < stop:
             yield mark_of(found)
             if found.offset == stop - 1:
@@ -55,7 +55,7 @@ class Log:
             if time.monotonic() > deadline:
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
         if (error := found.error()) is None:
-            return kafka.message(found, self.partition)
+            return clients.message(found, self.partition)
         if error.code() == KafkaError._PARTITION_EOF:
             return None
         raise KafkaException(error)

@@ -20,10 +20,11 @@ from remstream_store import messages
 from remstream_store.database import Database
 from remstream_store.errors import UnavailableError
 from remstream_store.messages import Partition, Position
-from remstream_workers import kafka, positions, recovery
-from remstream_workers.back_pressure import BackPressure
+from remstream_workers import positions
 from remstream_workers.decoding import Message
 from remstream_workers.inbox import Inbox
+from remstream_workers.kafka import clients, recovery
+from remstream_workers.kafka.back_pressure import BackPressure
 from remstream_workers.outages import Outage
 from remstream_workers.positions import LogChanged
 
@@ -47,7 +48,7 @@ OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 
 Result = TypeVar("Result")
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger("remstream_workers.consumer")  # operators filter logs by this name
 
 
 class _Stopping(Exception):
@@ -105,7 +106,7 @@ class Consumer:
         self._stopping = stopping
         watching = {"statistics.interval.ms": int(LAG_SECONDS * 1000), "stats_cb": self._count}
         while not stopping.is_set():
-            self._client = kafka.client(
+            self._client = clients.client(
                 confluent_kafka.Consumer, DEFAULTS | watching, self._settings
             )
             self._pressure = BackPressure(self._database, self._client, self._max_backlog)
@@ -159,7 +160,7 @@ class Consumer:
             partition = partitions[place]
             if (error := found.error()) is None:
                 start = starts.get(partition) or self._starts[partition]
-                poll.messages.append(kafka.message(found, partition, start.rewinds))
+                poll.messages.append(clients.message(found, partition, start.rewinds))
             elif error.code() == KafkaError._PARTITION_EOF:
                 poll.ends[partition] = found.offset()
             elif error.code() in OUT_OF_RANGE:
@@ -191,7 +192,7 @@ class Consumer:
                 reached[partition] = end
         if reached:
             with suppress(KafkaException):
-                places = [kafka.place(partition, offset) for partition, offset in reached.items()]
+                places = [clients.place(partition, offset) for partition, offset in reached.items()]
                 self._client.commit(offsets=places, asynchronous=True)
 
     def _warn_of_spread(self, written: Mapping[str, set[Partition]]) -> None:
@@ -231,13 +232,7 @@ class Consumer:
                 self._begin(topic)
             stored = self._patiently(positions.read, self._database, partitions)
         self._starts = self._starts | stored
-        # The last stored message is read again, to see that the log is still the same one.
-        starts = [
-            kafka.place(
-                partition, found.marks[-1].offset if found.marks else found.next_offset or 0
-            )
-            for partition, found in stored.items()
-        ]
+        starts = [clients.place(partition, _first_to_read(at)) for partition, at in stored.items()]
         incremental = "cooperative" in self._settings.get("partition.assignment.strategy", "")
         if incremental or self._settings.get("group.protocol") == "consumer":
             client.incremental_assign(starts)
@@ -255,17 +250,17 @@ class Consumer:
         with closing(recovery.Log.client(DEFAULTS, self._settings)) as reader:
             numbers = reader.list_topics(topic, QUERY_SECONDS).topics[topic].partitions
             watermarks = {
-                partition: kafka.watermarks(reader, partition, QUERY_SECONDS)
+                partition: clients.watermarks(reader, partition, QUERY_SECONDS)
                 for partition in self._ours(TopicPartition(topic, number) for number in numbers)
             }
         # A topic that starts with ^ is a pattern.
-        from_end = any(each == topic or each[:1] == "^" for each in self._topics_from_end)
+        from_end = any(each == topic or each.startswith("^") for each in self._topics_from_end)
         self._patiently(positions.begin, self._database, watermarks, from_end)
 
     def _check_cleanup(self, topic: str) -> None:
         """Reading on is the best that can be done for a compacted topic, so this only warns."""
         try:
-            if danger := kafka.compaction(topic, self._settings):
+            if danger := clients.compaction(topic, self._settings):
                 logger.error(f"COMPACTED TOPIC: {danger}", extra={"topic": topic})
         except KafkaException as error:
             about = {"topic": topic, "reason": error.args[0].str()}
@@ -292,7 +287,7 @@ class Consumer:
             # A fetch brings the end along; a paused partition is not fetched, so it has to ask.
             with suppress(KafkaException):
                 cached = partition not in self._pressure.paused
-                found = self._client.get_watermark_offsets(kafka.place(partition), 0.5, cached)
+                found = self._client.get_watermark_offsets(clients.place(partition), 0.5, cached)
                 if found and found[1] >= 0:
                     ends[partition] = found[1]
         with self._database.write() as tx:
@@ -308,6 +303,13 @@ class Consumer:
         )
         if replaced and reason is not None:
             logger.critical(reason, extra=partition._asdict())
+
+
+def _first_to_read(position: Position) -> int:
+    """The last stored message is read again, to see that the log is still the same one."""
+    if position.marks:
+        return position.marks[-1].offset
+    return position.next_offset or 0
 
 
 def _raise_if_fatal(error: KafkaError) -> None:
