@@ -6,7 +6,9 @@ import subprocess
 import sys
 from dataclasses import fields
 from pathlib import Path
+from types import SimpleNamespace
 
+import polars as pl
 import pytest
 
 import remstream
@@ -21,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 WITH_SERVICE = ["README", "http", "corrections", "kafka"]
 ON_FILES = ["tutorial", "command-line", "data", "terms", "pooling", "multilevel", "dashboard"]
-ON_FILES += ["event-types", "example", "diagnostics", "sampling"]
+ON_FILES += ["event-types", "diagnostics", "sampling"]
 
 
 def text(page):
@@ -29,7 +31,10 @@ def text(page):
 
 
 def run_examples(page, folder, monkeypatch, replacements=()):
-    """Runs a page's shell and Python blocks in order, and returns what the shell printed."""
+    """Runs a page's shell and Python blocks in order.
+
+    Returns what the shell printed, and the variables that Python was left with.
+    """
     monkeypatch.chdir(folder)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     namespace, printed = {}, ""
@@ -46,18 +51,33 @@ def run_examples(page, folder, monkeypatch, replacements=()):
             )
             assert done.returncode == 0, done.stderr
             printed += done.stdout
-    return printed
+    return printed, SimpleNamespace(**namespace)
 
 
 @pytest.mark.parametrize("page", ON_FILES)
 def test_the_examples_run(page, tmp_path, monkeypatch):
-    printed = run_examples(page, tmp_path, monkeypatch)
+    printed, _ = run_examples(page, tmp_path, monkeypatch)
     if page == "tutorial":
         assert re.search(r"```text\n(.*?)```", text(page), re.DOTALL)[1] in printed
 
 
-@pytest.mark.parametrize("page", WITH_SERVICE)
-def test_the_examples_run_against_a_service(page, tmp_path, monkeypatch):
+def test_the_worked_example_finds_what_its_text_says(tmp_path, monkeypatch):
+    _, made = run_examples("example", tmp_path, monkeypatch)
+    for measure in ("aic", "bic", "mean_log_loss"):
+        assert made.comparison.to_frame().sort(measure)["name"][0] == "by type"
+    for row in made.result.coefficients():
+        assert abs(row["estimate"] - made.truth[row["name"]]) < 3 * row["se"]
+    live = made.stream.estimates()
+    assert (abs(live.estimate - made.result.estimate) < 0.25 * live.se).all()
+    assert made.checks.summary["mean_log_loss"] < made.checks.summary["chance_log_loss"]
+    measures = made.checks.to_dict()["simulated"]["measures"]
+    assert [row for row in measures if not row["lower"] <= row["observed"] <= row["upper"]] == []
+    _, sender, receiver, kind = pl.read_csv("office.csv").row(-1)
+    first = made.prediction.events[0]
+    assert (first["sender"], first["receiver"], first["type"]) == (receiver, sender, kind)
+
+
+def test_the_examples_run_one_after_another_against_one_service(tmp_path, monkeypatch):
     with running_broker() as broker, serving(tmp_path) as server:
         topic = broker.new_topic()
         replacements = [
@@ -67,11 +87,15 @@ def test_the_examples_run_against_a_service(page, tmp_path, monkeypatch):
             ("localhost:9092 --topic events", f"{broker.address} --topic {topic}"),
         ]
         with Process(tmp_path, "consume", *broker.consumer_flags(topic)):
-            assert '"coefficients"' in run_examples(page, tmp_path, monkeypatch, replacements)
-            if page in ("README", "kafka"):
-                eventually(
-                    lambda: server.client.get("/v1/streams/live").json()["n_events"] == 2000, 60
-                )
+            for page in WITH_SERVICE:
+                printed, _ = run_examples(page, tmp_path, monkeypatch, replacements)
+                assert '"coefficients"' in printed, page
+
+            def sent_through_kafka():
+                paths = ["/v1/streams/live", "/v1/streams/replies"]
+                return [server.client.get(path).json()["n_events"] for path in paths]
+
+            eventually(lambda: sent_through_kafka() == [2000, 2000], 60)
 
 
 @pytest.mark.parametrize("page", PAGES)
