@@ -40,7 +40,7 @@ class Events:
     row: np.ndarray  # int64: where each event stood in its source, for error messages
     names: Sequence[str]
     dated: bool = False
-    timed: bool = True  # False if the source had no times: `time` then counts 1, 2, 3, ...
+    timed: bool = True  # False if the source had no times: `time` then counts the rows
     warnings: tuple[str, ...] = ()
     type: np.ndarray | None = None  # int32 positions in `types`; None unless types were read
     types: Sequence[str] = ()
@@ -67,6 +67,17 @@ class Events:
     def sorted(self) -> "Events":
         """In time order; simultaneous events keep their order."""
         return self[np.lexsort((self.remainder, self.time))]
+
+    def numbered(self, after: Moment | None = None) -> "Events":
+        """Untimed events with the times that fits give them: 1, 2, 3, ..., or on from `after`.
+
+        As read, they have their rows' numbers, which skip dropped rows and repeat for a row that
+        lists several receivers.
+        """
+        if self.timed:
+            return self
+        first = 1 if after is None else np.floor(after.time) + 1
+        return replace(self, time=first + np.arange(len(self), dtype=float))
 
     def before(self, moment: Moment) -> np.ndarray:
         """Which events are strictly older than `moment`."""

@@ -118,8 +118,7 @@ class History:
         """Numbers untimed events on from here, and refuses events that do not come next."""
         last = self.last
         if not events.timed:
-            first = 1 if last is None else np.floor(last.time) + 1
-            events = replace(events, time=first + np.arange(len(events), dtype=float), timed=True)
+            events = replace(events.numbered(last), timed=True)
         if last is None:
             return events
         if events.dated != last.dated:

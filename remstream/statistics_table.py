@@ -52,7 +52,7 @@ def statistics(
     >>> table.select("time", "wait", "inertia").rows()
     [(2.0, 1.0, 1.0), (4.0, 2.0, 2.0)]
     """
-    events = model.read(events)
+    events = model.read(events).numbered()
     start = whole_number("start", start, 0, max(len(events) - 1, 0))
     stop = len(events) if stop is None else whole_number("stop", stop, start + 1, 2**62)
     if not len(events):

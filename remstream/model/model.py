@@ -20,7 +20,7 @@ from remstream.events import Events, Moment
 from remstream.limits import MAX_SAMPLE
 from remstream.model.design import Design, read_design
 from remstream.model.event_types import EventTypes
-from remstream.model.validation import admitted, find_problems
+from remstream.model.validation import admitted, find_problems, refuse_untimed_absences
 from remstream.reading import parse_time, read_events
 from remstream.reading.options import checked_timezone
 from remstream.terms import memory as memories
@@ -257,17 +257,24 @@ class Model:
         self.covariates.refuse_conflicts()
         return find_problems(self, events)
 
-    def read(self, source: Any) -> Events:
-        """Reads events and refuses those that the model cannot take."""
-        options = {key: self._options[key] for key in ["type_column"] if key in self._options}
-        events = read_events(
-            source,
-            self_loops=self.two_mode,
-            typed=self.uses_types,
-            timezone=self.timezone,
-            **options,
-        )
-        return admitted(self, events)
+    @property
+    def read_options(self) -> Document:
+        """The keywords with which its events are read."""
+        return {
+            "self_loops": self.two_mode,
+            "typed": self.uses_types,
+            "timezone": self.timezone,
+            "type_column": self._options.get("type_column"),
+        }
+
+    def read(self, source: Any, after: Moment | None = None) -> Events:
+        """Reads events and refuses those that the model cannot take.
+
+        `after` is the end of a stream's earlier events, from which untimed ones are numbered on.
+        """
+        events = admitted(self, read_events(source, **self.read_options))
+        refuse_untimed_absences(self, events, after)
+        return events
 
     def with_coefficients_for(self, events: Events) -> "Model":
         """This model with its undeclared types, and the hours of hour(), taken from `events`."""

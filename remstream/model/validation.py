@@ -53,8 +53,17 @@ def admitted(model: Requirements, events: Events) -> Events:
     return replace(events, warnings=tuple(dict.fromkeys(warnings)))
 
 
+def refuse_untimed_absences(model: Requirements, events: Events, after: Moment | None) -> None:
+    """For untimed events, entries and exits hold for the numbers that the events will get."""
+    covariates = model.covariates
+    if events.timed or not (len(covariates.absence.times) or len(covariates.dyad_absence.times)):
+        return
+    if problems := find_problems(model, replace(events.numbered(after), timed=True)):
+        raise InputError.of(problems)
+
+
 def find_problems(model: Requirements, events: Events) -> list[Problem]:
-    """At most one problem for each row, in row order."""
+    """At most one problem for each row, in row order. Only timed events can be at a wrong time."""
     if not len(events):
         return []
     if mismatch := _time_mismatch(model, events):
@@ -141,7 +150,7 @@ def _row_problems(model: Requirements, events: Events) -> Iterator[Problem]:
     for i, row in _where(events, excluded):
         sender, receiver = (_name(events, mode, i) for mode in MODES)
         message = f"the dyad from {sender!r} to {receiver!r} is not at risk"
-        if len(model.covariates.dyad_absence.times):
+        if events.timed and len(model.covariates.dyad_absence.times):
             message += f" at time {events.moment(i).plain()}"
         yield Problem(row, "receiver", message, "Check the allowed and banned dyads.")
 
@@ -210,7 +219,9 @@ def _not_at_risk(covariates: Covariates, events: Events, ends: list[np.ndarray])
     excluded |= np.isin(observed, codes(covariates.banned))
     if covariates.listed is not None:
         excluded |= ~np.isin(observed, codes(covariates.listed))
-    return excluded | (_latest(absence, codes(absence.owners), observed, events.time) > 0)
+    if events.timed:
+        excluded |= _latest(absence, codes(absence.owners), observed, events.time) > 0
+    return excluded
 
 
 def _latest(changes: Changes, owners: np.ndarray, asked: np.ndarray, at: np.ndarray) -> np.ndarray:

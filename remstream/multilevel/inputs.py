@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from remstream.covariates.summary import data_warnings
-from remstream.documents import Document
 from remstream.errors import InputError
 from remstream.events import Events
 from remstream.model.model import Model
@@ -35,18 +34,12 @@ def naming(name: str) -> Iterator[None]:
 
 
 def read_sequences(source: Any, model: Model, by: str) -> dict[str, Events]:
-    options: Document = {
-        "self_loops": model.two_mode,
-        "typed": model.uses_types,
-        "timezone": model.timezone,
-        "type_column": model.to_dict(tables=False).get("type_column"),
-    }
     if not isinstance(source, Mapping) or by in source:  # the latter is a dict of columns
-        return read_networks(source, by, **options)
+        return read_networks(source, by, **model.read_options)
     sequences = {}
     for name, each in source.items():
         with naming(str(name)):
-            events = sequences[str(name)] = read_events(each, **options)
+            events = sequences[str(name)] = read_events(each, **model.read_options)
             if not len(events):
                 raise InputError("It has no events. Leave it out.")
     return sequences

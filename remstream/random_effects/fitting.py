@@ -143,7 +143,9 @@ def _without_effects(
     warm_up(progress)
     progress("Replaying the events", 0, None)
     design = model.designs[side]
-    return Likelihood(design, False, held([Batch(model, design, History(), events, end)]))
+    return Likelihood(
+        design, False, held([Batch(model, design, History(), events.numbered(), end)])
+    )
 
 
 def _fit(without_effects: Likelihood, prior: Quadratic, progress: Progress) -> _Fit:

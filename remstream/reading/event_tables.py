@@ -131,8 +131,7 @@ def read_networks(
     parts = {}
     for name, members in zip(networks.positions, np.split(order, cuts), strict=False):
         if len(members):
-            part = events[members].compact()
-            parts[name] = part if part.timed else replace(part, time=np.arange(1.0, len(part) + 1))
+            parts[name] = events[members].compact().numbered()
     return parts
 
 
