@@ -4,7 +4,8 @@ An actor's key is its name, except in two-mode data, where a sender and a receiv
 and the key starts with the mode.
 """
 
-from remstream.reading.covariate_tables import HOLDS_UNTIL
+from remstream.events import Events
+from remstream.reading.covariate_tables import HOLDS_UNTIL, Record
 
 MODES = ("sender", "receiver")
 
@@ -20,3 +21,11 @@ def key_of(name: str, mode: str, two_mode: bool) -> str:
 
 def name_of(key: str, two_mode: bool) -> str:
     return key.partition(":")[2] if two_mode else key
+
+
+def mode_of(actor: Record) -> str:
+    return str(actor.get("mode", "")).lower()
+
+
+def keys_in(events: Events, two_mode: bool) -> set[str]:
+    return {key_of(name, mode, two_mode) for mode in MODES for name in events.names_in(mode)}

@@ -1,10 +1,8 @@
 """The fitted curves of a design's splines."""
 
-from statistics import NormalDist
-
 import numpy as np
 
-from remstream.documents import Document
+from remstream.documents import Document, curves_at
 from remstream.model.design import Design
 from remstream.terms import arithmetic
 from remstream.terms.families.expressions import SplineColumn, natural_basis
@@ -13,16 +11,13 @@ from remstream.terms.statistic import Statistic
 N_POINTS = 61
 
 
-def spline_curves(
-    design: Design, estimate: np.ndarray, covariance: np.ndarray, level: float = 0.95
-) -> list[Document]:
+def spline_curves(design: Design, estimate: np.ndarray, covariance: np.ndarray) -> list[Document]:
     """Each spline's share of η between its outer knots, less its share at the first of them."""
     splines: dict[tuple[arithmetic.Node, tuple[float, ...]], list[int]] = {}
     for position, factors in enumerate(design.coefficients):
         if len(factors) == 1 and isinstance(factors[0], SplineColumn):
             splines.setdefault((factors[0].argument, factors[0].knots), []).append(position)
     curves, variable = [], Statistic("x")
-    quantile = -NormalDist().inv_cdf((1 - level) / 2)
     for (argument, knots), positions in splines.items():
         x = np.linspace(knots[0], knots[-1], N_POINTS)
         columns = natural_basis(variable, knots)
@@ -37,8 +32,6 @@ def spline_curves(
                 "x": x.tolist(),
                 "estimate": curve.tolist(),
                 "se": se.tolist(),
-                "lower": (curve - quantile * se).tolist(),
-                "upper": (curve + quantile * se).tolist(),
             }
         )
-    return curves
+    return curves_at(curves, 0.95, None)

@@ -26,7 +26,7 @@ class StackedLikelihoods:
     information: np.ndarray  # (K, P, P)
     shift: np.ndarray  # (K, P)
     inestimable: np.ndarray  # (K, P) bool
-    sources: list[Any]  # each network's likelihood, result or pair, as it was given
+    sources: list[Any]  # each network's likelihood or result as it was given; None for a pair
 
     def each(self, field: str) -> list[Any]:
         """A field of every source; None for those that lack it."""
@@ -104,7 +104,10 @@ def stack(networks: Mapping[Any, Any], names: Sequence[str] | None = None) -> St
         information=information,
         shift=shift,
         inestimable=lacking | square_roots(information)[2],
-        sources=list(networks.values()),
+        sources=[
+            each if isinstance(each, NetworkLikelihood | Estimates) else None
+            for each in networks.values()
+        ],
     )
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import stdtrit
 
-from remstream.documents import TIE, Document, coefficient_rows
+from remstream.documents import TIE, Document, coefficient_rows, curves_at
 from remstream.errors import InputError
 from remstream.multilevel.draws import PosteriorDraws
 from remstream.results import Presentable, TwoSided
@@ -185,8 +185,8 @@ class MultilevelEstimates(Presentable):
             i = self.names.index(name)
             # Student's t allows for Σ being estimated from these few networks.
             freedom = max(sum(name not in each.inestimable for each in self.networks) - 1, 1)
-            reach = stdtrit(freedom, (1 + level) / 2) * np.hypot(sd, self.se[i])
-            rows[i]["lower"], rows[i]["upper"] = (self.estimate[i] + [-reach, reach]).tolist()
+            margin = stdtrit(freedom, (1 + level) / 2) * np.hypot(sd, self.se[i])
+            rows[i]["lower"], rows[i]["upper"] = (self.estimate[i] + [-margin, margin]).tolist()
         return rows
 
     def draws(self, *, networks: bool = False) -> "pl.DataFrame":
@@ -260,8 +260,11 @@ class MultilevelEstimates(Presentable):
             "networks": [self._network(k, level) for k in range(len(self.networks))],
             "warnings": list(self.warnings),
         }
-        document |= _known(loglik=self.loglik, data=self.data, se_type=self.se_type)
-        document |= _known(sample=self.sample, curves=self.curves)
+        document |= _known(
+            loglik=self.loglik, data=self.data, se_type=self.se_type, sample=self.sample
+        )
+        if self.curves:
+            document["curves"] = curves_at(self.curves, level, None)
         if self.posterior:
             document["sampler"] = self.posterior.to_dict()
         return document

@@ -4,10 +4,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 
 from remstream.covariates import MODES, Record, key_of
-from remstream.covariates.keys import RESERVED
+from remstream.covariates.keys import RESERVED, keys_in, mode_of
 from remstream.errors import InputError, suggest
 from remstream.events import Events
 from remstream.model.model import Model
+from remstream.reading.raw_table import listed
 
 DYAD_TABLES = ("dyads", "banned", "ties")
 
@@ -30,7 +31,7 @@ class Split:
             if options[table] is not None
         }
         self.tie_attributes = _filled(options["ties"] or []) - RESERVED
-        self.acting = {name: self._acting(events) for name, events in networks.items()}
+        self.acting = {name: keys_in(events, model.two_mode) for name, events in networks.items()}
         self.appearances = Counter(key for keys in self.acting.values() for key in keys)
         unassigned = {self._key(row) for row in self.tables.get("actors", {}).get(None, [])}
         counts = [self.appearances[key] for key in unassigned]
@@ -42,6 +43,13 @@ class Split:
                 "Each network takes from the actors only those named in its events. To put "
                 f"others at risk too, give the actors a column {by!r}."
             )
+        known = {None, *networks, *map(_as_number, networks)}
+        for table, groups in self.tables.items():
+            if unknown := [label for label in groups if label not in known]:
+                self.warnings.append(
+                    f"Some rows of the {table} are not used, since no events have their {by!r}: "
+                    f"{listed(unknown)}."
+                )
 
     def model_of(self, name: str) -> Model:
         if not self.tables:
@@ -83,15 +91,8 @@ class Split:
         dyad = {mode: events.names[getattr(events, mode)[0]] for mode in MODES}
         return [dyad | zeros] if zeros else []
 
-    def _acting(self, events: Events) -> set[str]:
-        return {
-            key_of(events.names[code], mode, self.model.two_mode)
-            for mode in MODES
-            for code in set(getattr(events, mode).tolist())
-        }
-
     def _key(self, row: Record) -> str:
-        return key_of(row["name"], str(row.get("mode", "")).lower(), self.model.two_mode)
+        return key_of(row["name"], mode_of(row), self.model.two_mode)
 
 
 def _by_network(rows: list[Record], by: str) -> dict[str | float | None, list[Record]]:

@@ -192,3 +192,20 @@ def test_with_actor_effects_a_shift_that_never_occurs_still_lowers_the_mean():
 def test_actor_effects_with_robust_errors_are_refused():
     with pytest.raises(InputError, match="Leave out se"):
         fit_multilevel(classes(), Model("~ (1 | sender)"), se="blocks")
+
+
+def test_a_splines_band_has_the_level_asked_for():
+    result = fit_multilevel(classes(), Model("~ spline(inertia(), knots=c(0, 2, 5))"))
+    (curve,) = result.to_dict(level=0.5)["curves"]
+    margin = np.subtract(curve["upper"], curve["estimate"])
+    assert_allclose(margin, 0.67449 * np.array(curve["se"]), rtol=1e-4)
+
+
+def test_rows_of_a_network_without_events_are_named():
+    networks = classes()
+    first = next(iter(networks))
+    sender, receiver = networks[first].row(0)[1:3]
+    ties = [{"network": each, "from": sender, "to": receiver, "x": 1} for each in (first, "typo")]
+    result = fit_multilevel(networks, Model("~ tie('x')", ties=ties))
+    (warning,) = [text for text in result.warnings if "rows of the ties are not used" in text]
+    assert warning.endswith(": 'typo'.")

@@ -145,7 +145,7 @@ def rare_shift():
     return {k: simulate(model, [0, -0.5], 30, seed=k) for k in range(30)}, model
 
 
-def test_a_shift_that_never_occurs_counts_as_stacks_by_side_a_low_value():
+def test_a_shift_that_never_occurs_counts_as_evidence_of_a_low_value():
     networks, model = rare_shift()
     # With nothing random, the exact answer is that of a Poisson regression on two groups.
     replies = exposure = 0

@@ -133,3 +133,10 @@ def test_a_term_that_one_network_can_estimate_is_held_fixed():
 def test_a_classical_fit_has_no_draws():
     with pytest.raises(InputError, match="Use the method 'bayes'"):
         pool_networks(NETWORKS, names=NAMES).draws()
+
+
+def test_a_pair_may_be_a_row_of_an_array():
+    table = np.array([[0.2, 0.01], [0.5, 0.01], [0.8, 0.01]])
+    result = pool_networks(dict(enumerate(table)), names=["inertia"])
+    assert_allclose(result.estimate, [0.5])
+    assert result.data is None
