@@ -72,7 +72,8 @@ def compare(
         raise InputError("Events are held out in order to rank them. Leave out holdout, or rank.")
     read = {name: read_sequence(events, model) for name, model in named.items()}
     _require_comparable(read)
-    fits, rows = {}, dict[str, list[Document]]()
+    fits = {}
+    rows: dict[str, list[Document]] = {}
     for name, (sequence, model) in read.items():
 
         def report(label: str, done: float, total: float | None, name: str = name) -> None:
@@ -114,6 +115,8 @@ def _require_comparable(read: dict[str, tuple[Events, Model]]) -> None:
         return {key: options.get(key) for key in DEFINING_THE_DATA} | {
             "sides": list(model.designs),
             "actors": set(model.covariates.keys),
+            "entries and exits": _entries_and_exits(model),
+            "types at risk": [design.risk_set.types for design in model.designs.values()],
             "riskset": model.growing,
             "seed": model.seed if model.sample else None,
             "number of events": len(events),
@@ -126,6 +129,12 @@ def _require_comparable(read: dict[str, tuple[Events, Model]]) -> None:
                 f"Models {first} and {name} differ in their {' and '.join(differing)}, so their "
                 "likelihoods cannot be compared. Let them differ in their terms and memory only."
             )
+
+
+def _entries_and_exits(model: Model) -> set[tuple[float, str, float]]:
+    keys, absence = list(model.covariates.keys), model.covariates.absence
+    actors = [keys[position] for position in absence.owners]
+    return set(zip(absence.times.tolist(), actors, absence.values.tolist(), strict=True))
 
 
 def _add_distances_from_the_best(rows: list[Document]) -> None:

@@ -259,3 +259,13 @@ def test_a_chart_that_cannot_be_drawn_says_what_it_needs():
         right().plot("simulated")
     with pytest.raises(InputError, match="Did you mean 'recall'"):
         right().plot("recal")
+
+
+def test_models_whose_members_are_at_risk_at_other_times_or_in_other_types_are_not_compared():
+    events = [{"time": t, "sender": "a", "receiver": "b", "type": "mail"} for t in (1, 2, 3)]
+    late = Model("~ 1", actors=[{"name": "a"}, {"name": "b"}, {"name": "c", "entry": 2}])
+    with pytest.raises(InputError, match="differ in their entries and exits,"):
+        compare(events, [late, Model("~ 1", actors=list("cba"))])
+    by_type = [Model("~ 1", riskset_by_type=True, types=each) for each in (None, "mail,call")]
+    with pytest.raises(InputError, match="differ in their types at risk,"):
+        compare(events, by_type)
