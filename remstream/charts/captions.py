@@ -146,7 +146,7 @@ def _approximations(side: Side) -> list[str]:
     if "half_life" in discounting:
         notes.append(f"Earlier events fade, with a half-life of {discounting['half_life']}")
     if "half_life_events" in discounting:
-        events = f"{discounting['half_life_events']:,g} events"
+        events = f"{discounting['half_life_events']:,.12g} events"
         notes.append(f"Earlier events fade, with a half-life of {events}")
     if n_provisional := document.get("n_provisional"):
         events = formats.count(n_provisional, "event")

@@ -47,8 +47,12 @@ def backdated(rows: list[Change]) -> list[Change]:
 def comings_and_goings(
     joined: float, spells: list[tuple[float, float, float]]
 ) -> Iterator[tuple[float, float]]:
-    """One actor's changes of absence, from rows of (since, entry or NaN, exit or NaN)."""
-    marks = []
+    """One actor's changes of absence, from rows of (since, entry or NaN, exit or NaN).
+
+    `joined` is the `since` of its first rows. It is present from then unless they begin with an
+    entry.
+    """
+    marks = []  # when, whether it leaves, and the row's `since`
     for since, entry, exit_ in spells:
         if not math.isnan(entry):
             marks.append((entry, False, since))
@@ -72,12 +76,25 @@ def closings_and_openings(allowed: list[Spell], banned: list[Spell]) -> list[tup
     edges = {ALWAYS, *(time for spell in allowed + banned for time in spell)} - {math.inf}
     changes, was_closed = [], False
     for time in sorted(edges):
-        is_closed = covers(banned, time) or not covers(allowed, time)
+        is_closed = _covers(banned, time) or not _covers(allowed, time)
         if is_closed != was_closed:
             changes.append((time, is_closed))
             was_closed = is_closed
     return changes
 
 
-def covers(spells: list[Spell], time: float) -> bool:
+def values_after_exits(rows: list[tuple[float, float, Any]]) -> Iterator[tuple[float, Any]]:
+    """One tie's changes at the stops of its rows of (start, stop, value).
+
+    It takes the value of the latest row that still holds, or 0 if none does.
+    """
+    latest_first = sorted(rows, key=lambda row: row[0], reverse=True)
+    for time in {stop for _, stop, _ in rows} - {math.inf}:
+        before = next(value for start, stop, value in latest_first if start < time <= stop)
+        after = next((value for start, stop, value in latest_first if start <= time < stop), 0.0)
+        if after != before:
+            yield time, after
+
+
+def _covers(spells: list[Spell], time: float) -> bool:
     return any(start <= time < stop for start, stop in spells)

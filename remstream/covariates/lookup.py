@@ -17,14 +17,23 @@ from remstream.covariates.changes import (
     backdated,
     closings_and_openings,
     comings_and_goings,
-    covers,
     just_after,
+    values_after_exits,
 )
-from remstream.covariates.keys import ABSENT, HOLDS_FROM, LEFT_OUT, MODES, RESERVED, key_of, name_of
+from remstream.covariates.keys import (
+    ABSENT,
+    HOLDS_FROM,
+    LEFT_OUT,
+    MODES,
+    RESERVED,
+    key_of,
+    mode_of,
+    name_of,
+)
 from remstream.errors import InputError, TooLargeError, suggest
 from remstream.limits import MAX_ACTORS
 from remstream.reading.covariate_tables import HOLDS_UNTIL, Record
-from remstream.reading.data_warnings import spelled_otherwise
+from remstream.reading.data_warnings import alike_but_for_case, spelled_otherwise
 from remstream.reading.options import option
 from remstream.reading.values.times import parse_time
 
@@ -73,9 +82,7 @@ class Covariates:
         self.layers = layers
         self.risk_set_rows = {"dyads": dyads or [], "banned": banned or []}
         self.closed = closed  # whether an actor outside the tables is an error
-        self.declared: bool = (
-            whole.declared if whole else closed
-        )  # whether the user gave the actors
+        self.declared: bool = whole.declared if whole else closed  # whether the user gave them
         self.directed = directed
         self.two_mode = two_mode
         self.dated: set[bool] = set()
@@ -95,7 +102,7 @@ class Covariates:
         self.listed, self.banned, self.dyad_absence = self._risk_set(dyads is not None)
         for layer in layers:
             for row in layer.ties:
-                self._dyad(row, "ties")
+                self._dyad(row, "ties")  # enrols its actors, or refuses unknown ones
         self.absence = self._absence()
 
     def refuse_conflicts(self) -> None:
@@ -111,7 +118,9 @@ class Covariates:
             layers = [list(self._actor_values(layer, column, prefix)) for layer in self.layers]
             rows = self._merged(name, layers)
             self._refuse_gaps(name, prefix, {owner for _, owner, _ in rows})
-            self._attributes[name, prefix] = Changes.of(*self._coded(name, prefix, backdated(rows)))
+            changes = Changes.of(*self._coded(name, prefix, backdated(rows)))
+            self._attributes[name, prefix] = changes
+            self._term_warnings += alike_but_for_case(changes.levels, f"categories of {name!r}")
         return self._attributes[name, prefix]
 
     def tie_attribute(self, name: str) -> Changes:
@@ -181,7 +190,7 @@ class Covariates:
             raise TooLargeError(f"There are more than {MAX_ACTORS:,} actors.")
 
     def _key(self, row: Record) -> str:
-        mode = str(row.get("mode", "")).lower()
+        mode = mode_of(row)
         if self.two_mode and mode not in MODES:
             raise InputError(
                 f"Actor {row['name']!r} has the mode {row.get('mode')!r}. In two-mode data every "
@@ -310,14 +319,14 @@ class Covariates:
 
     def _tie_values(self, layer: Layer, column: str) -> list[Change]:
         values: list[Change] = []
-        spells = defaultdict(list)
+        by_dyad = defaultdict(list)
         for row in layer.ties:
             if row.get(column) is not None and (dyad := self._dyad(row, "ties")):
-                spells[dyad].append(self._spell(row, "time", layer.since))
-                values.append((spells[dyad][-1][0], dyad, row[column]))
-        for dyad, own in spells.items():  # a tie is 0 again once all its rows have ended
-            ends = {stop for _, stop in own if stop < math.inf and not covers(own, stop)}
-            values += [(stop, dyad, 0.0) for stop in ends]
+                start, stop = self._spell(row, "time", layer.since)
+                by_dyad[dyad].append((start, stop, row[column]))
+                values.append((start, dyad, row[column]))
+        for dyad, rows in by_dyad.items():
+            values += [(stop, dyad, value) for stop, value in values_after_exits(rows)]
         return values
 
     def _refuse_gaps(self, name: str, prefix: str, covered: set[int]) -> None:

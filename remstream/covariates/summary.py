@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from remstream.covariates.keys import MODES, key_of, name_of
+from remstream.covariates.keys import keys_in, name_of
 from remstream.covariates.lookup import Covariates
 from remstream.events import Events, Moment
 from remstream.reading.data_warnings import unused_columns
@@ -33,16 +33,16 @@ def summarize(
 def summarize_events(covariates: Covariates, events: Events) -> dict[str, Any]:
     """The field "data" of a result for these events."""
     if not len(events) or not events.timed:
-        return summarize(covariates, _keys_in(events, covariates.two_mode), None, None)
+        return summarize(covariates, keys_in(events, covariates.two_mode), None, None)
     first, last = events.moment(0), events.moment(-1)
-    return summarize(covariates, _keys_in(events, covariates.two_mode), first, last)
+    return summarize(covariates, keys_in(events, covariates.two_mode), first, last)
 
 
 def data_warnings(covariates: Covariates, events: Events) -> list[str]:
     """Signs that a whole sequence was misread, or is of another kind than its model."""
     warnings = unused_columns(events.unused, weighted="weight" in events.headings)
     if covariates.listed is not None:
-        acting = _keys_in(events, covariates.two_mode)
+        acting = keys_in(events, covariates.two_mode)
         names = list(covariates.keys)
         idle = [names[i] for i in np.unique(covariates.listed).tolist() if names[i] not in acting]
         if idle and not covariates.declared:
@@ -83,10 +83,6 @@ def dyad_warnings(covariates: Covariates, senders: np.ndarray, receivers: np.nda
     return []
 
 
-def _keys_in(events: Events, two_mode: bool) -> set[str]:
-    return {key_of(name, mode, two_mode) for mode in MODES for name in events.names_in(mode)}
-
-
 def _n_dyads(covariates: Covariates, keys: Collection[str]) -> int:
     """The dyads that are not ruled out for all time."""
     if covariates.listed is not None:
@@ -97,5 +93,5 @@ def _n_dyads(covariates: Covariates, keys: Collection[str]) -> int:
         n_pairs = n_senders * (len(keys) - n_senders)
     else:
         n_pairs = len(keys) * (len(keys) - 1) // (1 if covariates.directed else 2)
-    counts = np.array([key in keys for key in covariates.keys], bool)
-    return n_pairs - int(counts[covariates.banned].all(axis=1).sum())
+    is_counted = np.array([key in keys for key in covariates.keys], bool)
+    return n_pairs - int(is_counted[covariates.banned].all(axis=1).sum())

@@ -12,6 +12,7 @@ from remstream.covariates.keys import (
     MODES,
     RESERVED,
     WITHOUT_EVENTS,
+    mode_of,
     name_of,
 )
 from remstream.reading.covariate_tables import Record
@@ -64,7 +65,7 @@ def unused_in_actors(rows: list[Record], used: Collection[str], two_mode: bool) 
             f"'entry', 'exit' or 'present', or set {option('entry_column')} or "
             f"{option('exit_column')}."
         )
-    if not two_mode and {str(row.get("mode")).lower() for row in rows} >= set(MODES):
+    if not two_mode and {mode_of(row) for row in rows} >= set(MODES):
         warnings.append(
             f"{_not_used('actors', ['mode'])} If senders and receivers are two sets, set "
             f"{option('two_mode')}."

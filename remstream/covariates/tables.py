@@ -13,6 +13,7 @@ from remstream.covariates.keys import (
     MODES,
     RESERVED,
     WITHOUT_EVENTS,
+    mode_of,
 )
 from remstream.covariates.lookup import Covariates
 from remstream.events import Events
@@ -27,6 +28,7 @@ from remstream.reading.roles import folded
 
 TABLES = ("actors", "dyads", "banned", "ties")
 PRESENT = ("present", "ispresent", "atrisk", "inriskset")  # goldfish has the first
+QUOTED_TEXT = r"""'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”"""  # as model/formula.py reads it
 TRUTH = {1.0: True, 0.0: False, "yes": True, "no": False, "y": True, "n": False}
 TRUTH |= {"t": True, "f": False}
 
@@ -39,9 +41,9 @@ def read_tables(
     A column that one of the `formulas` names is an attribute, whatever its heading suggests.
     """
     named = {
-        (single or double).casefold()
+        quoted[1:-1].casefold()
         for formula in formulas
-        for single, double in re.findall(r"""'([^']*)'|"([^"]*)\"""", str(formula))
+        for quoted in re.findall(QUOTED_TEXT, str(formula))
     }
     return {
         table: None if source is None else _read_table(table, source, named, timezone)
@@ -129,15 +131,11 @@ def _mark_incomplete(actors: Records, named: set[str]) -> None:
     needed: dict[str, set[str]] = defaultdict(set)
     has: dict[tuple[str, str], set[str]] = defaultdict(set)
     for row in actors:
-        needed[_mode(row)] |= {c for c in _filled(row) if c.casefold() in named}
-        has[row["name"], _mode(row)] |= _filled(row)
+        needed[mode_of(row)] |= {c for c in _filled(row) if c.casefold() in named}
+        has[row["name"], mode_of(row)] |= _filled(row)
     for row in actors:
-        if needed[_mode(row)] - has[row["name"], _mode(row)]:
+        if needed[mode_of(row)] - has[row["name"], mode_of(row)]:
             row.setdefault(LEFT_OUT, INCOMPLETE)
-
-
-def _mode(row: Record) -> str:
-    return str(row.get("mode", "")).lower()
 
 
 def _filled(row: Record) -> set[str]:

@@ -91,6 +91,16 @@ def _lookalikes(names: Sequence[str]) -> list[str]:
     ]
 
 
+def alike_but_for_case(labels: Sequence[str], what: str) -> list[str]:
+    """Event types, or an attribute's categories, that are probably one."""
+    if groups := _groups(labels, _plain):
+        return [
+            f"Some {what} differ only in letter case, spacing or Unicode form, and count as "
+            f"different: {_examples(groups)}."
+        ]
+    return []
+
+
 def _number_spellings(names: Sequence[str]) -> list[str]:
     groups = _groups(names, as_number)
     if len(groups) == 1 and all(map(str.isdigit, groups[0])) and not all(map(as_number, names)):
@@ -104,7 +114,7 @@ def _number_spellings(names: Sequence[str]) -> list[str]:
 
 
 def _rounded(names: Sequence[str]) -> list[str]:
-    for name in filter(ROUNDED.fullmatch, names):
+    if name := next(filter(ROUNDED.fullmatch, names), None):
         return [
             f"The name {shown(name)} looks like a long number that a spreadsheet has rounded, "
             "which can merge actors. Export the names as text."
@@ -168,6 +178,18 @@ def numbers_like_dates(times: np.ndarray, called_date: bool) -> list[str]:
     else:
         return []
     return [f"Times such as {sample[0]:.15g} are read as plain numbers. {remedy}"]
+
+
+def times_within_days(times: np.ndarray, days: np.ndarray) -> list[str]:
+    """Numbers such as 930 or 9.30 beside a column of dates, whose cells `days` numbers."""
+    days_in_order = days[np.lexsort((days, times))]
+    n_runs = 1 + np.count_nonzero(np.diff(days_in_order))
+    if n_runs <= max(len(np.unique(days)), 1):
+        return []
+    return [
+        "The times are plain numbers, so the column of dates is not used, and events of different "
+        "dates are mixed. If the times are times of day, write them like 09:30."
+    ]
 
 
 def unused_columns(headings: Sequence[str], weighted: bool) -> list[str]:

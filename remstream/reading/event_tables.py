@@ -263,6 +263,10 @@ def _times(table: RawTable, options: ReadOptions) -> Times | None:
     if not times.dated:
         called_date = columns["time"] is columns.get("date")
         table.warnings += data_warnings.numbers_like_dates(times.time, called_date)
+        if "date" in columns and not called_date and "network" not in columns:
+            table.warnings += data_warnings.times_within_days(
+                times.time, distinct(columns["date"]).codes
+            )
     return times
 
 
@@ -339,6 +343,7 @@ def _is_marked_undirected(table: RawTable) -> bool:
 def _warnings(events: Events, table: RawTable, options: ReadOptions) -> list[str]:
     warnings = [table.hint] if table.hint else []
     warnings += table.warnings + data_warnings.about_names(events.names)
+    warnings += data_warnings.alike_but_for_case(events.types, "event types")
     if options.drop_incomplete:
         warnings += data_warnings.missing_marks(events.names)
     if options.receiver_separator is None:

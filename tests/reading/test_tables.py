@@ -316,3 +316,25 @@ def test_the_summary_counts_actors_and_dyads_at_risk(options, n_actors, n_dyads)
     covariates = Model("~ 1", **options).resolved(events).covariates
     expected = {"n_actors": n_actors, "n_dyads": n_dyads, "start": 0, "end": 1}
     assert summarize_events(covariates, events) == expected
+
+
+def test_when_a_ties_row_ends_the_latest_that_still_holds_takes_over():
+    ties = b"from,to,x,time,exit\na,b,1,0,8\na,b,2,2,4\nb,a,3,,\nb,a,4,2,4"
+    events = [{"time": t, "from": s, "to": r} for t in (1, 3, 5, 9) for s, r in ("ab", "ba")]
+    table = remstream.statistics(events, Model("~ tie('x')", ties=ties, origin=0), observed=True)
+    assert table.filter(sender="a")["tie_x"].to_list() == [1, 2, 1, 0]
+    assert table.filter(sender="b")["tie_x"].to_list() == [3, 4, 3, 3]
+
+
+def test_an_attribute_in_curly_quotes_is_named_by_the_formula():
+    model = Model("~ send(‘present’)", actors=b"id,present\na,1\nb,0")
+    assert list(model.covariates.keys) == ["a", "b"]
+
+
+def test_categories_and_types_that_differ_only_in_case_are_named():
+    actors = b"id,team,grade\na,red,A\nb,Red,A-\nc,blue,A+"
+    assert "'Red', 'red'" in said("~ same('team')", actors=actors)
+    assert not said("~ same('grade')", actors=actors)
+    (warning,) = read_events(b"time,from,to,type\n1,a,b,mail\n2,b,a,Mail", typed=True).warnings
+    assert "event types" in warning
+    assert "'Mail', 'mail'" in warning

@@ -174,3 +174,15 @@ def test_floats_are_correctly_rounded_from_text_and_tie_with_themselves():
         events = read_events(source)
         assert events.time.tolist() == values
         assert not events.remainder.any()
+
+
+@pytest.mark.parametrize(
+    ("times", "is_mixed"), [((930, 1700, 815, 1200), True), ((0, 450, 450, 1590), False)]
+)
+def test_numbers_that_start_again_on_each_date_draw_a_warning(times, is_mixed):
+    days = ["2024-01-01", "2024-01-01", "2024-01-02", "2024-01-02"]
+    rows = [
+        {"date": day, "time": time, "from": "a", "to": "b"}
+        for day, time in zip(days, times, strict=True)
+    ]
+    assert any("times of day" in text for text in read_events(rows).warnings) == is_mixed
