@@ -48,12 +48,12 @@ def coefficient_rows(
 
 def curves_at(curves: list[Document], level: float, df: int | None) -> list[Document]:
     """Splines' curves with their bands at this level."""
-    quantile, restated_curves = _upper_quantile((1 - level) / 2, df), []
+    quantile, banded = _upper_quantile((1 - level) / 2, df), []
     for curve in curves:
-        values, reach = np.array(curve["estimate"]), quantile * np.array(curve["se"])
-        band = {"lower": (values - reach).tolist(), "upper": (values + reach).tolist()}
-        restated_curves.append(curve | band)
-    return restated_curves
+        values, margin = np.array(curve["estimate"]), quantile * np.array(curve["se"])
+        band = {"lower": (values - margin).tolist(), "upper": (values + margin).tolist()}
+        banded.append(curve | band)
+    return banded
 
 
 def _upper_quantile(tail: float, df: int | None) -> float:

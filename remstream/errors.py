@@ -153,10 +153,10 @@ class FormatError(RemstreamError):
 
 
 def _alike(problems: Sequence[Problem]) -> list[list[Problem]]:
-    """Problems that differ only in their values, in order of appearance. Two are both shown."""
+    """Groups of problems that differ only in their values. A group of just two is split."""
     by_wording: dict[tuple[str | None, str], list[Problem]] = {}
     for problem in problems:
-        # A message goes on to the readings of an unclear value, which differ as the values do.
+        # What follows "could be" lists the readings of an unclear value, and varies with it.
         wording = _VALUE.sub("", problem.message).partition("could be")[0]
         by_wording.setdefault((problem.field, wording), []).append(problem)
     groups = []
@@ -175,7 +175,7 @@ def _said_once(group: list[Problem]) -> str:
         value = _VALUE.search(problem.message) if problem.message != first.message else None
         rows.append(f"{problem.row} ({value[0]})" if value else str(problem.row))
     if len(others) > SHOWN_PROBLEMS:
-        rows.append("..")
+        rows.append("..")  # the full stop below is the third dot
     count = "1 more row" if len(others) == 1 else f"{len(others):,} more rows"
     return f"{first} Likewise in {count}: {', '.join(rows)}."
 

@@ -3,9 +3,12 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import polars as pl
 
 COLUMNS = ("time", "remainder", "sender", "receiver", "weight", "row")
 
@@ -26,6 +29,14 @@ class Moment(NamedTuple):
         if self.dated:
             return (datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=self.time)).isoformat()
         return int(self.time) + int(self.remainder) if self.time.is_integer() else self.time
+
+
+def time_column(times: Sequence[float] | np.ndarray, dated: bool) -> "pl.Series":
+    """Times for a frame: numbers, or date-times in UTC to the microsecond."""
+    import polars as pl  # slow to import
+
+    column = pl.Series(times)
+    return (column * 1e6).round().cast(pl.Int64).cast(pl.Datetime("us", "UTC")) if dated else column
 
 
 @dataclass(frozen=True, eq=False)

@@ -131,12 +131,13 @@ class History:
         return events
 
     def meet(self, events: Events, model: Model) -> tuple["History", Log]:
-        """This history with the actors of `events` on its roster, and the events in its terms."""
+        """This history with the actors of `events` on its roster, and the events as a Log."""
         roster = self.with_declared_actors(model).roster
         # Reading senders and receivers in turn keeps the roster's order the same under any cut.
+        # A code is twice the name's position, plus 1 for a receiver.
         ends = np.column_stack([events.sender * 2, events.receiver * 2 + 1]).ravel()
         codes, first, inverse = np.unique(ends, return_index=True, return_inverse=True)
-        keys = [key_of(events.names[c >> 1], MODES[c & 1], model.two_mode) for c in codes.tolist()]
+        keys = [key_of(events.names[c // 2], MODES[c % 2], model.two_mode) for c in codes.tolist()]
         if any(key not in roster for key in keys):
             roster = dict(roster)
             for index in np.argsort(first).tolist():
@@ -165,6 +166,7 @@ class History:
         )
 
     def after(self, events: Events, model: Model) -> "History":
+        """This history with `events` taken in, and whatever has grown old added to the totals."""
         met, new = self.meet(events, model)
         log = self.recent + new
         tick = model.tick(events.dated)

@@ -98,7 +98,8 @@ class Presentable:
         >>> from remstream import Model, fit, simulate
         >>> model = Model("~ psABBA()", actors=list("abcde"))
         >>> result = fit(simulate(model, [-3, 1.5], 300, seed=1), model)
-        >>> figure = result.plot()
+        >>> result.plot().layout.yaxis.ticktext
+        ('psABBA',)
         """
         from remstream import charts
 

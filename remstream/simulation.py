@@ -18,7 +18,7 @@ from remstream.engine.likelihood.warmup import warm_up
 from remstream.engine.replay.live import LiveNetwork
 from remstream.errors import InputError, TooLargeError
 from remstream.estimation.prior import per_coefficient
-from remstream.events import Moment
+from remstream.events import Moment, time_column
 from remstream.model.design import Design
 from remstream.model.model import Model, whole_number
 from remstream.model.risk_sets import BY_SIDE
@@ -131,10 +131,11 @@ def simulate(
     _check(model, start.dated)
     effects = _actor_effects(model, random_effects or {}, rng)
     warm_up(progress)
-    first, *others = sides = [
+    sides = [
         _Side(LiveNetwork.before_any_event(model, design, start), design, beta, effects)
         for design, beta in _sides(model, coefficients)
     ]
+    first, *others = sides
     now, times, drawn = start.time, [], []
     for index in range(n_events):
         if index % 256 == 0:
@@ -160,9 +161,7 @@ def simulate(
 def _frame(model: Model, times: list[float], drawn: np.ndarray, dated: bool) -> pl.DataFrame:
     names = pl.Series([name_of(key, model.two_mode) for key in model.covariates.keys])
     senders, receivers, types = drawn.T
-    time = pl.Series(times)
-    if dated:
-        time = (time * 1e6).round().cast(pl.Int64).cast(pl.Datetime("us", "UTC"))
+    time = time_column(times, dated)
     frame = pl.DataFrame({"time": time, "sender": names[senders], "receiver": names[receivers]})
     return frame.with_columns(type=pl.Series(model.types)[types]) if model.types else frame
 
@@ -234,7 +233,9 @@ def _sides(model: Model, coefficients: Any) -> list[tuple[Design, np.ndarray]]:
             raise InputError(f"Expected a finite coefficient for each of {', '.join(names)}.")
         sides[side] = design, beta
     order = [TIE] if TIE in sides else ["sender", "receiver"]
-    return [sides.get(side, (Design(BY_SIDE[side], False, ()), np.zeros(0))) for side in order]
+    for side in order:  # one without a formula has no coefficients, and so chooses evenly
+        sides.setdefault(side, (Design(BY_SIDE[side], False, ()), np.zeros(0)))
+    return [sides[side] for side in order]
 
 
 def _by_side(coefficients: Any) -> bool:

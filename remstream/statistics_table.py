@@ -11,6 +11,7 @@ from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.errors import InputError, TooLargeError
+from remstream.events import time_column
 from remstream.history import History
 from remstream.kernels.codes import RECEIVES
 from remstream.model.model import Model, whole_number
@@ -129,9 +130,7 @@ def _frame(part: BatchLikelihood, observed: bool) -> pl.DataFrame:
     rows = part.replay().statistics(*members)
 
     names = pl.Series([name_of(key, batch.model.two_mode) for key in batch.history.roster])
-    time = pl.Series(timeline.time[members.steps])
-    if batch.history.dated:
-        time = (time * 1e6).round().cast(pl.Int64).cast(pl.Datetime("us", "UTC"))
+    time = time_column(timeline.time[members.steps], batch.history.dated)
     columns: dict[str, Any] = {
         "step": members.steps + 1,
         "time": time,

@@ -55,7 +55,7 @@ class Forecaster:
                 f"{who} at risk at time {moment.plain()}. Check entries, exits and dyads."
             )
         has_rates = any(design.temporal for design in self.model.designs.values())
-        doubts = [warning for estimates in self.sides.values() for warning in estimates.warnings]
+        warnings = [text for estimates in self.sides.values() for text in estimates.warnings]
         return Prediction(
             events=self._rows(ranking, has_rates),
             total_rate=_rate(ranking.log_total) if has_rates else None,
@@ -63,7 +63,7 @@ class Forecaster:
             n_events=self.history.n_events,
             for_sender=None if sender is None else str(sender),
             time_unit=self.model.to_dict()["time_unit"] if moment.dated else None,
-            warnings=list(dict.fromkeys(doubts)),
+            warnings=list(dict.fromkeys(warnings)),
         )
 
     def _outlook(self, at: Moment) -> "_Outlook":
@@ -71,7 +71,8 @@ class Forecaster:
         with self._lock:
             if at not in self._outlooks:
                 last = self.history.last
-                self._outlooks = {t: o for t, o in self._outlooks.items() if last in (t, at)}
+                if at != last:
+                    self._outlooks = {t: each for t, each in self._outlooks.items() if t == last}
                 self._outlooks[at] = _Outlook(self.model, self.history, self.sides, at)
             return self._outlooks[at]
 
@@ -189,7 +190,7 @@ class _Outlook:
     def _consider_choices(
         self, senders: np.ndarray, log_rates: np.ndarray, shortlist: Shortlist
     ) -> None:
-        """Shares each of the rising senders' rates among its receivers."""
+        """Shares each sender's rate among its receivers. `senders` must be sorted."""
         if len(self.history.roster) <= MOST_CHOOSERS_AT_ONCE:
             rates, steps = self._rates("receiver"), senders
         else:

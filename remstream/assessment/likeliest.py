@@ -67,17 +67,17 @@ def likeliest(rates: Rates, top: int) -> Ranking:
 def likeliest_in(rates: Rates, blocks: Iterable[Block], top: int) -> Ranking:
     """The best of these blocks, and the sum over them."""
     sums, shortlist = RateSums(1, len(rates.estimates.names)), Shortlist(top)
-    # Each undirected dyad is stood for twice, once from each end.
+    # An example stands for many untracked dyads. Undirected ones have two, one from each end.
     examples = Shortlist(2 * top)
     for block in blocks:
         sums.add(block)
         (shortlist if block.counts is None else examples).consider_all([block])
     if len(examples.log_rates):
-        _add_those_stood_for(rates, examples, shortlist)
+        _expand_examples(rates, examples, shortlist)
     return shortlist.ranking(sums.log_total[STEP])
 
 
-def _add_those_stood_for(rates: Rates, examples: Shortlist, shortlist: Shortlist) -> None:
+def _expand_examples(rates: Rates, examples: Shortlist, shortlist: Shortlist) -> None:
     """Shows the shortlist the untracked dyads behind each example, while they can enter."""
     sending, receiving = rates.groups(STEP, codes.SENDS), rates.groups(STEP, codes.RECEIVES)
     tracked = pack(*rates.slots)

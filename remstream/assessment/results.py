@@ -9,7 +9,7 @@ from remstream.assessment import summaries, views
 from remstream.assessment.summaries import EventScores
 from remstream.charts import diagnostics
 from remstream.documents import TIE, Document, by_side
-from remstream.events import Events
+from remstream.events import Events, time_column
 from remstream.results import Result
 
 if TYPE_CHECKING:
@@ -190,9 +190,7 @@ class Diagnostics:
 
         frames = []
         for side, scores in self._scores.items():
-            time = pl.Series(self._events.time[scores.rows])
-            if self._events.dated:
-                time = (time * 1e6).round().cast(pl.Int64).cast(pl.Datetime("us", "UTC"))
+            time = time_column(self._events.time[scores.rows], self._events.dated)
             columns: dict[str, Any] = {} if side == TIE else {"side": [side] * len(time)}
             columns |= {"time": time} | self._columns(scores)
             for term, residuals in zip(scores.terms, scores.schoenfeld.T, strict=True):

@@ -102,6 +102,6 @@ def _means(values: np.ndarray, groups: np.ndarray) -> Document:
     sizes = np.bincount(groups)
     means = np.bincount(groups, values) / sizes
     variances = np.bincount(groups, (values - means[groups]) ** 2) / np.maximum(sizes - 1, 1)
-    reach = NORMAL_QUANTILE * np.sqrt(variances / sizes)
-    columns = {"mean": means, "lower": means - reach, "upper": means + reach}
+    margin = NORMAL_QUANTILE * np.sqrt(variances / sizes)
+    columns = {"mean": means, "lower": means - margin, "upper": means + margin}
     return {key: column.tolist() for key, column in columns.items()}

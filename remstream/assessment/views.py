@@ -1,15 +1,13 @@
 """Predictions, diagnostics and comparisons as text and as a page, from their JSON documents."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from remstream.charts import captions, diagnostics, formats, pages, tables
 from remstream.charts.sides import ACTOR_SIDES, Side, by_name, sides_of, split
+from remstream.charts.tables import Table, aligned
 from remstream.documents import Document
 from remstream.results import Result
-
-Table = list[list[str]]
-"""Rows of cells, the headings first."""
 
 SCORES: dict[str, tuple[str, str, str]] = {  # heading, number format, and what it says
     "mean_log_loss": ("Mean log loss", "{:.3f}", "Lower is better."),
@@ -45,19 +43,6 @@ COMPARED = {
     "bic": ("BIC", "{:,.2f}"),
     "delta_bic": ("BIC less the best", "{:,.2f}"),
 } | {key: SCORES[key][:2] for key in ("mean_log_loss", "mean_reciprocal_rank", "recall")}
-
-
-def aligned(table: Table, is_text: Callable[[int], bool] = lambda column: column == 0) -> list[str]:
-    """Text stands at the left of its column, and numbers at the right."""
-    rows = [[formats.printable(cell) for cell in row] for row in table]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            cell.ljust(widths[i]) if is_text(i) else cell.rjust(widths[i])
-            for i, cell in enumerate(row)
-        ).rstrip()
-        for row in rows
-    ]
 
 
 def with_warnings(text: str, warnings: Sequence[str]) -> str:

@@ -18,7 +18,7 @@ STANDARDISED = "per standard deviation"  # in the meaning of a term with scaling
 WIDEST_RATIO = 25  # between the longest and the shortest row of one axis
 
 
-class Term(NamedTuple):
+class TermRow(NamedTuple):
     """A row of the forest plot."""
 
     label: str
@@ -27,7 +27,8 @@ class Term(NamedTuple):
     unit: str
 
     @property
-    def reach(self) -> float:
+    def extent(self) -> float:
+        """How far its interval goes from 0."""
         return max(abs(self.row["lower"]), abs(self.row["upper"]))
 
 
@@ -73,12 +74,12 @@ def forest(sides: Sequence[Side]) -> Document | None:
     return panels.figure(traces, layout)
 
 
-def _terms(sides: Sequence[Side]) -> list[Term]:
+def _terms(sides: Sequence[Side]) -> list[TermRow]:
     """Baselines are on another scale, and are drawn only if there is nothing else."""
     every = [(side, row) for side in sides for row in side.coefficients]
     shown = [(side, row) for side, row in every if row["name"] != "baseline"] or every
     return [
-        Term(
+        TermRow(
             side.label(row["name"]),
             row,
             by_name(side.exact).get(row["name"]),
@@ -88,19 +89,19 @@ def _terms(sides: Sequence[Side]) -> list[Term]:
     ]
 
 
-def _by_scale(terms: Sequence[Term]) -> list[list[Term]]:
+def _by_scale(terms: Sequence[TermRow]) -> list[list[TermRow]]:
     """Terms share an axis if they have the same unit, and none would be flattened by another."""
     groups = []
     for unit in dict.fromkeys(term.unit for term in terms):
         left = [term for term in terms if term.unit == unit]
         while left:
-            least = max(term.reach for term in left) / WIDEST_RATIO
-            groups.append([term for term in left if not term.reach < least])
-            left = [term for term in left if term.reach < least]
+            least = max(term.extent for term in left) / WIDEST_RATIO
+            groups.append([term for term in left if not term.extent < least])
+            left = [term for term in left if term.extent < least]
     return groups
 
 
-def _group_traces(name: str, group: Sequence[Term], compared: bool) -> list[Document]:
+def _group_traces(name: str, group: Sequence[TermRow], compared: bool) -> list[Document]:
     labels = [term.label for term in group]
     rows, exact = [term.row for term in group], [term.exact for term in group]
     if not compared:

@@ -63,10 +63,10 @@ def column(rows: Iterable[Document], key: str) -> list[float]:
 
 
 def error_bars(rows: Sequence[Document], colour: str, thickness: float = 1.5) -> Document:
-    reach = [{"up": r["upper"] - r["estimate"], "down": r["estimate"] - r["lower"]} for r in rows]
+    arms = [{"up": r["upper"] - r["estimate"], "down": r["estimate"] - r["lower"]} for r in rows]
     return {
-        "array": column(reach, "up"),
-        "arrayminus": column(reach, "down"),
+        "array": column(arms, "up"),
+        "arrayminus": column(arms, "down"),
         "color": colour,
         "thickness": thickness,
         "width": 0,

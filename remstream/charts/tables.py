@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from remstream.charts import captions, formats
@@ -13,6 +13,9 @@ from remstream.documents import Document
 _FORMULA = re.compile(formats.SPREADSHEET_FORMULA)
 
 NOTABLE_GAP = 2.0  # standard errors
+
+Table = list[list[str]]
+"""Rows of cells, the headings first."""
 
 
 class Column(NamedTuple):
@@ -126,22 +129,33 @@ def as_text(sides: Sequence[Side]) -> str:
         lines = [side.heading] if side.heading else []
         lines.append(captions.caption(side))
         if side.coefficients:
-            lines += ["", *_aligned(side), ""]
+            lines += ["", *aligned(_narrow_table(side)), ""]
         lines += captions.footnotes(side)
         lines += [f"Warning: {warning}" for warning in side.warnings]
         blocks.append("\n".join(map(formats.printable, lines)).rstrip())
     return "\n\n".join(blocks)
 
 
-def _aligned(side: Side) -> list[str]:
-    names = ["", *(formats.printable(row["name"]) for row in side.coefficients)]
-    lines = [name.ljust(max(map(len, names))) for name in names]
-    for column in columns(side):
-        if column.heading not in ("Drift Q", "Drift p"):
-            cells = [column.heading, *column.cells]
-            width = max(map(len, cells))
-            lines = [f"{line}  {cell:>{width}}" for line, cell in zip(lines, cells, strict=True)]
-    return lines
+def aligned(table: Table, is_text: Callable[[int], bool] = lambda column: column == 0) -> list[str]:
+    """Text stands at the left of its column, and numbers at the right."""
+    rows = [[formats.printable(cell) for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(widths[i]) if is_text(i) else cell.rjust(widths[i])
+            for i, cell in enumerate(row)
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def _narrow_table(side: Side) -> Table:
+    shown = [column for column in columns(side) if column.heading not in ("Drift Q", "Drift p")]
+    rows = [
+        [row["name"], *(column.cells[i] for column in shown)]
+        for i, row in enumerate(side.coefficients)
+    ]
+    return [["", *(column.heading for column in shown)], *rows]
 
 
 def as_csv(rows: Sequence[Document]) -> str:

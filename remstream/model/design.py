@@ -122,16 +122,21 @@ def read_design(formula: str, side: str, setting: Setting) -> Design:
             f"The formula {formula!r} has nothing to estimate: a model of order or of the "
             "receiver's choice has no baseline. Add a term such as inertia()."
         )
-    dummies = [s for factors in coefficients.values() for s in factors if len(factors) == 1]
+    main_effects = [s for factors in coefficients.values() for s in factors if len(factors) == 1]
     if (
         setting.hours
         and len(setting.hours) < 24
-        and any(isinstance(s, Calendar) and s.is_dummy for s in dummies)
+        and any(isinstance(s, Calendar) and s.is_dummy for s in main_effects)
     ):
         offsets.append(EmptyHours("hour", with_events=setting.hours))
     # As in R, an offset or a random effect that is written twice counts once.
-    once = tuple(dict.fromkeys(offsets)), tuple(dict.fromkeys(random))
-    return Design(risk_set, temporal, tuple(coefficients.values()), *once)
+    return Design(
+        risk_set,
+        temporal,
+        tuple(coefficients.values()),
+        offsets=tuple(dict.fromkeys(offsets)),
+        random=tuple(dict.fromkeys(random)),
+    )
 
 
 def _misplaced(factors: Factors, risk_set: RiskSetKind, temporal: bool) -> str | None:

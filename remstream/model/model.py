@@ -287,7 +287,7 @@ class Model:
         model = copy.copy(self)
         if needs_types:
             found = [events.types[code] for code in np.unique(np.asarray(events.type))]
-            model._types = EventTypes.checked(found, *self._types[1:])
+            model._types = EventTypes.checked(found, self._types.modelled, self._types.by_type)
             model._options = self._options | {"types": list(model.types or ())}
         if needs_hours:
             start = self.burn_in or (None if self.origin else events.moment(0))
@@ -347,9 +347,9 @@ class Model:
 
     def _moment(self, given: Any) -> Moment | None:
         """Read by way of its text, so that a saved model has the very same time."""
-        return (
-            None if given is None else parse_time(parse_time(given, timezone=self.timezone).plain())
-        )
+        if given is None:
+            return None
+        return parse_time(parse_time(given, timezone=self.timezone).plain())
 
     def _check_options(self) -> None:
         if self._types.by_type and TIE not in self._formulas:

@@ -12,7 +12,7 @@ from remstream.covariates.summary import data_warnings
 from remstream.errors import InputError
 from remstream.events import Events
 from remstream.model.model import Model
-from remstream.multilevel.meta_analysis import listed
+from remstream.multilevel.meta_analysis import first_few
 from remstream.multilevel.splitting import Split
 from remstream.reading import read_events, read_networks
 
@@ -81,10 +81,11 @@ def input_warnings(model: Model, networks: Mapping[str, NetworkInput], by: str) 
 
     partial = [(text, names) for text, names in holders.items() if len(names) < len(networks)]
     for text, names in partial[:MOST_PARTIAL_WARNINGS]:
-        warnings.append(f"{'Networks' if len(names) > 1 else 'Network'} {listed(names)}: {text}")
+        noun = "Networks" if len(names) > 1 else "Network"
+        warnings.append(f"{noun} {first_few(names)}: {text}")
     if rest := [name for _, names in partial[MOST_PARTIAL_WARNINGS:] for name in names]:
         warnings.append(
-            f"There are more warnings on {listed(list(dict.fromkeys(rest)))}. To see those of a "
+            f"There are more warnings on {first_few(list(dict.fromkeys(rest)))}. To see those of a "
             "network, fit it on its own."
         )
     return warnings

@@ -100,7 +100,7 @@ def shrunken(point: Marginal, stacked: StackedLikelihoods, random: np.ndarray) -
 
 def full_loglik(point: Marginal, stacked: StackedLikelihoods, restricted: bool) -> float:
     """The log-likelihood with its constant, which exists if every Ω_k does."""
-    count = stacked.shift.size - restricted * len(stacked.names)
+    count = stacked.shift.size - (len(stacked.names) if restricted else 0)
     determinants = np.linalg.slogdet(stacked.information)[1].sum()
     return float(point.loglik + (determinants - count * np.log(2 * np.pi)) / 2)
 
@@ -116,7 +116,7 @@ def _climb(
         return -trial.loglik / count, (basis.T @ trial.gradient @ trial.factor).ravel() * -2 / count
 
     point = evaluate(stacked, random, factor, restricted)
-    basis, values, distance = _frame(point, random)
+    basis, values, distance = _local_basis(point, random)
     for steps in STEPS:
         # A direction of variance 0 has no gradient in F, so give each the chance to reopen.
         start = np.diag(np.sqrt(values.clip(min(distance, 0.1) ** 2)))
@@ -124,15 +124,15 @@ def _climb(
         found = minimize(objective, start.ravel(), (basis,), "L-BFGS-B", True, options=options)
         before = point.loglik
         point = evaluate(stacked, random, basis @ found.x.reshape(size, size), restricted)
-        basis, values, distance = _frame(point, random)
+        basis, values, distance = _local_basis(point, random)
         if distance <= CLOSE_ENOUGH or (distance <= ACCEPTABLE and point.loglik < before + 1e-8):
             break
     factor = basis * np.sqrt(np.where(values < 1e-9, 0.0, values))
     point = evaluate(stacked, random, factor, restricted)
-    return point, _frame(point, random)[2]
+    return point, _local_basis(point, random)[2]
 
 
-def _frame(point: Marginal, random: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def _local_basis(point: Marginal, random: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """A basis in which Σ is diagonal and the mean weight is I; that diagonal; the distance left.
 
     In this basis the information on Σ is about K/2 in every direction. The distance is the length

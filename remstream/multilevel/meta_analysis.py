@@ -151,7 +151,7 @@ def _note_standard_errors(
     result.se_type = sandwiches.most_common(1)[0][0]
     if others := chosen(alone.networks, alone.informative & (np.array(types) != result.se_type)):
         result.warnings.append(
-            f"{len(others):,} of {len(types):,} networks ({listed(others)}) have another "
+            f"{len(others):,} of {len(types):,} networks ({first_few(others)}) have another "
             f"covariance than se={result.se_type!r}, which needs an estimate of every term and at "
             "least two blocks or time points. They may get too much weight."
         )
@@ -168,7 +168,7 @@ def _note_standard_errors(
         )
 
 
-def listed(names: Sequence[str]) -> str:
+def first_few(names: Sequence[str]) -> str:
     more = f" and {len(names) - SHOWN_NAMES:,} more" if len(names) > SHOWN_NAMES else ""
     return ", ".join(names[:SHOWN_NAMES]) + more
 
@@ -223,11 +223,11 @@ def _bayesian(
         posterior=posterior,
     )
     if poor := posterior.poor():
-        health = posterior.to_dict()
+        sampler = posterior.to_dict()
         result.warnings.append(
-            f"The sampler has not converged for {listed(poor)}: R-hat reaches "
-            f"{health['rhat']:.3f} (wanted: at most {LARGEST_RHAT}) and the effective sample size "
-            f"falls to {health['ess']:,.0f} (wanted: at least {FEWEST_EFFECTIVE_DRAWS}). "
+            f"The sampler has not converged for {first_few(poor)}: R-hat reaches "
+            f"{sampler['rhat']:.3f} (wanted: at most {LARGEST_RHAT}) and the effective sample size "
+            f"falls to {sampler['ess']:,.0f} (wanted: at least {FEWEST_EFFECTIVE_DRAWS}). "
             "Ask for more draws, or make fewer coefficients random."
         )
     return result
@@ -253,15 +253,15 @@ def _cautions(alone: StackedLikelihoods, wanted: list[str]) -> list[str]:
     if flagged := chosen(alone.networks, alone.lacks_a_term):
         terms = chosen(alone.names, alone.support < len(alone.networks))
         warnings.append(
-            f"{len(flagged):,} of {len(alone.networks):,} networks ({listed(flagged)}) cannot "
-            f"estimate every term on their own ({listed(terms)}). They contribute what they "
+            f"{len(flagged):,} of {len(alone.networks):,} networks ({first_few(flagged)}) cannot "
+            f"estimate every term on their own ({first_few(terms)}). They contribute what they "
             "know, and borrow the rest."
         )
     if lone := [name for name in chosen(alone.names, alone.support == 1) if name in wanted]:
-        warnings.append(f"Only one network can estimate {listed(lone)}, which is held fixed.")
+        warnings.append(f"Only one network can estimate {first_few(lone)}, which is held fixed.")
     if thin := [alone.names[i] for i in alone.varying(wanted) if alone.support[i] < FEW_NETWORKS]:
         warnings.append(
-            f"Fewer than {FEW_NETWORKS} networks can estimate {listed(thin)}, so little is known "
+            f"Fewer than {FEW_NETWORKS} networks can estimate {first_few(thin)}, so little is known "
             "of the spread between networks. Read the intervals as rough."
         )
     return warnings

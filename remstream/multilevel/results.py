@@ -219,9 +219,10 @@ class MultilevelEstimates(Presentable):
         correlation = self.posterior.correlation
         for (i, first), (j, second) in combinations(enumerate(self.random), 2):
             columns[f"cor[{first},{second}]"] = correlation[..., i, j]
-        for k, network in enumerate(self.networks if networks else []):
-            for i, name in enumerate(self.names):
-                columns[f"network[{network.name},{name}]"] = self.posterior.networks[..., k, i]
+        if networks:
+            for k, network in enumerate(self.networks):
+                for i, name in enumerate(self.names):
+                    columns[f"network[{network.name},{name}]"] = self.posterior.networks[..., k, i]
         return pl.DataFrame({label: values.ravel() for label, values in columns.items()})
 
     def to_dict(self, level: float = 0.95) -> Document:

@@ -33,7 +33,7 @@ from remstream.results import Estimates, Result, result_of
 FIRST_VARIANCE = 0.25
 HELD_BYTES = 500e6  # more spells than this are read anew in every pass
 MERGING_PAYS_FROM = 10  # spells for each member
-USUAL_PASSES = {True: 6, False: 25}  # over spells too many to hold: temporal, and ordinal
+TEMPORAL_PASSES, ORDINAL_PASSES = 6, 25  # as a rule, over spells too many to hold
 SECONDS_PER_NUMBER = 2e-8  # roughly, for each statistic of a reading
 WEAK_PRIOR_SD = 10.0  # holds a network's inestimable coefficients in place
 
@@ -151,7 +151,8 @@ def _without_effects(
 def _fit(without_effects: Likelihood, prior: Quadratic, progress: Progress) -> _Fit:
     if not without_effects.summary.n_modelled and (error := evident_failure(without_effects)):
         raise error
-    (reader,), passes = without_effects.each(_affordable_reader), count(1)
+    (reader,) = without_effects.each(_affordable_reader)
+    passes = count(1)
     part, members, spells = reader.part, reader.members, _held(reader)
 
     def on_pass() -> None:
@@ -190,7 +191,7 @@ def _start_from_spells(likelihood: JointLikelihood, prior: Quadratic) -> np.ndar
 def _affordable_reader(part: BatchLikelihood) -> SpellReader:
     reader = SpellReader.of(part, Members.of(part.batch))
     numbers = float(reader.visits.length.sum()) * (len(part.summary.observed) + 4)
-    passes = USUAL_PASSES[part.temporal]
+    passes = TEMPORAL_PASSES if part.temporal else ORDINAL_PASSES
     hours = numbers * SECONDS_PER_NUMBER * passes / 3600
     if hours > MOST_HOURS:
         raise TooLargeError(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from remstream.arrays import group_positions
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
 from remstream.kernels import codes
@@ -75,9 +76,8 @@ class Visits(NamedTuple):
     def expanded(self, first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """The step and the member of each reading in these steps."""
         own = slice(*np.searchsorted(self.step, [first, stop]))
-        count = self.length[own]
-        shifts = np.repeat(self.start[own] - (np.cumsum(count) - count), count)
-        return np.repeat(self.step[own], count), self.pool[shifts + np.arange(len(shifts))]
+        run, place = group_positions(self.length[own])
+        return self.step[own][run], self.pool[self.start[own][run] + place]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +115,10 @@ class SpellReader:
             everyone = np.full(n_members, first), np.arange(n_members)
             step, count = first + 1, self._read(reader, spells, count, *everyone)
         while step < last and count < enough:
-            reach = np.searchsorted(readings_before, readings_before[step] + READ_AT_ONCE)
-            stop = min(int(reach), last)
-            step, count = stop, self._read(reader, spells, count, *self.visits.expanded(step, stop))
+            full = np.searchsorted(readings_before, readings_before[step] + READ_AT_ONCE)
+            stop = min(int(full), last)
+            count = self._read(reader, spells, count, *self.visits.expanded(step, stop))
+            step = stop
         member = spells.member[:count]
         return Spells(
             self.part.batch.timeline.mass[self.steps[first:step]],
@@ -210,10 +211,12 @@ def _local_operations(batch: PreparedBatch) -> list[int]:
     layout, instructions = batch.compiled.layout, batch.compiled.single.instructions
     reads_actor = np.isin(instructions[:, 0], [codes.SENDER, codes.RECEIVER])
     only_attributes = set(instructions[reads_actor, 2].tolist()) <= set(layout.actor_attributes)
-    local = [codes.SET_DYAD, codes.SET_STATUS, codes.ADD_WEIGHT, codes.MARK]
     if not batch.risk.of_dyads:
         return []
-    return local if only_attributes and not len(layout.path_rules) else local[:2]
+    local = [codes.SET_DYAD, codes.SET_STATUS]
+    if only_attributes and not len(layout.path_rules):
+        local += [codes.ADD_WEIGHT, codes.MARK]
+    return local
 
 
 def _all_change(part: BatchLikelihood, steps: np.ndarray) -> np.ndarray:

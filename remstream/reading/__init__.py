@@ -30,8 +30,9 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """The readers load on first use: the command line lists the options without numpy."""
-    for module in ("values.times", "covariate_tables", "event_tables") if name in __all__ else ():
-        if reader := getattr(import_module(f"{__name__}.{module}"), name, None):
-            globals()[name] = reader
-            return reader
+    if name in __all__:
+        for module in ("values.times", "covariate_tables", "event_tables"):
+            if reader := getattr(import_module(f"{__name__}.{module}"), name, None):
+                globals()[name] = reader
+                return reader
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

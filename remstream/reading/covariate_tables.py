@@ -36,8 +36,8 @@ Record = dict[str, Any]
 
 HOLDS_UNTIL = "holds_until"  # the key for the last time at which a row of dyads holds
 TOTALS = ("total", "totals", "grand total", "sum")
-NEVER = {"entry": ("-inf", "-infinity"), "exit": ("inf", "infinity")}  # as R's users write it
-NEVER |= {"time": NEVER["entry"], HOLDS_UNTIL: NEVER["exit"]}
+UNBOUNDED = {"entry": ("-inf", "-infinity"), "exit": ("inf", "infinity")}  # as R's users write it
+UNBOUNDED |= {"time": UNBOUNDED["entry"], HOLDS_UNTIL: UNBOUNDED["exit"]}
 # Other tools' headings that leave no doubt. networkDynamic has onset and terminus.
 ENTRY = ("entry", "entrytime", "entrydate")
 EXIT = ("exit", "exittime", "exitdate", "terminus")
@@ -133,8 +133,9 @@ def _read(
         derived = {} if is_saved else _derive_roles(table, kind, options, events)
         columns = _columns(table, kind, derived, options, events)
         table.raise_problems()
-    if table.is_text and (last := columns.get("name", [])[-1:]) and last[0].lower() in TOTALS:
-        table.warn(f"The last row, {last[0]!r}, is read as an actor. Is it a total?")
+    names = columns.get("name")
+    if table.is_text and names and names[-1].lower() in TOTALS:
+        table.warn(f"The last row, {names[-1]!r}, is read as an actor. Is it a total?")
     for warning in table.warnings:
         warn(warning)
     optional = {*kind.roles, *derived} - set(kind.required)
@@ -212,7 +213,7 @@ def _derive_roles(
 
 def _may_be_times(column: Any, options: ReadOptions, events: ReadOptions) -> bool:
     """Whether its first value is a time, though perhaps an unclear one."""
-    first = _first(_without(column, NEVER["entry"] + NEVER["exit"]))
+    first = _first(_without(column, UNBOUNDED["entry"] + UNBOUNDED["exit"]))
     if first is None:
         return _first(column) is not None
     try:
@@ -246,7 +247,7 @@ def _columns(
         elif role in kind.roles or role in derived:
             columns[role] = _moments(table, role, options, events.date_format)
     for role, heading in derived.items():  # as an attribute, Inf would be an error
-        table.columns[heading] = _without(table.columns[heading], NEVER[role])
+        table.columns[heading] = _without(table.columns[heading], UNBOUNDED[role])
     return {
         role: columns[role] if role in columns else read_attribute(table, role, options)
         for role in table.columns
@@ -267,7 +268,7 @@ def _moments(
     table: RawTable, role: str, options: ReadOptions, events_format: str | None
 ) -> list[Any]:
     """Times as JSON holds them, spelled so that they read back as the same moments."""
-    column = table.columns[role] = _without(table.columns[role], NEVER[role])
+    column = table.columns[role] = _without(table.columns[role], UNBOUNDED[role])
     nonzero = _without(column, ("0", "0.0"))
     first = _first(nonzero)
     if events_format and _is_date(first, replace(options, date_format=events_format)):

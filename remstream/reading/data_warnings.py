@@ -140,7 +140,9 @@ def if_missing(marks: Sequence[str]) -> str:
 def spelled_otherwise(name: str, known: Iterable[str]) -> str:
     """A sentence on the known name that is the same number, or "" if there is none."""
     number = as_number(name)
-    for other in known if number else ():
+    if number is None:
+        return ""
+    for other in known:
         if other != name and as_number(other) == number:
             return f"If {shown(name)} is {shown(other)}, set {option('numeric_names')}. "
     return ""
@@ -154,7 +156,8 @@ def lists(events: Events) -> list[str]:
     for name in filter(LIST_MARK.search, events.names):
         if re.fullmatch(r"""\[['"].*\]|c\(.*\)""", name):
             return [f"{shown(name)} is read as one actor. Only receivers can be lists."]
-        for mark in ";|," if name in senders else ";|,/+&: ":
+        marks = ";|," if name in senders else ";|,/+&: "
+        for mark in marks:
             is_known = (part.strip() in known for part in name.split(mark))
             # "Doe, Jo" is one person, unless both Doe and Jo are actors.
             if mark in name and (any(is_known) if mark in ";|" else all(is_known)):

@@ -151,7 +151,8 @@ def _find_header(
             header, above = located
             if separator == " " and header[0] in rows.COMMENT_MARKS:  # "# time from to"
                 header = header if usual_width(top[above:]) >= len(header) else header[1:]
-            if separator == " " != separators and not _is_regular(top[above:], header):
+            is_guessed_space = separator == " " and separators != " "
+            if is_guessed_space and not _is_regular(top[above:], header):
                 break
             found.append((separator, header, above))
             if filled(header) > 1 and above <= 1:
@@ -160,6 +161,7 @@ def _find_header(
         widths = {separator: usual_width(_top(text, separator)) for separator in separators}
         table.separator = max(widths, key=lambda s: (widths[s] > 1, s != " ", widths[s]))
         raise kind.missing_column(rows.header_to_quote(_top(text, table.separator)))
+    # The highest header wins, unless it has just one heading.
     separator, header, above = min(found, key=lambda one: (filled(one[1]) == 1, one[2]))
     if text.split("\n", above)[above - 1].count('"') % 2:  # a heading with a line break
         header = next(_rows(text, separator, above - 1))
@@ -214,8 +216,8 @@ def _without_bare_missing(text: str, separator: str, above: int) -> str:
     if '"' not in text[:TOP_CHARACTERS] or not any(word in text for word in BARE_MISSING):
         return text
     quoted = "\n".join(_top_lines(text, max(above - 1, 0))).split('"')[1::2]
-    if all(not cell or separator in cell or "\n" in cell for cell in quoted):  # only where needed
-        return text
+    if all(not cell or separator in cell or "\n" in cell for cell in quoted):
+        return text  # the file quotes only the cells that need it
     unquoted = "\n".join(_top_lines(text, above)).split('"')[::2]
     if re.search(r"[^\W\d]", BARE_VALUES.sub("", "\n".join(unquoted))):
         return text

@@ -33,7 +33,7 @@ _DECODER = json.JSONDecoder(parse_float=_number)
 
 
 def json_format(text: str, content_type: str) -> str | None:
-    """ "json" or "jsonl" if the text is meant as such."""
+    """The format "json" or "jsonl", if the text is meant as such."""
     if re.search(r"ndjson|jsonl|json-?lines", content_type, re.IGNORECASE):
         return "json" if re.match(r"\s*\[", text) else "jsonl"
     if re.match(r'\s*(\{|(//|#|/\*).*\n\s*(\{|\[\s*\{)|\[\s*([\[\]{"\d-]|$))', text):
@@ -90,6 +90,7 @@ def _check_size(text: str, limits: Limits) -> None:
     marks = re.sub(rb'"[^"\n]*"?', b"", marks)  # brackets and commas inside strings
     opened = marks.count(b"{") + marks.count(b"[")
     limits.check(cells=marks.count(b",") + CONTAINER_COST * opened)
+    # As signed bytes, an opening bracket becomes +1 and a closing one -1.
     codes = np.frombuffer(marks.translate(bytes.maketrans(b"{[}]", b"\1\1\xff\xff"), b",\n"), "i1")
     limits.check(cells=len(codes))
     depth = np.cumsum(codes, dtype=np.int32)
@@ -193,8 +194,8 @@ def _load(
             unused.update((str(k), None) for i, k in enumerate(keys) if i not in positions.values())
         for role in positions.keys() - columns.keys():
             limits.check(rows=len(records), columns=len(columns) + 1)
-            columns[role] = [1.0 if role == "weight" and not kind.attributes else None]
-            columns[role] *= len(records)
+            default = 1.0 if role == "weight" and not kind.attributes else None
+            columns[role] = [default] * len(records)
         order.update(positions)
         return [(keys[index], columns[role]) for role, index in positions.items()]
 

@@ -97,8 +97,8 @@ def load(
 
 def _has_more_data(further: Row) -> bool:
     """Whether the cells beyond the header hold more than a comment."""
-    first = next((cell.strip() for cell in further if cell.strip()), "#")
-    return first.split()[0] != "#"
+    words = " ".join(further).split()
+    return bool(words) and words[0] != "#"
 
 
 def _is_comment(row: Row, positions: dict[str, int], table: RawTable, kind: TableKind) -> bool:

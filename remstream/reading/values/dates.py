@@ -83,7 +83,8 @@ def _days(parts: list[str]) -> dict[str, date]:
     return days
 
 
-def _is_plain(parts: list[str]) -> bool:
+def _shows_its_order(parts: list[str]) -> bool:
+    """Whether a date starts with its year, or names its month."""
     return len(parts[0]) == 4 or not all(map(str.isdigit, parts))
 
 
@@ -100,8 +101,9 @@ def date_orders(values: Iterable[Any], options: ReadOptions) -> set[str]:
             except BadValue:
                 unreadable += 1
             else:
-                if not _is_plain(parts):
-                    orders = orders & _days(parts).keys() or orders
+                if not _shows_its_order(parts):
+                    # A date that fits none of the orders left is refused when it is parsed.
+                    orders = (orders & _days(parts).keys()) or orders
             if len(orders) == 1 or unreadable == MAX_PROBLEMS:
                 break
     return orders
@@ -132,7 +134,9 @@ def _day(parts: list[str], orders: set[str]) -> date:
     days = _days(parts)
     if not days:
         raise ValueError if all(map(str.isdigit, parts)) else NotADate
-    allowed = {order: day for order, day in days.items() if order in orders or _is_plain(parts)}
+    allowed = {
+        order: day for order, day in days.items() if order in orders or _shows_its_order(parts)
+    }
     if not allowed:
         raise BadValue(
             f"but the column's dates are in the order {' or '.join(sorted(orders))}",

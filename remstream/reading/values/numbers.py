@@ -50,7 +50,7 @@ def decimal_mark(values: Iterable[Any], options: ReadOptions, separator: str | N
         return options.decimal
     texts = [value for value in values if isinstance(value, str)]
     commas = any("," in text for text in texts)
-    if not commas and separator != ";":  # semicolons come from where 1.234 is a thousand
+    if not commas and separator != ";":  # in a file with semicolons, 1.234 may be 1234
         return "."
     for text in map(_tidy, texts):
         if "," in text or "." in text:

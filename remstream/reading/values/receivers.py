@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from remstream.arrays import group_positions
 from remstream.reading.options import Limits, ReadOptions
 from remstream.reading.values.names import Distinct
 
@@ -38,15 +39,16 @@ def each_receiver(
                 items = [part for part in value.split(separator, limits.max_rows) if part.strip()]
         else:
             items = _typed_list(value)
-        lists.append([value] if items is None else items or [None])
+        if items is None:
+            items = [value]
+        lists.append(items or [None])  # an empty list is a missing receiver
         n_items += len(lists[-1]) - 1
         if n_items > limits.max_rows:
             limits.check(rows=n_items)
     lengths = np.array([len(items) for items in lists], np.int64)
     counts = lengths[column.codes]
     limits.check(rows=int(counts.sum()))
-    owner = np.repeat(np.arange(len(counts)), counts)
-    place_in_list = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    owner, place_in_list = group_positions(counts)
     first_item = (np.cumsum(lengths) - lengths)[column.codes]
     return Distinct(list(chain.from_iterable(lists)), first_item[owner] + place_in_list), owner
 

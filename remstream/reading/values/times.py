@@ -158,11 +158,13 @@ def read_times(table: RawTable, role: str, options: ReadOptions, *, required: bo
     values = cells(column)
     parser = TimeParser(values, options, table.separator)
     parsed = []
-    previous: Any = object()
+    last_text: str | None = None
     for index, value in enumerate(values):
         try:
-            if type(value) is not str or value != previous:  # ties stand together
-                result, previous = parser.parse(value), value if type(value) is str else None
+            is_text = type(value) is str
+            if not (is_text and value == last_text):  # a run of tied times is parsed once
+                result = parser.parse(value)
+                last_text = value if is_text else None
             parsed.append(result)
         except BadValue as fault:
             parsed.append((np.nan, 0.0, MISSING))

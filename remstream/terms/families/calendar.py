@@ -14,7 +14,7 @@ from remstream.terms.statistic import ANY, Of, Setting, Statistic, Term, Writer
 
 QUARTER_HOUR = 900  # every time zone is a whole number of these from UTC
 MAX_YEARS = 150
-LOG_OF_NOTHING = -50.0
+LOG_OF_ZERO = -50.0  # finite, but its rate is lost in any sum
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class EmptyHours(Calendar):
     with_events: tuple[int, ...] = ()
 
     def values_at(self, times: np.ndarray, timezone: str | None) -> np.ndarray:
-        return np.where(np.isin(hours_of(times, timezone), self.with_events), 0.0, LOG_OF_NOTHING)
+        return np.where(np.isin(hours_of(times, timezone), self.with_events), 0.0, LOG_OF_ZERO)
 
 
 def _local(times: np.ndarray, timezone: str | None) -> Any:
