@@ -20,7 +20,7 @@ from remstream.errors import InputError, TooLargeError
 from remstream.estimation.prior import per_coefficient
 from remstream.events import Moment, time_column
 from remstream.model.design import Design
-from remstream.model.model import Model, whole_number
+from remstream.model.model import Model, require_model, whole_number
 from remstream.model.risk_sets import BY_SIDE
 from remstream.progress import Progress, silent
 
@@ -125,6 +125,7 @@ def simulate(
     >>> events.columns, len(events)
     (['time', 'sender', 'receiver'], 100)
     """
+    require_model(model)
     n_events = whole_number("n_events", n_events, 1, 10**9)
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0, 2**128))
     start = model.origin or Moment(0.0)

@@ -14,7 +14,7 @@ from remstream.errors import InputError, TooLargeError
 from remstream.events import time_column
 from remstream.history import History
 from remstream.kernels.codes import RECEIVES
-from remstream.model.model import Model, whole_number
+from remstream.model.model import Model, require_model, whole_number
 
 MAX_VALUES = 100_000_000
 
@@ -53,6 +53,7 @@ def statistics(
     >>> table.select("time", "wait", "inertia").rows()
     [(2.0, 1.0, 1.0), (4.0, 2.0, 2.0)]
     """
+    require_model(model)
     events = model.read(events).numbered()
     start = whole_number("start", start, 0, max(len(events) - 1, 0))
     stop = len(events) if stop is None else whole_number("stop", stop, start + 1, 2**62)

@@ -105,7 +105,7 @@ class Rates:
         return Block(steps, members, values.reshape(len(values), *shape), log_rates.reshape(shape))
 
     def blocks(self, steps: np.ndarray) -> Iterator[Block]:
-        """The whole risk set of each of these sorted steps. A sender's choice stays in one block."""
+        """The whole risk set of each of these sorted steps. A choice stays in one block."""
         if self.grouped:
             for step in steps:
                 yield from self.in_blocks(step, self.tracked)

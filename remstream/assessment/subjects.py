@@ -6,12 +6,13 @@ import numpy as np
 
 from remstream.errors import EstimationError, InputError
 from remstream.events import Events
-from remstream.model.model import Model, whole_number
+from remstream.model.model import Model, require_model, whole_number
 from remstream.results import ActorEstimates, Estimates
 
 
 def read_sequence(source: Any, model: Model) -> tuple[Events, Model]:
     """The events, and the model with the actors, dyads and types that it leaves to them."""
+    require_model(model)
     events = model.read(source).numbered()
     if not len(events):
         raise InputError("There are no events. Expected rows of time, sender and receiver.")

@@ -23,6 +23,7 @@ from remstream.model.event_types import EventTypes
 from remstream.model.validation import admitted, find_problems, refuse_untimed_absences
 from remstream.reading import parse_time, read_events
 from remstream.reading.options import checked_timezone
+from remstream.reading.raw_table import shown
 from remstream.terms import memory as memories
 from remstream.terms.families.calendar import Calendar, hours_of
 from remstream.terms.statistic import NetworkKind, Setting, Statistic
@@ -86,6 +87,8 @@ class Model:
     ----------
     names : dict of list of str
         The coefficients' names by side: "tie", or "sender" and "receiver".
+    warnings : list of str
+        What in its tables is not used or looks wrong. Results repeat them.
 
     Raises
     ------
@@ -412,6 +415,12 @@ class Model:
         self.designs: dict[str, Design] = {
             side: read_design(text, side, setting) for side, text in self._formulas.items()
         }
+
+
+def require_model(model: Any) -> None:
+    """Users of R tend to pass the bare formula."""
+    if not isinstance(model, Model):
+        raise InputError(f"model is {shown(model)}; expected a Model, as in Model('~ inertia()').")
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:

@@ -8,11 +8,10 @@ from typing import Any
 from remstream.covariates.summary import summarize_events
 from remstream.documents import TIE
 from remstream.engine.threads import n_threads
-from remstream.errors import InputError
 from remstream.estimation.quadratic import Guess, NetworkLikelihood
 from remstream.estimation.sandwich import ErrorChoice
 from remstream.model.curves import spline_curves
-from remstream.model.model import Model
+from remstream.model.model import Model, require_model
 from remstream.multilevel.inputs import (
     NetworkInput,
     common_model,
@@ -90,8 +89,7 @@ def fit_multilevel(
     """
     from remstream.random_effects.fitting import refuse_unsupported  # loads numba
 
-    if not isinstance(model, Model):
-        raise InputError(f"model is {model!r}; expected a Model, as in Model('~ inertia()').")
+    require_model(model)
     errors = ErrorChoice.checked(se, blocks)
     refuse_unsupported(model, errors.se)
     sequences = read_sequences(events, model, by)

@@ -261,7 +261,7 @@ def _cautions(alone: StackedLikelihoods, wanted: list[str]) -> list[str]:
         warnings.append(f"Only one network can estimate {first_few(lone)}, which is held fixed.")
     if thin := [alone.names[i] for i in alone.varying(wanted) if alone.support[i] < FEW_NETWORKS]:
         warnings.append(
-            f"Fewer than {FEW_NETWORKS} networks can estimate {first_few(thin)}, so little is known "
-            "of the spread between networks. Read the intervals as rough."
+            f"Fewer than {FEW_NETWORKS} networks can estimate {first_few(thin)}, so little is "
+            "known of the spread between networks. Read the intervals as rough."
         )
     return warnings

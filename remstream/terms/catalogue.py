@@ -68,6 +68,8 @@ def _family(name: str, network: NetworkKind) -> type[Statistic]:
         raise InputError("factor() goes inside a term on attributes, as in send(factor('floor')).")
     if name == "offset":
         raise InputError("offset() stands alone in a formula. Put any product inside it.")
+    if name == "spUnique":  # as users of remstats may write it
+        raise InputError("Unknown term 'spUnique'. Write sp(unique=TRUE).")
     if name not in TERMS:
         known = [*TERMS, "I", "offset", "spline"]
         hint = suggest(name, known) or f"The terms are {', '.join(known)}."

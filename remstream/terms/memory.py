@@ -85,7 +85,7 @@ class Memory(NamedTuple):
             "interval": "two rising memory_values, such as 10,60 or 10,Inf",
             "decay": "one positive memory_value, the half-life, such as 30 or '7d'",
         }
-        raise InputError(f"Memory {kind!r} takes {expected[kind]}. Got {list(values)}.")
+        raise InputError(f"Memory {kind!r} takes {expected[kind]}. Got {list(values) or 'none'}.")
 
     @property
     def expires(self) -> bool:

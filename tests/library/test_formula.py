@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import remstream
 from remstream import InputError, Model
 from remstream.terms.catalogue import TERMS
 
@@ -97,3 +98,19 @@ PIECES += ["scaling=", "memory='window'", "memory_value=", "unique=", "absolute=
 def test_any_text_gives_a_model_or_one_of_our_errors(formula):
     with contextlib.suppress(InputError):
         assert Model(formula, actors=PEOPLE).names["tie"][0] == "baseline"
+
+
+@pytest.mark.parametrize("function", ["diagnose", "predict", "statistics", "fit_multilevel"])
+def test_a_bare_formula_in_place_of_a_model_is_refused(function):
+    with pytest.raises(InputError, match="expected a Model"):
+        getattr(remstream, function)([], "~ inertia()")
+
+
+def test_a_bare_formula_is_not_simulated():
+    with pytest.raises(InputError, match="expected a Model"):
+        remstream.simulate("~ inertia()", [0, 0], 10)
+
+
+def test_spunique_points_to_the_argument_that_stands_for_it():
+    with pytest.raises(InputError, match=r"Write sp\(unique=TRUE\)"):
+        Model("~ spUnique()", directed=False)
