@@ -231,10 +231,11 @@ class Intake:
                 stored["amendments"] = document.get("amendments")
             differing += _differences(stored, document, stored | document)
         if differing:
+            source = json.dumps(stream.name, ensure_ascii=False)
             raise ConflictError(
-                f"The stream {stream.name!r} exists with a different {', '.join(differing)}. "
-                "To change that, derive a stream from it: PUT the changed options under a new "
-                f'name, with "source": {json.dumps(stream.name, ensure_ascii=False)}.'
+                f"The stream {stream.name!r} exists with a different {' and '.join(differing)}. "
+                "To change that, derive a stream from it: run `remstream derive`, or PUT the "
+                f'changed options under a new name, with "source": {source}.'
             )
 
     def _require_room(self, stream: streams.Status) -> None:

@@ -53,7 +53,7 @@ def fit(
     scheduler: SchedulerFlag = None,
     reading: ReadOptions,
 ) -> None:
-    """Fit a model to a file of events: exactly, or in pooled batches."""
+    """Fit a model to a file: exactly, or in pooled batches."""
     import remstream
 
     options = batches.for_file()
@@ -106,7 +106,7 @@ def multilevel(
     scheduler: SchedulerFlag = None,
     reading: ReadOptions,
 ) -> None:
-    """Fit a model to each of many networks, and pool them with random effects."""
+    """Fit many networks, and pool them with random effects."""
     from remstream.multilevel import fit_multilevel
     from remstream.reading import read_networks
 

@@ -90,7 +90,7 @@ def diagnose(
     residuals: Annotated[str | None, flag("FILE.csv", "Also write every event's scores.")] = None,
     reading: ReadOptions,
 ) -> None:
-    """Fit a model, and say how well it fits: ranks, log loss and residuals."""
+    """Say how well a model fits: ranks, log loss and residuals."""
     from remstream import diagnostics
     from remstream.assessment.views import diagnostics_text, diagnostics_warnings
 
@@ -137,7 +137,7 @@ def compare(
     json: JsonFlag = False,
     reading: ReadOptions,
 ) -> None:
-    """Fit several formulas to the same events, and set them side by side."""
+    """Fit several formulas to the same events, side by side."""
     from remstream import comparison
     from remstream.assessment.views import comparison_text, comparison_warnings
     from remstream.model.model import Model

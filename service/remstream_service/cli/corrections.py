@@ -84,7 +84,7 @@ def correct(
 @commands.command()
 @grouped
 def replay(*, service: ServiceFlags) -> None:
-    """Add the rejected events that a stream can now take, late ones too."""
+    """Add the rejected events that a stream can now take, even late."""
     with _reaching(service) as remote:
         _post(remote, "/rejected/replay", None)
         if n_left := remote.call("GET", "?tables=false")["n_rejected"]:
@@ -102,7 +102,7 @@ def derive(
     gathering: StreamFlags,
     reading: ReadOptions,
 ) -> None:
-    """Create a stream with another model or pooling over the events of an existing one."""
+    """Create a stream from another, with a new model or pooling."""
     from pydantic_core import to_json
 
     from remstream.events import Moment
