@@ -55,7 +55,9 @@ class Box:
             return np.full(self.batch.n_steps, float(len(self.listed)))
         senders, receivers = self.counts
         both = senders * receivers / (1 if self.risk.model.directed else 2)
-        return {"sender": senders, "receiver": receivers}.get(self.risk.kind.side, both)
+        if self.risk.of_dyads:
+            return both
+        return senders if self.risk.kind.senders_compete else receivers
 
     @property
     def draws_per_hit(self) -> np.ndarray:

@@ -9,6 +9,7 @@ that difference over Z. Adding d² / 2 − d⁴ / 4 mends this, and levels off w
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -22,7 +23,8 @@ from remstream.engine.threads import in_parallel, stretches
 from remstream.kernels.codes import FULL
 from remstream.kernels.sampling.draws import N_PARTS
 
-KEPT_BYTES = 1 << 24  # a batch whose rows fit keeps them between passes
+KEPT_BYTES = 1 << 24  # a pass whose rows fit keeps them for the next over the same sets
+ROUGH_PASSES_PAY_FROM = 500_000  # statistics in a pass; a rough one must draw its own rows first
 SECONDS_PER_VALUE = 5e-8
 HEAVY_CONTROL = 1.0  # one that adds more expected events than this is seldom drawn
 SAME_NOISE_WITHIN = 0.2  # of any event's log rate
@@ -82,8 +84,11 @@ class LastPass(NamedTuple):
     rates: np.ndarray  # (1 + P, events): log Z and the mean statistics; ordinal models only
 
 
+@dataclass(eq=False)
 class SampledLikelihood(BatchLikelihood):
-    _last: LastPass | None = None
+    _sample: Sample | None = field(default=None, init=False)
+    _last: LastPass | None = field(default=None, init=False)
+    _kept: dict[bytes, list[SampleRows]] = field(default_factory=dict, init=False)  # by their sets
 
     @classmethod
     def of(cls, batch: PreparedBatch) -> BatchLikelihood:
@@ -100,7 +105,7 @@ class SampledLikelihood(BatchLikelihood):
 
     @property
     def sample(self) -> Sample:
-        if "_sample" not in vars(self):  # not a cached_property, whose lock all instances share
+        if self._sample is None:  # not a cached_property, whose lock all instances share
             self._sample = Sample.of(self.batch)
         return self._sample
 
@@ -114,7 +119,7 @@ class SampledLikelihood(BatchLikelihood):
     ) -> Derivatives:
         masses = self.batch.timeline.mass if self.temporal else np.ones(self.summary.n_modelled)
         chosen = np.arange(len(masses))
-        is_rough = approximation.share < 1 and not self._keeps_rows
+        is_rough = approximation.share < 1 and self.n_values > ROUGH_PASSES_PAY_FROM
         if is_rough:
             chosen, masses = thinned(masses, approximation.share)
         terms_of = _temporal_terms if self.temporal else _ordinal_terms
@@ -172,10 +177,6 @@ class SampledLikelihood(BatchLikelihood):
         by_step = _by_group(np.add, by_set, bounds) / np.maximum(np.diff(bounds), 1)
         return StepRates(np.where(np.diff(bounds), by_step[0], np.nan), by_step[1:].T)
 
-    @property
-    def _keeps_rows(self) -> bool:
-        return 8 * self.sample.n_rows * len(self.summary.observed) <= KEPT_BYTES
-
     def _each_block(
         self, task: Callable[[SampleRows, slice], Outcome], chosen: np.ndarray
     ) -> list[Outcome]:
@@ -189,10 +190,11 @@ class SampledLikelihood(BatchLikelihood):
             ]
 
         sample = self.sample
-        if self._keeps_rows:
-            if "_kept" not in vars(self):
-                self._kept = list(sample.rows(self.replay(), chosen))
-            return apply(self._kept, 0)
+        if 8 * self.n_values * len(chosen) <= KEPT_BYTES * len(sample.sets.steps):
+            key = chosen.tobytes()
+            if key not in self._kept:
+                self._kept[key] = list(sample.rows(self.replay(), chosen))
+            return apply(self._kept[key], 0)
 
         def cover(stretch: slice) -> list[Outcome]:
             return apply(sample.rows(self.replay(), chosen[stretch]), stretch.start)
