@@ -23,7 +23,11 @@ PATHS = {  # what psABBA gains in each batch
     "wave": 0.7 * np.sin(2 * np.pi * np.arange(N_BATCHES) / N_BATCHES),
     "jump": 1.0 * (np.arange(N_BATCHES) >= N_BATCHES // 2),
 }
-REAL = {"wikitalk": 100, "manufacturing": 1000, "enron": 1000}  # with their batch sizes
+REAL = [
+    ("enron", 1000),
+    ("manufacturing", 1000),
+    *(("wikitalk", size) for size in (50, 100, 200, 75, 500)),
+]
 DISCOUNTS = (0.9, 0.7, 0.4, 0.1)
 SHUFFLES = 20
 
@@ -80,7 +84,7 @@ def events_along(path, rng):
 
 def real(seed, sizes):
     headings = ["Data", "Batch", "Dynamic", "Wins", *(f"δ = {each}" for each in DISCOUNTS)]
-    rows = [real_row(name, size, seed) for name, size in sizes.items()]
+    rows = [real_row(name, size, seed) for name, size in sizes]
     return markdown([*headings, "Flagged", "Flagged, shuffled"], rows)
 
 

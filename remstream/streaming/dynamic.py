@@ -15,11 +15,14 @@ from remstream.results import BatchEstimates
 from remstream.streaming.changes import EVENTS_PER_COEFFICIENT
 from remstream.streaming.dynamic_steps import Steps
 
-WILD_MOVE = 3.0  # of a typical event's log rate: a batch that would cause more is set aside
-MOST_SET_ASIDE = 4  # in a row; then the change is believed
+# A batch is wild if it would move a typical event's log rate further, or raise the overall one by
+# more: a rate that is too high predicts far worse than one too low.
+WILD_MOVE, WILD_RISE = 3.0, 2.0
+# A change is believed after so many wild batches in a row, if they hold about so many events.
+DOUBTED_BATCHES, DOUBTED_EVENTS = 4, 800
 SET_ASIDE = (
-    "This batch would move the rates more than twentyfold, so it is set aside. The fifth such "
-    "batch in a row is believed."
+    "This batch would move the rates twentyfold, or raise them sevenfold, so it is set aside. Such "
+    f"a change is believed after {DOUBTED_BATCHES} batches and {DOUBTED_EVENTS} events."
 )
 REPORTED_EVENTS = 1_000
 
@@ -46,13 +49,13 @@ class Dynamics(NamedTuple):
         nothing = Quadratic.zero(len(covariance))
         return cls(steps, nothing, 0, 0, 0), np.array([covariance, nothing.information])
 
-    @property
-    def set_aside(self) -> bool:
-        """Whether the latest batch was left out of the estimates."""
-        return 0 < self.n_wild <= MOST_SET_ASIDE
-
     def after(
-        self, likelihood: Quadratic, prior: Quadratic, n_events: int, take: Take
+        self,
+        likelihood: Quadratic,
+        prior: Quadratic,
+        n_events: int,
+        take: Take,
+        temporal: bool = True,
     ) -> tuple["Dynamics", Quadratic, np.ndarray]:
         """Pools one batch. Returns the state, the filtered likelihood and the batch's motion.
 
@@ -71,8 +74,10 @@ class Dynamics(NamedTuple):
             taken = take((prior + predicted).times(dispersion))
         filtered = predicted + taken.times(1 / dispersion)
 
-        wild = steps.length((prior + filtered).moments()[0] - before) > WILD_MOVE
-        if wild and self.n_wild < MOST_SET_ASIDE:
+        move = (prior + filtered).moments()[0] - before
+        wild = steps.length(move) > WILD_MOVE or (temporal and steps.rise(move) > WILD_RISE)
+        has_lasted = self.n_wild >= max(DOUBTED_BATCHES, DOUBTED_EVENTS / max(n_events, 1))
+        if wild and not has_lasted:
             skipped = self._replace(n_wild=self.n_wild + 1, n_set_aside=self.n_set_aside + 1)
             return skipped, expected, _motion(prior, likelihood, expected, expected)
         learnt = learnt._replace(n_wild=self.n_wild + 1 if wild else 0)

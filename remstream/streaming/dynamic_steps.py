@@ -60,6 +60,10 @@ class Steps(NamedTuple):
         """By how much a move of the coefficients changes a typical event's log rate."""
         return float(np.sqrt(move @ self.unit @ move))
 
+    def rise(self, move: np.ndarray) -> float:
+        """By how much it raises a temporal model's overall log rate."""
+        return float(self.unit[0] @ move / self.unit[0, 0])
+
     def after(
         self, quadratic: Quadratic, n_events: int, near: np.ndarray
     ) -> tuple["Steps", np.ndarray]:

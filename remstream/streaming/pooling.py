@@ -154,15 +154,20 @@ class _Pooler:
             points.append(self._mode(self.whole, earlier))
             return _quadratic(points[-1])
 
+        n_set_aside = dynamics.n_set_aside
         dynamics, filtered, motion = dynamics.after(
-            self.posterior.likelihood, self.rule.prior, self.whole.summary.n_modelled, take
+            self.posterior.likelihood,
+            self.rule.prior,
+            self.whole.summary.n_modelled,
+            take,
+            self.batch.design.temporal,
         )
         after = _counted(self.posterior, self.whole)._replace(
             likelihood=filtered, dynamics=dynamics
         )
         outcome = self._pooled(after, self.whole, points[-1], own, failure)
         outcome.record.motion = motion
-        if dynamics.set_aside:
+        if dynamics.n_set_aside > n_set_aside:
             outcome.record.note = SET_ASIDE
         return outcome
 

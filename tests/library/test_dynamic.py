@@ -9,7 +9,7 @@ import pytest
 from remstream import Model, Stream, fit, simulate
 from remstream.estimation.quadratic import Quadratic
 from remstream.streaming.changes import Watch
-from remstream.streaming.dynamic import MOST_SET_ASIDE, Dynamics, smoothed
+from remstream.streaming.dynamic import Dynamics, smoothed
 
 UNIT = np.array([[1, 2, 0.2], [2, 5, 0.5], [0.2, 0.5, 0.2]])  # one event's information
 NAMES, FLAT = ["baseline", "inertia", "psABBA"], Quadratic.zero(3)
@@ -99,14 +99,18 @@ def test_constant_effects_stay_near_the_exact_fit_even_in_scattered_batches():
         assert np.median(gaps) < 1
 
 
-def test_wild_batches_are_set_aside_until_they_persist():
+@pytest.mark.parametrize(
+    ("jump", "size", "n_doubted"),
+    [(8, 500, 4), (8, 100, 8), (-8, 500, 4), (2.6, 500, 4), (-2.6, 500, 0)],
+)
+def test_wild_batches_are_set_aside_until_they_persist(jump, size, n_doubted):
     truth = np.zeros((20, 3))
-    truth[10:, 0] = 8
-    records = filtered(quadratics(truth, 1))
-    aside = [number for number, record in enumerate(records) if record.dynamics.set_aside]
-    assert aside == list(range(10, 10 + MOST_SET_ASIDE))
-    np.testing.assert_allclose(records[aside[-1]].pooled[0], records[9].pooled[0], atol=1e-9)
-    assert records[aside[-1] + 1].pooled[0, 0] == pytest.approx(8, abs=0.5)
+    truth[10:, 0] = jump
+    records = filtered(quadratics(truth, 1, size), size)
+    n_set_aside = [record.dynamics.n_set_aside for record in records]
+    assert n_set_aside == [min(max(number - 9, 0), n_doubted) for number in range(20)]
+    np.testing.assert_allclose(records[9 + n_doubted].pooled[0], records[9].pooled[0], atol=1e-9)
+    assert records[10 + n_doubted].pooled[0, 0] == pytest.approx(jump, abs=0.5)
 
 
 @pytest.mark.parametrize("dispersion", [1, 25])
