@@ -9,7 +9,7 @@ from remstream.errors import EstimationError, InputError
 from remstream.estimation.mle import FitOptions, fit_events
 from remstream.estimation.prior import Prior
 from remstream.events import Events, Moment
-from remstream.model.model import Model, whole_number
+from remstream.model.model import Model, require_model, whole_number
 from remstream.progress import Progress, silent
 from remstream.random_effects.fitting import fit_with_effects, has_random_effects
 from remstream.reading import parse_time
@@ -85,6 +85,7 @@ def fit(
     >>> bool(abs(result.estimate[1] - 1.5) < 3 * result.se[1])
     True
     """
+    require_model(model)
     events = model.read(events)
     if not len(events):
         raise InputError("There are no events. Expected rows of time, sender and receiver.")

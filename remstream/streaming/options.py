@@ -78,7 +78,7 @@ class Options(NamedTuple):
     def _refuse_conflicts(self) -> None:
         if self.prior is not None and self.pooling == "fixed":
             raise InputError(
-                "Fixed pooling takes no prior. Use exact, bayes or sequential pooling."
+                "Fixed pooling takes no prior. Use exact, dynamic, bayes or sequential pooling."
             )
         if len(self.discounting) > 1:
             raise InputError(f"Give only one of {' and '.join(self.discounting)}.")

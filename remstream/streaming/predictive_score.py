@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from remstream.arrays import group_positions
 from remstream.covariates import name_of
 from remstream.documents import Document
-from remstream.engine.likelihood.controls import Box, BoxAndLinks, group_positions, mix, seeded
+from remstream.engine.likelihood.controls import Box, BoxAndLinks, mix, seeded
 from remstream.engine.likelihood.full_riskset import AFFORDABLE_SECONDS, BatchLikelihood
 from remstream.engine.likelihood.total import Likelihood
 from remstream.events import Moment

@@ -12,7 +12,7 @@ from remstream.estimation.prior import Prior, priors_by_side
 from remstream.estimation.quadratic import NetworkLikelihood
 from remstream.events import Events, Moment
 from remstream.history import History
-from remstream.model.model import Model, whole_number
+from remstream.model.model import Model, require_model, whole_number
 from remstream.progress import Progress, silent
 from remstream.results import BatchEstimates, Result, result_of
 from remstream.streaming import pieces, reporting, serialization
@@ -93,6 +93,7 @@ class Stream:
         keep_history: bool = True,
         past: Past | None = None,
     ) -> None:
+        require_model(model)
         self._options = Options.checked(
             model,
             pooling=pooling,
@@ -184,7 +185,7 @@ class Stream:
         >>> [stream.update(batch)["tie"].status for batch in events.iter_slices(100)]
         ['provisional', 'pooled', 'provisional', 'pooled']
         """
-        batch = self.model.read(events)
+        batch = self.model.read(events, after=self.last)
         return self.pool_batch(batch, None, progress, provisional=provisional, catch_up=catch_up)
 
     def pool_batch(

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from remstream import EstimationError, InputError, Model, fit, statistics
+from remstream import EstimationError, InputError, Model, Stream, fit, statistics
 from remstream.estimation.mle import fit_chunks, quadratic
 from tests.library.sequences import (
     ACTORS,
@@ -209,3 +209,9 @@ def test_sampling_is_seeded_and_nears_the_exact_fit(ordinal):
     many = fitted(sample=500)
     assert np.abs((many.estimate - exact.estimate) / exact.se).max() < 0.3
     np.testing.assert_allclose(many.se, exact.se, rtol=0.03)
+
+
+@pytest.mark.parametrize("use", [Stream, lambda given: fit([], given)])
+def test_a_bare_formula_is_refused_with_advice(use):
+    with pytest.raises(InputError, match="Model"):
+        use("~ inertia()")

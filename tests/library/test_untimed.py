@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from remstream import InputError, Model, diagnose, fit, predict, statistics
+from remstream import InputError, Model, Stream, diagnose, fit, predict, statistics
 from remstream.events import Moment
 from remstream.reading import read_events
 
@@ -17,6 +17,14 @@ def test_an_event_before_its_actors_entry_is_refused():
     with pytest.raises(InputError, match="row 1: 'c' is not present at time 1"):
         fit(ROWS, model)
     assert len(model.read(ROWS, after=Moment(4.0))) == len(ROWS)
+
+
+def test_a_stream_checks_a_later_batch_on_the_numbers_that_it_gets():
+    actors = [{"name": "a"}, {"name": "b"}, {"name": "c", "entry": 5}]
+    stream = Stream(Model("~ psABBA()", actors=actors, ordinal=True))
+    stream.update(ROWS[1:6])
+    stream.update(ROWS[6:])
+    assert stream.n_events == len(ROWS) - 1
 
 
 def test_a_ban_holds_for_the_numbers_that_a_later_batch_will_get():

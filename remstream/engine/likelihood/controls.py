@@ -113,9 +113,3 @@ class BoxAndLinks(Box):
         )
         even = super().chance(steps, senders, receivers)
         return np.where(n_links > 0, (even + linked / np.maximum(n_links, 1)) / 2, even)
-
-
-def group_positions(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For groups of these sizes laid end to end: each item's group, and its place in it."""
-    groups = np.repeat(np.arange(len(counts)), counts)
-    return groups, np.arange(len(groups)) - (np.cumsum(counts) - counts)[groups]

@@ -92,10 +92,5 @@ def _class_columns(batch: PreparedBatch, program: Program, classes: Classes) -> 
         np.repeat(classes.examples, n_classes),
         np.tile(classes.examples, n_classes),
     )
-    raw = batch.reader().raw(np.zeros_like(senders), senders, receivers)[0]
-    columns = np.ones((len(senders), program.width))
-    for column, factors in enumerate(program.columns):
-        if settled_by_classes(factors):
-            for statistic in factors:
-                columns[:, column] *= raw[batch.compiled.single.column_of(statistic)]
-    return columns
+    columns = batch.raw_columns(program, np.zeros_like(senders), senders, receivers)
+    return np.where([settled_by_classes(factors) for factors in program.columns], columns, 1.0)

@@ -12,6 +12,7 @@ from remstream.terms.state_layout import StateLayout
 MAX_PATH_DYADS = 12_000_000
 INDEXED_ACTORS = 1_200  # up to here, slots are looked up in a dense plane
 INDEXED_DYADS_PER_SLOT = 30  # and beyond, if the plane is no larger than the state
+MARKED_DYADS_PER_SLOT = 8
 
 
 def reverse(dyads: np.ndarray) -> np.ndarray:
@@ -44,7 +45,7 @@ def build_index(
     tracked = layout.path_rules[layout.path_rules[:, TARGET] >= 0]
     if len(tracked) and risk.listed is None and len(linked) < n_actors * (n_actors - 1):
         parts.append(_path_ends(linked, n_actors, int(tracked[:, LEGS].max())))
-    dyads = distinct(*parts)
+    dyads = _distinct_dyads(np.concatenate(parts), n_actors)
 
     senders, receivers = unpack(dyads)
     is_named = np.zeros(len(dyads) + 1, bool)
@@ -53,11 +54,14 @@ def build_index(
     is_dense = n_actors <= INDEXED_ACTORS or n_actors**2 <= INDEXED_DYADS_PER_SLOT * len(dyads)
     plane = np.full(n_actors**2 if is_dense else 0, len(dyads), np.uint32)
     if len(plane):
-        plane[senders * n_actors + receivers] = np.arange(len(dyads))
+        plane[senders * n_actors + receivers] = np.arange(len(dyads), dtype=np.uint32)
+        reversed_slots = plane[receivers * n_actors + senders]
+    else:
+        reversed_slots = np.argsort(pack(receivers, senders))
     index = DyadIndex(
         start=_starts(dyads, n_actors),
         partner=receivers.astype(np.uint32),
-        reverse=np.append(np.argsort(pack(receivers, senders)), len(dyads)).astype(np.uint32),
+        reverse=np.append(reversed_slots, len(dyads)).astype(np.uint32),
         plane=plane,
         link_start=_starts(linked, n_actors),
         links=np.searchsorted(dyads, linked).astype(np.uint32),
@@ -65,6 +69,16 @@ def build_index(
     status = np.where(allowed, AT_RISK, EXCLUDED).astype(np.uint8)
     blank = State(layout.dyads.filled(len(dyads) + 1), layout.actors.filled(n_actors + 1), status)
     return index, dyads, blank
+
+
+def _distinct_dyads(dyads: np.ndarray, n_actors: int) -> np.ndarray:
+    """As `distinct`. If they fill much of the plane, marking them there beats sorting."""
+    if n_actors**2 > MARKED_DYADS_PER_SLOT * len(dyads):
+        return distinct(dyads)
+    senders, receivers = unpack(dyads)
+    is_marked = np.zeros(n_actors**2, bool)
+    is_marked[senders * n_actors + receivers] = True
+    return pack(*np.divmod(np.flatnonzero(is_marked), n_actors))
 
 
 def _starts(dyads: np.ndarray, n_actors: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.engine.compilation import CompiledDesign, Scales
+from remstream.engine.program import Program
 from remstream.engine.replay.dyad_index import build_index
 from remstream.engine.replay.reader import Reader, Rows
 from remstream.engine.replay.riskset import RiskSet, risk_set
@@ -59,6 +60,17 @@ class PreparedBatch:
         """At the first step, with a state of its own if anything is to change."""
         state = self.start.copy() if len(self.updates.values) else self.start
         return Reader(self.compiled, self.risk, self.index, state, self.updates)
+
+    def raw_columns(
+        self, program: Program, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray
+    ) -> np.ndarray:
+        """(n, width): a program's columns for some dyads, at rising steps."""
+        single = self.reader().raw(steps, senders, receivers)[0]
+        columns = np.ones((len(steps), program.width))
+        for column, factors in enumerate(program.columns):
+            for statistic in factors:
+                columns[:, column] *= single[self.compiled.single.column_of(statistic)]
+        return columns
 
 
 def prepare_batch(

@@ -117,8 +117,11 @@ class _Watcher(threading.Thread):
 
     def run(self) -> None:
         if not sys.stderr.isatty():
+            told = None
             while not self.finished.wait(LOG_INTERVAL):
-                tell(self._line())
+                if (line := self._line()) != told:
+                    tell(line)
+                told = line
         elif not self.finished.wait(BAR_DELAY):
             self._draw()
 

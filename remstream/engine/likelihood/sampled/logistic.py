@@ -16,14 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.likelihood.controls import (
-    Box,
-    BoxAndLinks,
-    group_positions,
-    mix,
-    seeded,
-    uniform,
-)
+from remstream.arrays import group_positions
+from remstream.engine.likelihood.controls import Box, BoxAndLinks, mix, seeded, uniform
 from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.sampled.estimate import (

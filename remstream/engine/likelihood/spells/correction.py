@@ -7,7 +7,6 @@ import numpy as np
 from remstream.engine.likelihood.spells.integral import Integral
 from remstream.engine.likelihood.spells.rows import KeptRows, RowBlocks, new_sums
 from remstream.engine.program import aligned_zeros
-from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.kernels.spells.keeping import (
     END,
     EXPOSURE,
@@ -40,7 +39,7 @@ def correct(integral: Integral, beta: np.ndarray, kept: KeptRows, effort: float 
     rows, factors = _draw(integral, kept, effort)
     batch, compiled = integral.batch, integral.batch.compiled
     starts, ends, layers = (rows[:, label].astype(np.int64) for label in (START, END, LAYER))
-    raw = _raw_columns(batch, starts, rows[:, SENDER], rows[:, RECEIVER])
+    raw = batch.raw_columns(compiled.likelihood, starts, rows[:, SENDER], rows[:, RECEIVER])
     rows[:, EXPOSURE] *= factors
     spells = DrawnSpells(raw, starts, ends, compiled.masks[layers], factors)
     expansion = compiled.expansion(integral.scales)
@@ -85,15 +84,3 @@ def _chances(worth: np.ndarray, costs: np.ndarray, budget: float) -> np.ndarray:
     for _ in range(5):  # what those capped at 1 leave unspent goes to the others
         factor *= budget / (np.minimum(factor * worth, 1) * costs).sum()
     return np.minimum(factor * worth, 1)
-
-
-def _raw_columns(
-    batch: PreparedBatch, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray
-) -> np.ndarray:
-    compiled = batch.compiled
-    single = batch.reader().raw(steps, senders, receivers)[0]
-    columns = np.ones((len(steps), compiled.likelihood.width))
-    for column, factors in enumerate(compiled.likelihood.columns):
-        for statistic in factors:
-            columns[:, column] *= single[compiled.single.column_of(statistic)]
-    return columns

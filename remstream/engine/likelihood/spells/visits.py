@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.likelihood.controls import group_positions
+from remstream.arrays import group_positions
 from remstream.engine.program import Program, aligned_zeros
 from remstream.engine.replay.dyad_index import distinct
 from remstream.engine.replay.prepared_batch import PreparedBatch
