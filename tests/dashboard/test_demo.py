@@ -12,9 +12,12 @@ def test_the_demo_serves_its_streams_and_a_group(tmp_path):
         def networks():
             return server.client.get("/v1/groups/demo-teams/estimates").json().get("n_networks")
 
+        def history():
+            return server.client.get("/v1/streams/demo/history").json()["batches"]
+
         eventually(lambda: networks() == sum(bool(plan.group) for plan in demo.PLANS), every=0.3)
-        history = server.client.get("/v1/streams/demo/history").json()["batches"]
-        found = history[demo.HEAD_START - 1]["pooled"]["coefficients"]
+        eventually(lambda: len(history()) >= demo.HEAD_START, every=0.3)
+        found = history()[demo.HEAD_START - 1]["pooled"]["coefficients"]
         for row, truth in zip(found, [demo.BASELINE, *demo.EFFECTS.values()], strict=True):
             assert abs(row["estimate"] - truth) < 5 * row["se"]
 
