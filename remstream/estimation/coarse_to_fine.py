@@ -23,6 +23,9 @@ from remstream.estimation.stand_ins import StandInSearch
 CURVATURE_TOLERANCE = 5e-4  # of the bound on a polished information's relative error
 FAR_TOLERANCE, ROUGH_TOLERANCE, LAST_ROUGH_TOLERANCE = 15.0, 2.5, 1.0
 MOST_ANCHORS = 5
+# A pass over so large a sample draws it again. That is not worth a move of under SAMPLED_TOLERANCE
+# standard errors, which is small beside the sampling error.
+LARGE_SECONDS, SAMPLED_TOLERANCE = 2.0, 0.02
 STEPS_PER_COEFFICIENT = 15  # with more, a rough likelihood's maximum is often close
 DEAREST_POLISH = 0.35  # of an exact pass; it takes two or three rough ones to spare one
 
@@ -111,6 +114,11 @@ class CoarseToFine:
         optimum = newton(exact, exact(start), self.rows, tolerance, trusting=True)
         return optimum if optimum.converged else self.maximise()
 
+    @property
+    def _is_large_sample(self) -> bool:
+        summary = self.likelihood.summary
+        return self.likelihood.sampled and not summary.logistic and summary.seconds > LARGE_SECONDS
+
     def _evaluate(self, approximation: Approximation, beta: np.ndarray) -> Derivatives:
         self.on_pass(beta)
         return self.likelihood.evaluate(beta, approximation)
@@ -135,6 +143,8 @@ class CoarseToFine:
                 if point is None:
                     return None
                 if point.distance < TOLERANCE and error < CURVATURE_TOLERANCE:
+                    return Optimum(point)
+                if self._is_large_sample and error * max(anchor.distance, 4) < SAMPLED_TOLERANCE:
                     return Optimum(point)
             assert point is not None
             anchor = self._visit(EXACT, point.beta + point.step)
@@ -162,6 +172,8 @@ class CoarseToFine:
 
         # Climbing further than the rough likelihood can be trusted would be wasted.
         tolerance = max(TOLERANCE, min(0.05 * rough_error * distance, 0.3) * distance)
+        if self._is_large_sample:
+            tolerance = min(tolerance, SAMPLED_TOLERANCE)
         reached = newton(visit, anchor, self.rows, tolerance, proper)
         if reached.point is None or not reached.converged:
             return None, np.inf

@@ -11,6 +11,7 @@ import pytest
 from remstream import Model, Stream, fit, simulate
 from remstream.engine.likelihood.sampled import estimate
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
+from remstream.estimation import coarse_to_fine
 from remstream.history import History, pack
 from remstream.kernels.sampling.draws import N_PARTS, Sets
 from tests.formats.examples import POOLED, batches
@@ -168,3 +169,23 @@ def test_wikitalk_lands_within_a_standard_error_of_the_exact_fit():
     exact = json.loads(shared("wikitalk/expected.json").read_text())
     sampled = fit(shared("wikitalk/events.csv"), Model(exact["formula"], sample=50))
     assert (np.abs(sampled.estimate - exact["estimate"]) < exact["se"]).all()
+
+
+def test_a_large_sample_stops_sooner_and_within_its_stated_tolerance(monkeypatch):
+    model, shares = Model(FORMULA, actors=ACTORS, sample=50), []
+    monkeypatch.setattr(estimate, "ROUGH_PASSES_PAY_FROM", 0)
+    evaluate = estimate.SampledLikelihood.evaluate
+
+    def noting(self, beta, approximation, order):
+        shares.append(approximation.share)
+        return evaluate(self, beta, approximation, order)
+
+    monkeypatch.setattr(estimate.SampledLikelihood, "evaluate", noting)
+    precise, n_passes = fit(simulated(), model), shares.count(1)
+    shares.clear()
+    monkeypatch.setattr(coarse_to_fine, "LARGE_SECONDS", 0)
+    quick = fit(simulated(), model)
+
+    assert shares.count(1) < n_passes
+    assert np.abs((quick.estimate - precise.estimate) / precise.se).max() < 0.02
+    np.testing.assert_allclose(quick.se, precise.se, rtol=0.005)

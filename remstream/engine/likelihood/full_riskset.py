@@ -23,7 +23,7 @@ from remstream.engine.likelihood.scaling import find_scales, freeze, require_fin
 from remstream.engine.likelihood.spells.integral import Integral
 from remstream.engine.likelihood.spells.passes import RowPasses
 from remstream.engine.likelihood.spells.rows import KeptRows, RowPass, derivatives
-from remstream.engine.likelihood.spells.visits import plan_visits
+from remstream.engine.likelihood.spells.visits import may_pay, plan_visits
 from remstream.engine.likelihood.strategy import Strategy, strategies
 from remstream.engine.likelihood.time_points import StepRates, TimePoints
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
@@ -58,6 +58,8 @@ class BatchLikelihood:
     def of(cls, batch: PreparedBatch) -> "BatchLikelihood":
         compiled, timeline = batch.compiled, batch.timeline
         has_spells = batch.design.temporal and batch.model.sample is None
+        if has_spells and not compiled.standardised:
+            has_spells = may_pay(batch, strategies(batch, compiled.likelihood)[0].seconds)
         visits = plan_visits(batch) if has_spells or compiled.standardised else None
         scales = find_scales(batch, visits)
         if batch.model.sample is None:  # else only the dyads that are drawn are checked

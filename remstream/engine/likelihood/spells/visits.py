@@ -18,6 +18,7 @@ from remstream.kernels.state.network import State
 from remstream.terms.statistic import DependsOn
 
 LINES_AT_CUT = 0.6  # for each actor, since a line then stops at its own actor
+LEAST_SECONDS = 8e-9  # of a pass, for each actor at each step
 REPLAY_SHARE = 0.1  # of a pass's time
 
 
@@ -26,6 +27,11 @@ class Work(NamedTuple):
 
     n_pieces: float
     n_dyads: float
+
+
+def may_pay(batch: PreparedBatch, sweep_seconds: float) -> bool:
+    """False in a large, sparse network, where even planning the visits would be a waste."""
+    return LEAST_SECONDS * batch.n_steps * batch.risk.n_actors < 2 * sweep_seconds
 
 
 def plan_visits(batch: PreparedBatch) -> Visits | None:
