@@ -26,7 +26,7 @@ PATHS = {  # what psABBA gains in each batch
 REAL = [
     ("enron", 1000),
     ("manufacturing", 1000),
-    *(("wikitalk", size) for size in (50, 100, 200, 75, 500)),
+    *(("wikitalk", size) for size in (50, 75, 100, 200, 500)),
 ]
 DISCOUNTS = (0.9, 0.7, 0.4, 0.1)
 SHUFFLES = 20

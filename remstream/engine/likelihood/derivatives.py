@@ -48,7 +48,7 @@ class Derivatives(NamedTuple):
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.loglik + self.score.sum() + self.information.sum()))
+        return all(np.isfinite(each).all() for each in (self.loglik, self.score, self.information))
 
 
 class Summary(NamedTuple):
