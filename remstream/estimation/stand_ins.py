@@ -23,8 +23,8 @@ MOST_PASSES = 10
 STEPS_PER_COEFFICIENT = 30  # whose lines give a rough start
 ROUGH_TOLERANCE = 0.1  # of the climb between two passes, in standard errors
 # Of the bound on the information's relative error; a standard error's is half that. Pooling needs
-# more, as it reads a batch's quadratic many standard errors from where it was taken.
-INFORMATION_TOLERANCE, TOLERANCE_FOR_POOLING = 1e-3, 3e-4
+# more, as it reads a batch's quadratic tens of standard errors from where it was taken.
+INFORMATION_TOLERANCE, TOLERANCE_FOR_POOLING = 1e-3, 1e-4
 SAME_ROWS_WITHIN = 6.0  # standard errors; after a step this short, the last sample still fits
 ROUGHNESS = 0.1  # by how much a pass that is not FULL may misjudge the log-likelihood, per √events
 

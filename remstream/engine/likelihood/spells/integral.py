@@ -104,6 +104,7 @@ class Integral:
         batch, compiled, program = self.batch, self.batch.compiled, self.batch.compiled.spells
         n_kept, share, sizes = sampling
         formula, columns = self._formula(beta, sizes), compiled.spell_columns
+        # The rows' importances add up to about the events. A power of 2 lets samples be joined.
         threshold = 2.0 ** math.ceil(math.log2(max(summary.n_modelled, 1) / max(n_kept, 1)) - 1)
 
         def cover(stretch: slice) -> tuple[np.ndarray, Keeper]:
@@ -132,6 +133,7 @@ class Integral:
 
         outcomes = in_parallel(cover, even_stretches(batch, self.visits, share * self.seconds))
         by_type = np.sum([moments for moments, _ in outcomes], axis=0)
+        # From the lower triangles over columns to whole matrices over coefficients.
         moments = by_type[:, np.maximum.outer(columns, columns), np.minimum.outer(columns, columns)]
         applies = compiled.masks[:, :, None] * compiled.masks[:, None]
         kept = KeptRows.of([keeper for _, keeper in outcomes])
@@ -191,7 +193,6 @@ def likely_seconds(batch: PreparedBatch, n_batches: int) -> float:
     visits = plan_visits(batch) if batch.design.temporal and batch.model.sample is None else None
     if visits is None:
         return math.inf
-    cuts = work_of(batch, visits._replace(actors=visits.actors[:0]), USUAL_CUTS)
-    return n_batches * _seconds(batch, visits, work_of(batch, visits)) + _seconds(
-        batch, visits, cuts
-    )
+    each_batch = work_of(batch, visits)
+    all_cuts = work_of(batch, visits._replace(actors=visits.actors[:0]), USUAL_CUTS)
+    return n_batches * _seconds(batch, visits, each_batch) + _seconds(batch, visits, all_cuts)
