@@ -137,9 +137,7 @@ class History:
         # A code is twice the name's position, plus 1 for a receiver.
         ends = np.column_stack([events.sender * 2, events.receiver * 2 + 1]).ravel()
         codes, first, inverse = np.unique(ends, return_index=True, return_inverse=True)
-        keys = [events.names[position] for position in (codes // 2).tolist()]
-        if model.two_mode:
-            keys = [key_of(name, MODES[c % 2], True) for name, c in zip(keys, codes, strict=True)]
+        keys = [key_of(events.names[c // 2], MODES[c % 2], model.two_mode) for c in codes.tolist()]
         if not all(key in roster for key in keys):
             roster = dict(roster)
             for index in np.argsort(first).tolist():

@@ -28,7 +28,7 @@ from remstream.reading.roles import folded
 
 TABLES = ("actors", "dyads", "banned", "ties")
 PRESENT = ("present", "ispresent", "atrisk", "inriskset")  # goldfish has the first
-QUOTED_TEXT = r"""'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”"""  # as model/formula.py reads it
+QUOTED_TEXT = r"""'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”"""  # in a formula
 TRUTH = {1.0: True, 0.0: False, "yes": True, "no": False, "y": True, "n": False}
 TRUTH |= {"t": True, "f": False}
 

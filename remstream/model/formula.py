@@ -14,6 +14,7 @@ import math
 import re
 from typing import NamedTuple, NoReturn
 
+from remstream.covariates.tables import QUOTED_TEXT
 from remstream.errors import InputError, TooLargeError
 from remstream.limits import (
     MAX_COEFFICIENTS,
@@ -27,9 +28,9 @@ from remstream.terms.arithmetic import COMPARISON, FUNCTIONS, OPERATORS, POWER, 
 MAX_OPERATIONS = 100  # in one term's arithmetic
 _TAKE_ARITHMETIC = {"I", "offset", "spline", *FUNCTIONS}
 _TOKEN = re.compile(
-    r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
             |(?P<name>[^\W\d][\w.]*)
-            |(?P<text>'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”)
+            |(?P<text>{QUOTED_TEXT})
             |(?P<sign>[<>=!]=|\S))""",
     re.VERBOSE,
 )

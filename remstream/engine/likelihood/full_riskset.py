@@ -57,10 +57,7 @@ class BatchLikelihood:
     @classmethod
     def of(cls, batch: PreparedBatch) -> "BatchLikelihood":
         compiled, timeline = batch.compiled, batch.timeline
-        has_spells = batch.design.temporal and batch.model.sample is None
-        if has_spells and not compiled.standardised:
-            has_spells = may_pay(batch, strategies(batch, compiled.likelihood)[0].seconds)
-        visits = plan_visits(batch) if has_spells or compiled.standardised else None
+        visits = plan_visits(batch) if compiled.standardised else None
         scales = find_scales(batch, visits)
         if batch.model.sample is None:  # else only the dyads that are drawn are checked
             require_finite(batch, scales)
@@ -73,8 +70,11 @@ class BatchLikelihood:
             usable = strategies(batch, compiled.likelihood, len(weights))
             frozen = Summation(expansion._replace(weights=weights[spells]), usable)
 
-        integral = Integral.of(batch, scales, visits) if visits and has_spells else None
         cheapest = exact.strategies[0]
+        has_spells = batch.design.temporal and batch.model.sample is None
+        if has_spells and not compiled.standardised and may_pay(batch, cheapest.seconds):
+            visits = plan_visits(batch)
+        integral = Integral.of(batch, scales, visits) if visits and has_spells else None
         by_spells = Strategy(True, False, integral.seconds if integral else math.inf)
         is_exact = integral is not None and integral.is_exact
         rows = Replay(batch, scales).of_events()

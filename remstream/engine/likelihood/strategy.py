@@ -34,7 +34,7 @@ def strategies(batch: PreparedBatch, program: Program, n_scales: int = 1) -> lis
 
     `n_scales` counts the steps at which the columns' coefficients change.
     """
-    risk, compiled, n_steps, clock = batch.risk, batch.compiled, batch.n_steps, batch.updates.clock
+    risk, compiled, n_steps = batch.risk, batch.compiled, batch.n_steps
     per_dyad = 1e-9 * (10 + 1.7 * program.width + 0.07 * program.width**2)
 
     def seconds(n_dyads: float) -> float:
@@ -43,7 +43,7 @@ def strategies(batch: PreparedBatch, program: Program, n_scales: int = 1) -> lis
     if not risk.of_dyads:
         return [Strategy(False, False, seconds(risk.n_actors * n_steps))]
     # Steps at which every dyad's rate changes must be made afresh by any strategy.
-    n_afresh = n_scales + int((clock[1:] != clock[:-1]).any(axis=1).sum())
+    n_afresh = n_scales + int(batch.clock_changes.sum())
     if compiled.acts_at_a_distance:
         n_afresh = n_steps
     events = batch.log.part(slice(len(batch.history.recent.time), None))

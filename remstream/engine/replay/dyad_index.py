@@ -45,7 +45,7 @@ def build_index(
     tracked = layout.path_rules[layout.path_rules[:, TARGET] >= 0]
     if len(tracked) and risk.listed is None and len(linked) < n_actors * (n_actors - 1):
         parts.append(_path_ends(linked, n_actors, int(tracked[:, LEGS].max())))
-    dyads = _distinct_dyads(np.concatenate(parts), n_actors)
+    dyads = _distinct_dyads(parts, n_actors)
 
     senders, receivers = unpack(dyads)
     is_named = np.zeros(len(dyads) + 1, bool)
@@ -71,11 +71,11 @@ def build_index(
     return index, dyads, blank
 
 
-def _distinct_dyads(dyads: np.ndarray, n_actors: int) -> np.ndarray:
+def _distinct_dyads(parts: list[np.ndarray], n_actors: int) -> np.ndarray:
     """As `distinct`. If they fill much of the plane, marking them there beats sorting."""
-    if n_actors**2 > MARKED_DYADS_PER_SLOT * len(dyads):
-        return distinct(dyads)
-    senders, receivers = unpack(dyads)
+    if n_actors**2 > MARKED_DYADS_PER_SLOT * sum(map(len, parts)):
+        return distinct(*parts)
+    senders, receivers = unpack(np.concatenate(parts))
     is_marked = np.zeros(n_actors**2, bool)
     is_marked[senders * n_actors + receivers] = True
     return pack(*np.divmod(np.flatnonzero(is_marked), n_actors))

@@ -56,6 +56,11 @@ class PreparedBatch:
     def tick(self) -> float:
         return self.model.tick(self.history.dated)
 
+    @property
+    def clock_changes(self) -> np.ndarray:
+        """(K - 1,): whether each step after the first has another clock."""
+        return (self.updates.clock[1:] != self.updates.clock[:-1]).any(axis=1)
+
     def reader(self) -> Reader:
         """At the first step, with a state of its own if anything is to change."""
         state = self.start.copy() if len(self.updates.values) else self.start

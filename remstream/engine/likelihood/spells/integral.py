@@ -15,7 +15,6 @@ from remstream.engine.likelihood.derivatives import Summary
 from remstream.engine.likelihood.spells.rows import KeptRows
 from remstream.engine.likelihood.spells.visits import (
     Work,
-    clock_changes,
     even_stretches,
     new_walk,
     plan_visits,
@@ -66,7 +65,7 @@ class Integral:
         if drift is None:
             affordable = moved[-1] * batch.sizes.max() / work_of(batch, visits).n_dyads / CUTS_SHARE
             drift = float(np.clip(affordable, LEAST_DRIFT, MOST_DRIFT))
-        is_cut = clock_changes(batch) | (np.diff(moved[1:] // drift) > 0)
+        is_cut = batch.clock_changes | (np.diff(moved[1:] // drift) > 0)
         visits = with_cuts(visits, is_cut)
         times = _times(batch, scales, is_cut, 2 * moved / drift, len(visits.actors))
         return cls(batch, scales, visits, times, drift, work_of(batch, visits))

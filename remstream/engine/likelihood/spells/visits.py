@@ -61,12 +61,7 @@ def plan_visits(batch: PreparedBatch) -> Visits | None:
         next_cut=np.full(n_steps, n_steps),
         ends_shifts=ends_shifts,
     )
-    return with_cuts(uncut, clock_changes(batch))
-
-
-def clock_changes(batch: PreparedBatch) -> np.ndarray:
-    """(K - 1,): whether each step after the first has another clock."""
-    return (batch.updates.clock[1:] != batch.updates.clock[:-1]).any(axis=1)
+    return with_cuts(uncut, batch.clock_changes)
 
 
 def with_cuts(visits: Visits, is_cut: np.ndarray) -> Visits:
