@@ -4,15 +4,13 @@ Kernels never allocate: Python hands them every array. That lets numba leave out
 counting, which costs both compile time and an atomic operation per array per call.
 """
 
-import hashlib
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
+
+from remstream.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,37 +22,15 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def _digest() -> str:
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
-
-
-_DIGEST = _digest()
-
-
-class _QuickCache(FunctionCache):
-    """Before loading a kernel, numba imports all it needs to compile one, which takes a second."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return self._load_overload(signature, context)
-        except Exception:  # this is numba's private ground: leave any surprise to its own way
-            return super().load_overload(signature, context)
-
-
 def all_cached(*kernels: Any) -> bool:
     """Whether these kernels can be had without compiling."""
-    caches = [getattr(each._cache, "_cache_file", None) for each in kernels]
-    return all(cache is not None and Path(cache._index_path).exists() for cache in caches)
+    return all(each._cache.is_filled() for each in kernels)
 
 
 def kernel(function: Function) -> Function:
     """A kernel that Python calls, cached on disk."""
-    # numba checks only the kernel's own file for changes, not the files of what it calls.
-    function.__qualname__ += f"-{_DIGEST}"
     compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
-    with suppress(RuntimeError):  # no folder can be written to: compile in every process
-        compiled._cache = _QuickCache(function)
+    compiled._cache = KernelCache(function.__name__)
     return cast(Function, compiled)
 
 
