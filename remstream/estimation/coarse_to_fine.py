@@ -23,9 +23,6 @@ from remstream.estimation.stand_ins import StandInSearch
 CURVATURE_TOLERANCE = 5e-4  # of the bound on a polished information's relative error
 FAR_TOLERANCE, ROUGH_TOLERANCE, LAST_ROUGH_TOLERANCE = 15.0, 2.5, 1.0
 MOST_ANCHORS = 5
-# A pass over so large a sample draws it again. That is not worth a move of under SAMPLED_TOLERANCE
-# standard errors, which is small beside the sampling error.
-LARGE_SECONDS, SAMPLED_TOLERANCE = 2.0, 0.02
 STEPS_PER_COEFFICIENT = 15  # with more, a rough likelihood's maximum is often close
 DEAREST_POLISH = 0.35  # of an exact pass; it takes two or three rough ones to spare one
 
@@ -89,10 +86,7 @@ class CoarseToFine:
         null = self.likelihood.summary.null_loglik(
             cold[0] if self.likelihood.design.temporal else None
         )
-        # The logistic likelihood is on another scale, so only a pass can tell which is better.
-        if point is None or not (
-            proper or (point.sums.loglik > null and not self.likelihood.summary.logistic)
-        ):
+        if point is None or not (proper or point.sums.loglik > null):
             starts = filter(None, (point, visits[0](cold)))
             point = max(starts, key=lambda each: each.value, default=None)
         for rough, finer in pairwise(visits):
@@ -113,11 +107,6 @@ class CoarseToFine:
         exact = partial(self._visit, NEARLY_EXACT)
         optimum = newton(exact, exact(start), self.rows, tolerance, trusting=True)
         return optimum if optimum.converged else self.maximise()
-
-    @property
-    def _is_large_sample(self) -> bool:
-        summary = self.likelihood.summary
-        return self.likelihood.sampled and not summary.logistic and summary.seconds > LARGE_SECONDS
 
     def _evaluate(self, approximation: Approximation, beta: np.ndarray) -> Derivatives:
         self.on_pass(beta)
@@ -143,8 +132,6 @@ class CoarseToFine:
                 if point is None:
                     return None
                 if point.distance < TOLERANCE and error < CURVATURE_TOLERANCE:
-                    return Optimum(point)
-                if self._is_large_sample and error * max(anchor.distance, 4) < SAMPLED_TOLERANCE:
                     return Optimum(point)
             assert point is not None
             anchor = self._visit(EXACT, point.beta + point.step)
@@ -172,8 +159,6 @@ class CoarseToFine:
 
         # Climbing further than the rough likelihood can be trusted would be wasted.
         tolerance = max(TOLERANCE, min(0.05 * rough_error * distance, 0.3) * distance)
-        if self._is_large_sample:
-            tolerance = min(tolerance, SAMPLED_TOLERANCE)
         reached = newton(visit, anchor, self.rows, tolerance, proper)
         if reached.point is None or not reached.converged:
             return None, np.inf

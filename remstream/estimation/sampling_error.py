@@ -8,9 +8,9 @@ from remstream.results import Estimates
 
 TOLERATED = 0.5  # of the exact fit's standard error; a sampling error of more earns a warning
 LOGISTIC_FORM = (
-    "This stream began with an earlier form of sampling, and carries on in it. Unless the model is "
-    "right, its estimates can lie many standard errors from the exact fit. For estimates that land "
-    "on it, send the events to a new stream, or refit them."
+    "This stream began with an earlier form of sampling, a logistic regression of events against "
+    "controls. Those batches stay pooled, and unless the model is right they can hold the "
+    "estimates many standard errors from the exact fit. Send the events to a new stream, or refit."
 )
 
 

@@ -1,12 +1,13 @@
 """The streams in each release's folder. Stored files depend on them: add to them, never edit."""
 
 import json
+from pathlib import Path
 
 import polars as pl
 
-from remstream.history import History
+from remstream import Stream
 from tests.library.sequences import CASES
-from tests.rigs.sequences import library_stream
+from tests.rigs.sequences import library_estimates
 
 ACTORS = pl.read_csv(CASES / "actors.csv").to_dicts()
 SIMPLE = {"formula": "~ inertia(scaling='std') + psABBA()", "actors": ACTORS}
@@ -90,11 +91,17 @@ def all_rows():
     return [row for batch in batches("first") for row in batch]
 
 
+def began_under_an_older_rule(name, release):
+    """Whether a stored stream's first batches count otherwise than they would in a new stream."""
+    return name == "sampled" and release.startswith("stream1")
+
+
 def carried_on(name, release, taken=None):
-    """What one stream makes of all the batches. A sampled one of format 1 keeps its form."""
-    stream = library_stream(STREAMS[name][1], [], keep_history=False)
-    history = History(logistic_sample=release.startswith("stream1"))
-    stream._state = stream._state._replace(history=history)
-    for batch in taken or batches(name):
+    """What a new stream makes of all the batches, or else the saved one of the later batches."""
+    taken = taken or batches(name)
+    if not began_under_an_older_rule(name, release):
+        return library_estimates(STREAMS[name][1], taken)
+    stream = Stream.load(Path(__file__).parent / release / file_name(name))
+    for batch in taken[POOLED:]:
         stream.update(batch)
     return stream.estimates().to_dict()

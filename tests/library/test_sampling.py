@@ -11,7 +11,6 @@ import pytest
 from remstream import Model, Stream, fit, simulate
 from remstream.engine.likelihood.sampled import estimate
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
-from remstream.estimation import coarse_to_fine
 from remstream.history import History, pack
 from remstream.kernels.sampling.draws import N_PARTS, Sets
 from tests.formats.examples import POOLED, batches
@@ -152,40 +151,23 @@ def test_a_long_pause_counts_in_full():
     assert "Sampled fit" in repr(result)
 
 
-def test_a_stream_saved_with_the_logistic_form_carries_on_in_it_and_warns():
+def test_a_stream_saved_with_the_logistic_form_carries_on_with_the_present_one_and_warns():
     saved = TESTS / "formats" / "stream1-schema0001-values1" / "sampled.stream"
-    stream = Stream.from_bytes(Stream.load(saved).to_bytes())
-    for batch in batches("sampled")[POOLED:]:
-        stream.update(batch)
-    estimates = stream.estimates()
-    # What the release that saved it makes of the same batches.
-    released = [-4.569655781164576, 0.6014140701831124, 1.7024881993692376]
-    np.testing.assert_allclose(estimates.estimate, released, atol=1e-6)
-    assert any("earlier form of sampling" in warning for warning in estimates.warnings)
-    assert estimates.sampling_se is None
+    old = Stream.from_bytes(Stream.load(saved).to_bytes())
+    new, gains = Stream(old.model), []
+    for batch in batches("sampled")[:POOLED]:
+        new.update(batch)
+    for stream in (old, new):
+        before = stream.quadratics()["tie"].quadratic
+        for batch in batches("sampled")[POOLED:]:
+            stream.update(batch)
+        gains.append((stream.quadratics()["tie"].quadratic - before).moments()[0])
+    np.testing.assert_allclose(*gains, atol=0.01)
+    assert any("earlier form of sampling" in warning for warning in old.estimates().warnings)
+    assert not any("earlier form" in warning for warning in new.estimates().warnings)
 
 
 def test_wikitalk_lands_within_a_standard_error_of_the_exact_fit():
     exact = json.loads(shared("wikitalk/expected.json").read_text())
     sampled = fit(shared("wikitalk/events.csv"), Model(exact["formula"], sample=50))
     assert (np.abs(sampled.estimate - exact["estimate"]) < exact["se"]).all()
-
-
-def test_a_large_sample_stops_sooner_and_within_its_stated_tolerance(monkeypatch):
-    model, shares = Model(FORMULA, actors=ACTORS, sample=50), []
-    monkeypatch.setattr(estimate, "ROUGH_PASSES_PAY_FROM", 0)
-    evaluate = estimate.SampledLikelihood.evaluate
-
-    def noting(self, beta, approximation, order):
-        shares.append(approximation.share)
-        return evaluate(self, beta, approximation, order)
-
-    monkeypatch.setattr(estimate.SampledLikelihood, "evaluate", noting)
-    precise, n_passes = fit(simulated(), model), shares.count(1)
-    shares.clear()
-    monkeypatch.setattr(coarse_to_fine, "LARGE_SECONDS", 0)
-    quick = fit(simulated(), model)
-
-    assert shares.count(1) < n_passes
-    assert np.abs((quick.estimate - precise.estimate) / precise.se).max() < 0.02
-    np.testing.assert_allclose(quick.se, precise.se, rtol=0.005)

@@ -65,7 +65,6 @@ class Summary(NamedTuple):
     afresh_seconds: float  # if every step were made afresh, as steps far apart must be
     way: str
     integral_seconds: float  # for a pass over spells; infinite if there can be none
-    logistic: bool = False  # whether it is the sampled likelihood of streams saved in format 1
 
     def __add__(self, other: "Summary") -> "Summary":  # type: ignore[override]
         return Summary(
@@ -80,7 +79,6 @@ class Summary(NamedTuple):
             self.afresh_seconds + other.afresh_seconds,
             other.way or self.way,
             self.integral_seconds + other.integral_seconds,
-            self.logistic or other.logistic,
         )
 
     def null_loglik(self, baseline: float | None) -> float:

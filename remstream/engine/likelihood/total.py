@@ -12,7 +12,6 @@ from remstream.engine.compilation import compile_design
 from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives, Summary
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.sampled.estimate import SampledLikelihood
-from remstream.engine.likelihood.sampled.logistic import LogisticLikelihood
 from remstream.engine.likelihood.spells.integral import likely_seconds
 from remstream.engine.likelihood.spells.rows import (
     MOST_KEPT,
@@ -78,9 +77,7 @@ def _prepare(batch: Batch, among: int) -> PreparedBatch | None:
 
 
 def _likelihood_of(batch: PreparedBatch) -> BatchLikelihood:
-    if not batch.model.sample:
-        return BatchLikelihood.of(batch)
-    return (LogisticLikelihood if batch.history.logistic_sample else SampledLikelihood).of(batch)
+    return (SampledLikelihood if batch.model.sample else BatchLikelihood).of(batch)
 
 
 def _refuse_if_too_slow(batch: PreparedBatch, among: int) -> None:
@@ -191,7 +188,7 @@ class Likelihood:
 
     def sampling_noise(self, beta: np.ndarray) -> np.ndarray | None:
         """The variance that sampling adds to the score; None if there is none to add."""
-        if not self.sampled or self.summary.logistic:
+        if not self.sampled:
             return None
         return sum(self.each(methodcaller("noise", beta)), np.zeros((self.count, self.count)))
 
@@ -231,7 +228,7 @@ class Likelihood:
     ) -> tuple[np.ndarray, Derivatives]:
         """The baseline only scales the rates, so its best value costs no further pass."""
         total, summary = sums.information[0, 0], self.summary
-        if summary.logistic or not self.design.temporal or not 0 < total < np.inf:
+        if not self.design.temporal or not 0 < total < np.inf:
             return beta, sums
         factor = summary.n_modelled / total
         beta = np.concatenate([[beta[0] + np.log(factor)], beta[1:]])
