@@ -12,7 +12,7 @@ from remstream_store.dialects import is_postgresql
 if TYPE_CHECKING:
     from alembic.config import Config
 
-REVISION = "0002"
+REVISION = "0003"
 """The newest revision. Named here so that starting up does not import Alembic."""
 
 VERSION_TABLE = "remstream_version"

@@ -20,6 +20,7 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
+from remstream_store.dialects import Now
 from remstream_store.formats import Block, Json
 
 metadata = MetaData(
@@ -41,6 +42,15 @@ def _required(name: str, kind: Any) -> Column[Any]:
 
 def _count(name: str) -> Column[int]:
     return Column(name, BigInteger, nullable=False, default=0)
+
+
+def _flag(name: str) -> Column[bool]:
+    return Column(name, Boolean, nullable=False, default=False)
+
+
+def _stored_at() -> Column[float]:
+    """When the row's time to expiry began."""
+    return Column("stored_at", Double, nullable=False, default=Now(), index=True)
 
 
 def _stream(*, key: bool = True, nullable: bool = False) -> Column[int]:
@@ -113,6 +123,57 @@ corrections = Table(
     _count("n_added"),
     _count("first_batch"),
     _required("done", Boolean),  # whether the estimates from before it are gone
+    Column("author", Text),  # the name of the token that asked for it
+)
+
+# What it takes to undo a stream's last correction.
+undo = Table(
+    "undo",
+    metadata,
+    _stream(),
+    _count("number"),  # of the correction
+    _count("first_batch"),  # the first that it cut again
+    _count("n_logged"),  # the events in closed batches just after it
+    Column("buffered", Block),  # and those in the buffer
+    Column("replayed", Block),  # the events that it took from `rejected`
+    _required("amended_after", Json),  # when each of the model's amendments took effect before it
+    _required("expires_at", Double),
+)
+
+# The batches from `first_batch` on as they were before that correction, and then the buffer.
+undo_batches = Table(
+    "undo_batches",
+    metadata,
+    _stream(),
+    Column("batch", BigInteger, primary_key=True),
+    _count("total_events"),
+    _required("events", Block),
+    _required("closed_by", Text),
+)
+
+# A deleted stream keeps its rows until it expires, under a name that no request can give.
+deletions = Table(
+    "deletions",
+    metadata,
+    _stream(),
+    _required("name", Text),
+    Column("group_name", Text),
+    _flag("was_paused"),
+    _required("heirs", Json),  # the ids of the streams that were derived from it
+    Column("author", Text),
+    _required("deleted_at", Double),
+    _required("expires_at", Double),
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("name", Text, primary_key=True),
+    _required("digest", Text),  # SHA-256 of the secret
+    _required("scope", Text),
+    _required("streams", Json),  # patterns of names
+    _required("created_at", Double),
+    Column("revoked_at", Double),
 )
 
 receipts = Table(
@@ -122,6 +183,7 @@ receipts = Table(
     Column("key", Text, primary_key=True),
     _required("digest", Text),
     _required("receipt", Json),
+    _stored_at(),
 )
 
 # What has been fitted: one row a stream, overwritten. The estimates that are served cover
@@ -201,6 +263,8 @@ jobs = Table(
     Column("error", Json),
     Column("started_at", Double),  # of the latest turn
     Column("turn_seconds", Double),  # how long the last finished turn took
+    _flag("paused"),
+    _flag("compiling"),  # whether its worker waits for kernels to compile
     UniqueConstraint("stream_id", "kind"),
     sqlite_autoincrement=True,
 )
@@ -256,6 +320,7 @@ rejected = Table(
     _required("reason", Json),
     _required("payload", LargeBinary),
     Column("events", Block),  # in place of a message, an event that the service itself set aside
+    _stored_at(),
     Index(None, "stream", "id"),
     sqlite_autoincrement=True,
 )

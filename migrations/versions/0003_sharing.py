@@ -1,0 +1,91 @@
+"""Named tokens, pausing, undo, restoring a deleted stream, and expiry."""
+
+import time
+from typing import Any
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0003"
+down_revision = "0002"
+
+ID = sa.BigInteger().with_variant(sa.Integer, "sqlite")
+
+
+def required(kind: Any, *names: str) -> list[sa.Column[Any]]:
+    return [sa.Column(name, kind, nullable=False) for name in names]
+
+
+def add_optional(table: str, kind: Any, *names: str) -> None:
+    for name in names:
+        op.add_column(table, sa.Column(name, kind))
+
+
+def add_required(table: str, kind: Any, default: Any, *names: str) -> None:
+    for name in names:
+        op.add_column(table, sa.Column(name, kind, nullable=False, server_default=default))
+
+
+def create_per_stream(table: str, key: list[str], *columns: Any) -> None:
+    op.create_table(
+        table,
+        *required(ID, "stream_id"),
+        *columns,
+        sa.PrimaryKeyConstraint("stream_id", *key, name=f"{table}_pkey"),
+        sa.ForeignKeyConstraint(
+            ["stream_id"], ["streams.id"], name=f"{table}_stream_id_fkey", ondelete="CASCADE"
+        ),
+    )
+
+
+def upgrade() -> None:
+    add_tokens()
+    add_undo()
+    add_expiry()
+    add_required("jobs", sa.Boolean, sa.false(), "paused", "compiling")
+
+
+def add_tokens() -> None:
+    op.create_table(
+        "tokens",
+        *required(sa.Text, "name", "digest", "scope", "streams"),
+        *required(sa.Double, "created_at"),
+        sa.Column("revoked_at", sa.Double),
+        sa.PrimaryKeyConstraint("name", name="tokens_pkey"),
+    )
+    add_optional("corrections", sa.Text, "author")
+
+
+def add_undo() -> None:
+    create_per_stream(
+        "deletions",
+        [],
+        *required(sa.Text, "name", "heirs"),
+        *required(sa.Double, "deleted_at", "expires_at"),
+        *required(sa.Boolean, "was_paused"),
+        sa.Column("group_name", sa.Text),
+        sa.Column("author", sa.Text),
+    )
+    create_per_stream(
+        "undo",
+        [],
+        *required(sa.BigInteger, "number", "first_batch", "n_logged"),
+        *required(sa.Double, "expires_at"),
+        *required(sa.Text, "amended_after"),
+        sa.Column("buffered", sa.LargeBinary),
+        sa.Column("replayed", sa.LargeBinary),
+    )
+    create_per_stream(
+        "undo_batches",
+        ["batch"],
+        *required(sa.BigInteger, "batch", "total_events"),
+        *required(sa.LargeBinary, "events"),
+        *required(sa.Text, "closed_by"),
+    )
+
+
+def add_expiry() -> None:
+    """What is there already counts as stored now, so that the upgrade itself drops nothing."""
+    for table in ("receipts", "rejected"):
+        add_required(table, sa.Double, f"{time.time():.0f}", "stored_at")
+        op.create_index(f"{table}_stored_at_idx", table, ["stored_at"])
