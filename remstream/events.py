@@ -10,7 +10,20 @@ import numpy as np
 if TYPE_CHECKING:
     import polars as pl
 
-COLUMNS = ("time", "remainder", "sender", "receiver", "weight", "row")
+COLUMNS = {
+    "time": "<f8",
+    "remainder": "<f8",
+    "weight": "<f8",
+    "sender": "<i4",
+    "receiver": "<i4",
+    "type": "<i4",
+    "end": "<f8",
+    "end_remainder": "<f8",
+}
+"""What an event consists of, with each column's type as it is stored.
+
+Slicing, joining, comparing, storing and saving events all follow this list.
+"""
 
 
 class Moment(NamedTuple):
@@ -41,7 +54,10 @@ def time_column(times: Sequence[float] | np.ndarray, dated: bool) -> "pl.Series"
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """A sequence of events. Everything that takes events expects them in time order."""
+    """A sequence of events. Everything that takes events expects them in time order.
+
+    `type` is None unless types were read, and `end` is None unless the events have durations.
+    """
 
     time: np.ndarray  # float64; see Moment
     remainder: np.ndarray  # float64
@@ -51,10 +67,12 @@ class Events:
     row: np.ndarray  # int64: where each event stood in its source, for error messages
     names: Sequence[str]
     dated: bool = False
-    timed: bool = True  # False if the source had no times: `time` then counts the rows
+    timed: bool = True  # False if the source had no times: `time` then numbers the events
     warnings: tuple[str, ...] = ()
-    type: np.ndarray | None = None  # int32 positions in `types`; None unless types were read
+    type: np.ndarray | None = None  # int32 positions in `types`
     types: Sequence[str] = ()
+    end: np.ndarray | None = None  # float64, like `time`; inf for one that outlasts the observation
+    end_remainder: np.ndarray | None = None  # float64
     # What the source showed besides. None of it is stored with a stream.
     headings: Mapping[str, str] = field(default_factory=dict)  # of the columns taken, by role
     unused: tuple[str, ...] = ()  # the other headings
@@ -64,8 +82,12 @@ class Events:
         return len(self.time)
 
     def __getitem__(self, which: slice | np.ndarray) -> "Events":
-        columns = {column: getattr(self, column)[which] for column in COLUMNS}
-        return replace(self, type=None if self.type is None else self.type[which], **columns)
+        columns: dict[str, Any] = {name: values[which] for name, values in self.columns().items()}
+        return replace(self, row=self.row[which], **columns)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Those of COLUMNS that these events have."""
+        return {name: values for name in COLUMNS if (values := getattr(self, name)) is not None}
 
     def moment(self, index: int) -> Moment:
         return Moment(float(self.time[index]), float(self.remainder[index]), self.dated)
@@ -80,10 +102,9 @@ class Events:
         return self[np.lexsort((self.remainder, self.time))]
 
     def numbered(self, after: Moment | None = None) -> "Events":
-        """Untimed events with the times that fits give them: 1, 2, 3, ..., or on from `after`.
+        """Gives untimed events the times 1, 2, 3, ..., or those that follow `after`.
 
-        As read, they have their rows' numbers, which skip dropped rows and repeat for a row that
-        lists several receivers.
+        This happens on entry: in the reader, in `Model.read`, and when the service accepts events.
         """
         if self.timed:
             return self
@@ -124,25 +145,24 @@ class Events:
     @staticmethod
     def concat(parts: Sequence["Events"]) -> "Events":
         """One or more sequences, end to end."""
-        positions: dict[str, int] = {}
-        recoded = []
-        for part in map(Events.compact, parts):
-            codes = np.array(
-                [positions.setdefault(name, len(positions)) for name in part.names], np.int32
-            )
-            recoded.append(replace(part, sender=codes[part.sender], receiver=codes[part.receiver]))
-        columns: dict[str, Any] = {
-            c: np.concatenate([getattr(part, c) for part in recoded]) for c in COLUMNS
-        }
-        return replace(parts[-1], names=list(positions), **columns, **_joined_types(parts))
-
-
-def _joined_types(parts: Sequence[Events]) -> dict[str, Any]:
-    """The fields `type` and `types` of sequences laid end to end; none unless all have types."""
-    types = sorted({name for part in parts for name in part.types})
-    codes = []
-    for part in parts:
-        if part.type is None:
-            return {"type": None, "types": ()}
-        codes.append(np.array([types.index(name) for name in part.types], np.int32)[part.type])
-    return {"type": np.concatenate(codes), "types": types}
+        parts = [part.compact() for part in parts]
+        names = list(dict.fromkeys(name for part in parts for name in part.names))
+        types = sorted({name for part in parts for name in part.types})
+        positions = {name: code for code, name in enumerate(names)}
+        has_ends = any(part.end is not None for part in parts)
+        tables = []
+        for part in parts:
+            table = part.columns() | {"row": part.row}
+            codes = np.array([positions[name] for name in part.names], np.int32)
+            table |= {"sender": codes[part.sender], "receiver": codes[part.receiver]}
+            if part.type is not None:
+                table["type"] = np.array([types.index(t) for t in part.types], np.int32)[part.type]
+            if has_ends and part.end is None:
+                table |= {"end": np.full(len(part), np.inf), "end_remainder": np.zeros(len(part))}
+            tables.append(table)
+        joined: dict[str, Any] = dict.fromkeys(COLUMNS)  # a column that any part lacks is lost
+        for name in set(tables[0]).intersection(*tables):
+            joined[name] = np.concatenate([table[name] for table in tables])
+        return replace(
+            parts[-1], names=names, types=types if joined["type"] is not None else (), **joined
+        )

@@ -115,10 +115,8 @@ class History:
         return replace(self, roster=roster, debut=debut)
 
     def follow(self, events: Events) -> Events:
-        """Numbers untimed events on from here, and refuses events that do not come next."""
+        """Refuses events that do not come next."""
         last = self.last
-        if not events.timed:
-            events = replace(events.numbered(last), timed=True)
         if last is None:
             return events
         if events.dated != last.dated:

@@ -54,7 +54,7 @@ def statistics(
     [(2.0, 1.0, 1.0), (4.0, 2.0, 2.0)]
     """
     require_model(model)
-    events = model.read(events).numbered()
+    events = model.read(events)
     start = whole_number("start", start, 0, max(len(events) - 1, 0))
     stop = len(events) if stop is None else whole_number("stop", stop, start + 1, 2**62)
     if not len(events):

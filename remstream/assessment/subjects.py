@@ -13,7 +13,7 @@ from remstream.results import ActorEstimates, Estimates
 def read_sequence(source: Any, model: Model) -> tuple[Events, Model]:
     """The events, and the model with the actors, dyads and types that it leaves to them."""
     require_model(model)
-    events = model.read(source).numbered()
+    events = model.read(source)
     if not len(events):
         raise InputError("There are no events. Expected rows of time, sender and receiver.")
     return events, model.resolved(events)

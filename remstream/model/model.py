@@ -20,7 +20,7 @@ from remstream.events import Events, Moment
 from remstream.limits import MAX_SAMPLE
 from remstream.model.design import Design, read_design
 from remstream.model.event_types import EventTypes
-from remstream.model.validation import admitted, find_problems, refuse_untimed_absences
+from remstream.model.validation import admitted, find_problems
 from remstream.reading import parse_time, read_events
 from remstream.reading.options import checked_timezone
 from remstream.reading.raw_table import shown
@@ -255,10 +255,13 @@ class Model:
             model._read_formulas()
         return model
 
-    def problems(self, events: Events) -> list[Problem]:
-        """What stops this model from taking these events, row by row."""
+    def problems(self, events: Events, times_known: bool = True) -> list[Problem]:
+        """What stops this model from taking these events, row by row.
+
+        Times are not known while untimed events have yet to get their numbers from a stream.
+        """
         self.covariates.refuse_conflicts()
-        return find_problems(self, events)
+        return find_problems(self, events, times_known)
 
     @property
     def read_options(self) -> Document:
@@ -275,9 +278,7 @@ class Model:
 
         `after` is the end of a stream's earlier events, from which untimed ones are numbered on.
         """
-        events = admitted(self, read_events(source, **self.read_options))
-        refuse_untimed_absences(self, events, after)
-        return events
+        return admitted(self, read_events(source, **self.read_options), after)
 
     def with_coefficients_for(self, events: Events) -> "Model":
         """This model with its undeclared types, and the hours of hour(), taken from `events`."""

@@ -40,11 +40,11 @@ class Requirements(Protocol):
     def uses_calendar(self) -> bool: ...
 
 
-def admitted(model: Requirements, events: Events) -> Events:
+def admitted(model: Requirements, events: Events, after: Moment | None) -> Events:
     """The events without those of dropped actors, and with warnings. Raises any problems."""
     covariates = model.covariates
     covariates.refuse_conflicts()
-    events = _without_dropped_actors(covariates, events)
+    events = _without_dropped_actors(covariates, events).numbered(after)
     if problems := find_problems(model, events):
         raise InputError.of(problems)
     warnings = [*events.warnings, *_kind_mismatch(covariates, events)]
@@ -53,23 +53,14 @@ def admitted(model: Requirements, events: Events) -> Events:
     return replace(events, warnings=tuple(dict.fromkeys(warnings)))
 
 
-def refuse_untimed_absences(model: Requirements, events: Events, after: Moment | None) -> None:
-    """For untimed events, entries and exits hold for the numbers that the events will get."""
-    covariates = model.covariates
-    if events.timed or not (len(covariates.absence.times) or len(covariates.dyad_absence.times)):
-        return
-    if problems := find_problems(model, replace(events.numbered(after), timed=True)):
-        raise InputError.of(problems)
-
-
-def find_problems(model: Requirements, events: Events) -> list[Problem]:
-    """At most one problem for each row, in row order. Only timed events can be at a wrong time."""
+def find_problems(model: Requirements, events: Events, times_known: bool = True) -> list[Problem]:
+    """At most one problem for each row, in row order."""
     if not len(events):
         return []
     if mismatch := _time_mismatch(model, events):
         return [Problem(row, "time", *mismatch) for row in sorted(set(events.row.tolist()))]
     by_row: dict[int | None, Problem] = {}
-    for problem in _row_problems(model, events):
+    for problem in _row_problems(model, events, times_known):
         by_row.setdefault(problem.row, problem)
     return sorted(by_row.values(), key=lambda problem: problem.row or 0)
 
@@ -130,7 +121,7 @@ def _time_mismatch(model: Requirements, events: Events) -> tuple[str, str] | Non
     return None
 
 
-def _row_problems(model: Requirements, events: Events) -> Iterator[Problem]:
+def _row_problems(model: Requirements, events: Events, times_known: bool) -> Iterator[Problem]:
     if not model.covariates.two_mode:
         for i, row in _where(events, events.sender == events.receiver):
             message = f"{_name(events, 'sender', i)!r} is both sender and receiver"
@@ -142,15 +133,15 @@ def _row_problems(model: Requirements, events: Events) -> Iterator[Problem]:
     if model.uses_types:
         yield from _type_problems(model.types, events)
     ends = [_positions(model.covariates, events, mode) for mode in MODES]
-    yield from _actor_problems(model.covariates, events, ends)
-    excluded = _not_at_risk(model.covariates, events, ends)
+    yield from _actor_problems(model.covariates, events, ends, times_known)
+    excluded = _not_at_risk(model.covariates, events, ends, times_known)
     modelled = model.modelled_types
     if modelled is not None and events.type is not None:  # other types only feed the history
         excluded &= np.array([name in modelled for name in events.types], bool)[events.type]
     for i, row in _where(events, excluded):
         sender, receiver = (_name(events, mode, i) for mode in MODES)
         message = f"the dyad from {sender!r} to {receiver!r} is not at risk"
-        if events.timed and len(model.covariates.dyad_absence.times):
+        if times_known and len(model.covariates.dyad_absence.times):
             message += f" at time {events.moment(i).plain()}"
         yield Problem(row, "receiver", message, "Check the allowed and banned dyads.")
 
@@ -168,7 +159,7 @@ def _type_problems(declared: Sequence[str] | None, events: Events) -> Iterator[P
 
 
 def _actor_problems(
-    covariates: Covariates, events: Events, ends: list[np.ndarray]
+    covariates: Covariates, events: Events, ends: list[np.ndarray], times_known: bool
 ) -> Iterator[Problem]:
     @cache
     def hint(unknown: str) -> str:
@@ -191,7 +182,7 @@ def _actor_problems(
                 yield Problem(row, mode, f"unknown {mode} {name!r}", remedy)
         absence = covariates.absence
         absent = _latest(absence, absence.owners, actors, events.time) > 0
-        for i, row in _where(events, absent & events.timed):
+        for i, row in _where(events, absent & times_known):
             name, time = _name(events, mode, i), events.moment(i).plain()
             message = f"{name!r} is not present at time {time}"
             yield Problem(row, mode, message, "Check its entry and exit times.")
@@ -205,7 +196,9 @@ def _spelling_hint(unknown: str, names: list[str]) -> str:
     return data_warnings.spelled_otherwise(unknown, names) or suggest(unknown, names)
 
 
-def _not_at_risk(covariates: Covariates, events: Events, ends: list[np.ndarray]) -> np.ndarray:
+def _not_at_risk(
+    covariates: Covariates, events: Events, ends: list[np.ndarray], times_known: bool
+) -> np.ndarray:
     excluded = np.zeros(len(events), bool)
     absence = covariates.dyad_absence
     if covariates.listed is None and not len(covariates.banned) and not len(absence.times):
@@ -219,7 +212,7 @@ def _not_at_risk(covariates: Covariates, events: Events, ends: list[np.ndarray])
     excluded |= np.isin(observed, codes(covariates.banned))
     if covariates.listed is not None:
         excluded |= ~np.isin(observed, codes(covariates.listed))
-    if events.timed:
+    if times_known:
         excluded |= _latest(absence, codes(absence.owners), observed, events.time) > 0
     return excluded
 

@@ -143,9 +143,7 @@ def _without_effects(
     warm_up(progress)
     progress("Replaying the events", 0, None)
     design = model.designs[side]
-    return Likelihood(
-        design, False, held([Batch(model, design, History(), events.numbered(), end)])
-    )
+    return Likelihood(design, False, held([Batch(model, design, History(), events, end)]))
 
 
 def _fit(without_effects: Likelihood, prior: Quadratic, progress: Progress) -> _Fit:

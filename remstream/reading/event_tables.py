@@ -201,7 +201,7 @@ def _events(table: RawTable, options: ReadOptions, limits: Limits, self_loops: b
     kept = table.usable()[owner] & ~loops
     if not kept.all():
         events = events[kept].compact()
-    return _with_sorted_types(events).sorted()
+    return _with_sorted_types(events).sorted().numbered()
 
 
 def _actors(

@@ -21,7 +21,7 @@ from remstream.documents import Document
 from remstream.errors import FormatError
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.estimation.sandwich import ScoreProducts
-from remstream.events import Events, Moment
+from remstream.events import COLUMNS, Events, Moment
 from remstream.history import DyadTotals, History, Log
 from remstream.results import BatchEstimates
 from remstream.streaming.changes import Watch
@@ -33,7 +33,7 @@ from remstream.streaming.exact.staleness import Leverage
 from remstream.streaming.state import PooledState, StreamState, Waiting
 from remstream.streaming.upgrades import upgraded
 
-VERSION = 2
+VERSION = 3
 
 
 class Record(NamedTuple):
@@ -59,9 +59,7 @@ RECORDS = {
     "dyad totals": Record(DyadTotals, "dyad weights time remainder point debut type n_events"),
     "log": Record(Log, "time remainder sender receiver weight point type"),
     "moment": Record(Moment, "time remainder dated"),
-    "events": Record(
-        Events, "time remainder sender receiver weight row names dated timed warnings type types"
-    ),
+    "events": Record(Events, " ".join(COLUMNS) + " row names dated timed warnings types"),
     "posterior": Record(
         PooledState,
         "likelihood drift n_modelled exposure way waiting"

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from remstream.estimation.quadratic import Quadratic
+from remstream.events import COLUMNS
 from remstream.streaming.changes import Watch
 
 Fields = dict[str, Any]
@@ -41,7 +42,14 @@ def _from_1(kind: str, fields: Fields) -> tuple[str, Fields]:
     return kind, fields
 
 
-STEPS = [_from_1]
+def _from_2(kind: str, fields: Fields) -> tuple[str, Fields]:
+    match kind:
+        case "events":
+            fields = dict.fromkeys(COLUMNS) | fields
+    return kind, fields
+
+
+STEPS = [_from_1, _from_2]
 """The first step leads from format 1 to 2, the next from 2 to 3, and so on."""
 
 

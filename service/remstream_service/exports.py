@@ -10,8 +10,7 @@ from pydantic_core import to_json
 from remstream.charts.tables import as_csv
 from remstream.documents import TIE, Document
 from remstream.events import Events, Moment
-
-EVENT_COLUMNS = ("time", "sender", "receiver", "weight")
+from remstream.model.model import Model
 
 ABOUT_BATCH = ("batch", "n_events", "total_events", "start", "end", "status")
 _POOLED = ("estimate", "se", "lower", "upper")
@@ -28,9 +27,19 @@ def event_rows(events: Events) -> list[Document]:
     }
     if events.type is not None:
         columns["type"] = np.array(events.types, object)[events.type].tolist()
+    if events.end is not None and events.end_remainder is not None:
+        known = np.isfinite(events.end)
+        ends = np.full(len(events), None)
+        ends[known] = _times(events.end[known], events.end_remainder[known], events.dated)
+        columns["end"] = ends.tolist()
     if events.timed:
         columns = {"time": _times(events.time, events.remainder, events.dated)} | columns
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def event_headings(model: Model) -> list[str]:
+    """The keys of `event_rows` for a stream's stored events."""
+    return ["time", "sender", "receiver", "weight", *(["type"] if model.uses_types else [])]
 
 
 def exact_time(moment: Moment) -> Any:

@@ -49,13 +49,10 @@ def _since(events: Events, n_stored: int, tail: Tail) -> Events:
 
 def _columns(stored: Events, events: Events) -> np.ndarray:
     """Both sequences end to end, with a row for each thing in which events can differ."""
-    both = Events.concat([stored, events])
-    columns = [both.sender, both.receiver, both.weight]
-    if both.type is not None:
-        columns.append(both.type)
-    if events.timed:
-        columns += [both.remainder, both.time]
-    return np.array(columns)
+    columns = Events.concat([stored, events]).columns()
+    if not events.timed:
+        del columns["time"]
+    return np.array(list(columns.values()))
 
 
 def _begins_with(events: Events, stored: Events) -> bool:
@@ -67,7 +64,7 @@ def _among(events: Events, stored: Events) -> np.ndarray:
     """Which events are stored. One that is stored twice accounts for two equal events."""
     columns = _columns(stored, events)
     order = np.lexsort(columns)  # stable: among equal events, the stored ones come first
-    opens = np.append(True, (np.diff(columns[:, order]) != 0).any(axis=0))
+    opens = np.append(True, (columns[:, order[1:]] != columns[:, order[:-1]]).any(axis=0))
     group = np.cumsum(opens) - 1
     rank = np.arange(len(order)) - np.flatnonzero(opens)[group]
     n_stored = np.bincount(group, order < len(stored))[group]

@@ -9,14 +9,12 @@ import numpy as np
 from sqlalchemy import Dialect, LargeBinary, Text, TypeDecorator
 
 from remstream.errors import FormatError
-from remstream.events import Events
+from remstream.events import COLUMNS, Events
 
-FORMAT = 2
-"""Format 2 adds event types and optional fields, so values in format 1 read as they are."""
+FORMAT = 3
+"""Each format only adds optional columns and fields, so older values read as they are."""
 
 _PREFIX = struct.Struct("<HI")  # the format, and the length of the JSON header
-_REALS, _CODES = ("time", "remainder", "weight"), ("sender", "receiver", "type")
-_DTYPES = dict.fromkeys(_REALS, "<f8") | dict.fromkeys(_CODES, "<i4")
 _USUAL = {"remainder": 0.0, "weight": 1.0}  # a column that holds nothing else is left out
 
 
@@ -62,12 +60,21 @@ class Block(TypeDecorator[Events]):
         if value is None:
             return None
         events = value.compact()
-        columns = [column for column in _DTYPES if _is_needed(events, column)]
-        about = {"n": len(events), "columns": columns, "dated": events.dated, "names": events.names}
+        columns = {
+            name: values
+            for name, values in events.columns().items()
+            if name not in _USUAL or (values != _USUAL[name]).any()
+        }
+        about = {
+            "n": len(events),
+            "columns": [*columns],
+            "dated": events.dated,
+            "names": events.names,
+        }
         if events.type is not None:
             about["types"] = events.types
         header = json.dumps(about, separators=(",", ":")).encode()
-        arrays = [getattr(events, column).astype(_DTYPES[column]).tobytes() for column in columns]
+        arrays = [values.astype(COLUMNS[name]).tobytes() for name, values in columns.items()]
         return b"".join([_PREFIX.pack(FORMAT, len(header)), header, *arrays])
 
     def process_result_value(self, value: bytes | None, dialect: Dialect) -> Events | None:
@@ -81,7 +88,7 @@ class Block(TypeDecorator[Events]):
         arrays: dict[str, Any] = {column: np.full(n, usual) for column, usual in _USUAL.items()}
         for column in header["columns"]:
             # A copy is aligned and writable; numba would compile anew for any other array.
-            arrays[column] = np.frombuffer(value, _DTYPES[column], n, position).copy()
+            arrays[column] = np.frombuffer(value, COLUMNS[column], n, position).copy()
             position += arrays[column].nbytes
         return Events(
             **arrays,
@@ -90,10 +97,3 @@ class Block(TypeDecorator[Events]):
             dated=header["dated"],
             types=header.get("types", ()),
         )
-
-
-def _is_needed(events: Events, column: str) -> bool:
-    values = getattr(events, column)
-    if column in _USUAL:
-        return bool((values != _USUAL[column]).any())
-    return values is not None

@@ -30,7 +30,7 @@ def test_a_stream_checks_a_later_batch_on_the_numbers_that_it_gets():
 def test_a_ban_holds_for_the_numbers_that_a_later_batch_will_get():
     banned = [{"sender": "c", "receiver": "b", "time": 3, "exit": 6}]
     model = Model("~ psABBA()", actors=list("abc"), ordinal=True, banned=banned)
-    assert model.problems(read_events(ROWS[8:])) == []
+    assert model.problems(read_events(ROWS[8:]), times_known=False) == []
     assert len(model.read(ROWS[8:], after=Moment(8.0))) == 6
     with pytest.raises(InputError, match="'c' to 'b' is not at risk at time 5"):
         model.read(ROWS[8:], after=Moment(1.0))

@@ -12,7 +12,6 @@ so that together they make the batch that would have formed without the clock.
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from itertools import groupby, takewhile
 
 import numpy as np
@@ -48,9 +47,7 @@ def problems(stream: Record, model: Model, events: Events, horizon: Moment | Non
         ours = _CLOCKS[str(stream.clock)]
         message = f"These events have {_CLOCKS[clock]}, but the stream's have {ours}"
         return [Problem(None, "time", message, "Write times as in its earlier events.")]
-    found = model.problems(events)
-    if not events.timed and not found:  # entries and exits hold for the numbers they will get
-        found = model.problems(_numbered(stream, events))
+    found = model.problems(numbered(stream, events))
     if horizon is not None and events.timed:
         remedy = (
             "Send events in time order, or as loose events to a stream with max_lateness. "
@@ -180,19 +177,14 @@ def _merged(parts: Iterable[Part]) -> Iterator[Part]:
     yield Events.concat(gathered), ending
 
 
-def next_numbers(stream: Record, count: int) -> np.ndarray:
-    """What stands for the times of the stream's next events, if they have none."""
-    return stream.n_events + np.arange(1.0, count + 1)
-
-
-def _numbered(stream: Record, events: Events) -> Events:
-    return replace(events, time=next_numbers(stream, len(events)), timed=True)
+def numbered(stream: Record, events: Events) -> Events:
+    """Events without times follow all that the stream has."""
+    return events.numbered(after=Moment(stream.n_events))
 
 
 def _accept(stream: Record, events: Events) -> Events:
     stream.clock = clock_of(events)
-    if not events.timed:
-        events = _numbered(stream, events)
+    events = numbered(stream, events)
     stream.newest = max(events.moment(-1), stream.newest or events.moment(-1))
     stream.n_events += len(events)
     stream.n_buffered += len(events)

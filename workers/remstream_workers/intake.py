@@ -254,7 +254,7 @@ def _differences(stored: Document, given: Document, keys: Iterable[str]) -> list
 def _admitted(stream: Record, model: Model, events: Events, horizon: Moment | None) -> Events:
     """With the model's warnings, and without the events of actors that it drops."""
     with suppress(InputError):  # its problems come again below, together with the stream's own
-        events = admitted(model, events)
+        events = admitted(model, events, after=Moment(stream.n_events))
     if problems := batcher.problems(stream, model, events, horizon):
         raise InputError.of(problems)
     if not len(events):

@@ -179,7 +179,7 @@ def download_events(
     pages = map(exports.event_rows, documents.events(name, skip))
     if format == "jsonl":
         return download(exports.json_lines(pages), "application/jsonl", f"{name}.jsonl")
-    columns = [*exports.EVENT_COLUMNS, *(["type"] if intake.model(name).uses_types else [])]
+    columns = exports.event_headings(intake.model(name))
     return download(exports.csv_text(columns, pages), "text/csv", f"{name}.csv")
 
 

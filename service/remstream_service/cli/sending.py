@@ -92,7 +92,8 @@ def send(
             type_column=reading.type_column or built.to_dict(tables=False).get("type_column"),
         )
         sequence = _read(events, built.two_mode, built.uses_types, reading)
-        if problems := built.problems(sequence):  # now, so that a bad row leaves nothing half sent
+        # Checked now, so that a bad row leaves nothing half sent.
+        if problems := built.problems(sequence, times_known=sequence.timed):
             raise InputError.of(problems)
         if definition:
             for warning in remote.call("PUT", body=definition)["warnings"]:

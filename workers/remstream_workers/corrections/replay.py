@@ -13,7 +13,7 @@ from remstream_store.database import Transaction
 from remstream_store.messages import Partition
 from remstream_store.streams import Record
 from remstream_workers import batcher, decoding
-from remstream_workers.corrections.requests import at_the_end, counted
+from remstream_workers.corrections.requests import counted
 from remstream_workers.corrections.rewriting import Change
 from remstream_workers.decoding import Message, reason_of
 
@@ -31,7 +31,7 @@ def resolve(tx: Transaction, stream: Record, model: Model) -> Change | None:
     parts += take_back(tx, stream, model, -np.inf, max(times))
     if not parts:
         return None
-    events = at_the_end(stream, Events.concat(parts)).sorted()
+    events = batcher.numbered(stream, Events.concat(parts)).sorted()
     return Change("replay", f"Added {counted(len(events))} from those rejected.", added=events)
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -55,13 +55,6 @@ def counted(n_events: int) -> str:
     return "1 event" if n_events == 1 else f"{n_events:,} events"
 
 
-def at_the_end(stream: Record, events: Events) -> Events:
-    """Events without times follow all that the stream has."""
-    if events.timed:
-        return events
-    return replace(events, time=batcher.next_numbers(stream, len(events)))
-
-
 def _checked(stream: Record, model: Model, events: Events, erased: str | None) -> Events:
     if erased in events.compact().names:
         raise InputError("add: These events name the actor that is removed. Leave them out.")
@@ -71,7 +64,7 @@ def _checked(stream: Record, model: Model, events: Events, erased: str | None) -
         problems = batcher.problems(stream, model, events, None)
     if problems:
         raise _in_part("add", problems)
-    return at_the_end(stream, events)
+    return batcher.numbered(stream, events)
 
 
 def _in_part(part: str, problems: list[Problem]) -> InputError:
