@@ -42,6 +42,8 @@ def upgrade() -> None:
     add_tokens()
     add_undo()
     add_expiry()
+    add_totals()
+    add_ids_and_publishing()
     add_required("jobs", sa.Boolean, sa.false(), "paused", "compiling")
 
 
@@ -81,6 +83,25 @@ def add_undo() -> None:
         *required(sa.BigInteger, "batch", "total_events"),
         *required(sa.LargeBinary, "events"),
         *required(sa.Text, "closed_by"),
+    )
+
+
+def add_totals() -> None:
+    add_optional("streams", sa.Text, "tally")
+    for table, *counts in (("streams", "events", "rejected"), ("states", "batches", "changes")):
+        for count in counts:
+            add_required(table, sa.BigInteger, "0", f"total_{count}")
+            op.execute(f"UPDATE {table} SET total_{count} = n_{count}")
+
+
+def add_ids_and_publishing() -> None:
+    create_per_stream("event_ids", ["digest"], *required(sa.LargeBinary, "digest"))
+    create_per_stream(
+        "published",
+        ["topic"],
+        *required(sa.Text, "topic"),
+        *required(sa.BigInteger, "n_corrections", "batch"),
+        *required(sa.Double, "held_until"),
     )
 
 

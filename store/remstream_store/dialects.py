@@ -50,6 +50,23 @@ def _sqlite_now(element: Now, compiler: Any, **options: Any) -> str:
     return "((julianday('now') - 2440587.5) * 86400.0)"
 
 
+class ServerStart(FunctionElement[float]):
+    """When the database's server started, which tells it from any that served before.
+
+    A standby may lack its primary's last commits, and then gives their ids and version numbers to
+    other things. So what was read from one server says nothing of the next.
+    """
+
+    type = Double()
+    inherit_cache = True
+
+
+@compiles(ServerStart)
+def _server_start(element: ServerStart, compiler: Any, **options: Any) -> str:
+    milliseconds = "floor(1000 * date_part('epoch', pg_postmaster_start_time()))"
+    return "0.0" if compiler.dialect.name == "sqlite" else milliseconds
+
+
 def engines(url: URL, stall_seconds: float) -> tuple[Engine, Engine]:
     """One engine that writes and one that reads a snapshot, sharing their connections."""
     if url.get_backend_name() == "sqlite":

@@ -16,7 +16,7 @@ from remstream.documents import Document
 from remstream.results import BatchEstimates
 from remstream_store import jobs, saved, streams, wakeups
 from remstream_store.database import Transaction
-from remstream_store.dialects import Now
+from remstream_store.dialects import Now, ServerStart
 from remstream_store.errors import OvertakenError
 from remstream_store.tables import corrections, draft_results, results, states
 
@@ -26,6 +26,7 @@ _ARRAYS = [field.name for field in fields(BatchEstimates) if "ndarray" in str(fi
 _MOVE = (
     update(states)
     .where(states.c.stream_id == bindparam("stream"), states.c.version == bindparam("before"))
+    .where(ServerStart() == bindparam("server"))
     .values(version=states.c.version + 1, updated_at=Now())
 )
 _INSERT = {table: insert(table) for table in (results, draft_results)}
@@ -84,18 +85,23 @@ def commit(tx: Transaction, before: streams.Status, turn: Turn) -> None:
         "n_worked_events": n_events,
         "caught_up": turn.caught_up,
         "fit_seconds": before.fit_seconds + turn.seconds,
+        "total_batches": before.total_batches + len(turn.results),
     }
     if turn.served is not None:
+        n_new_changes = turn.served.n_changes - before.n_changes
         changes |= vars(turn.served) | {
             "n_batches": n_batches,
             "n_events": n_events,
             "n_marked": before.n_marked + sum(result.marked for result in turn.results),
+            "total_changes": before.total_changes + max(n_new_changes, 0),
         }
         if before.rebuilding or turn.restated:
             changes["n_restated"] = before.n_restated + 1
-    if not tx.execute(_MOVE, changes | {"stream": before.id, "before": before.version}).rowcount:
+    found = {"stream": before.id, "before": before.version, "server": before.server_start}
+    if not tx.execute(_MOVE, changes | found).rowcount:
         raise OvertakenError(
-            f"Batch {before.n_worked + 1} is pooled already, or its stream is corrected or gone."
+            f"Batch {before.n_worked + 1} is pooled already, or its stream is corrected or gone, "
+            "or the database has restarted."
         )
     table = draft_results if before.rebuilding else results
     if turn.restated:

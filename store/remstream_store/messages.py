@@ -117,6 +117,6 @@ def rejections(
 
 def count_rejections(tx: Transaction) -> dict[str | None, int]:
     """By stream; under None, those whose stream does not exist."""
-    counts = dict(tx.execute(select(streams.c.name, streams.c.n_rejected)).all())
+    counts = dict(tx.execute(select(streams.c.name, streams.c.total_rejected)).all())
     total = tx.execute(select(func.count()).select_from(rejected)).scalar_one()
-    return counts | {None: total - sum(counts.values())}
+    return counts | {None: total - (tx.scalar(select(func.sum(streams.c.n_rejected))) or 0)}

@@ -1,18 +1,19 @@
 """Streams: their models, settings and counts."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-from sqlalchemy import Row, bindparam, delete, func, insert, select, update
+from sqlalchemy import Row, bindparam, case, delete, func, insert, select, update
 
 from remstream.documents import Document
 from remstream.errors import InputError
 from remstream.events import Moment
 from remstream_store import jobs, tables
 from remstream_store.database import Transaction
-from remstream_store.dialects import Now, insert_if_new
+from remstream_store.dialects import Now, ServerStart, insert_if_new
 from remstream_store.errors import NotFoundError
 from remstream_store.tables import models, rejected, states, streams
 
@@ -63,12 +64,20 @@ class Record:
     source_id: int | None
     n_copied: int
     doubted: Document | None
+    total_events: int
+    total_rejected: int
+    tally: dict[str, int] | None
     now: float  # when the row was read
+    server_start: float  # part of the key to whatever is cached of the stream
 
     @property
     def n_logged(self) -> int:
         """The events in closed batches."""
         return self.n_events - self.n_buffered
+
+    def count(self, kinds: Counter[str]) -> None:
+        """Adds to the tally."""
+        self.tally = dict(Counter(self.tally) + kinds) or None
 
 
 @dataclass
@@ -85,6 +94,8 @@ class Status(Record):
     caught_up: bool
     n_restated: int
     n_changes: int
+    total_batches: int
+    total_changes: int
     last_change: Document | None  # {"batch", "end", "terms"}
     n_worked: int
     n_worked_events: int
@@ -117,16 +128,24 @@ class Status(Record):
 class ModelKey(NamedTuple):
     id: int
     model_version: int
+    server_start: float
 
 
-_RECORDS = select(streams, Now().label("now")).order_by(streams.c.name)
+def _raised(count: str) -> Any:
+    """The total of a count, plus as much as the count is about to rise."""
+    rise = bindparam(f"new_{count}") - streams.c[f"n_{count}"]
+    return streams.c[f"total_{count}"] + case((rise > 0, rise), else_=0)
+
+
+_SERVER_START = ServerStart().label("server_start")
+_RECORDS = select(streams, Now().label("now"), _SERVER_START).order_by(streams.c.name)
 _SOURCE = streams.alias("sources")
 _UNCOPIED = _SOURCE.c.n_events - _SOURCE.c.n_buffered - streams.c.n_copied
 _STATUSES = (
     _RECORDS.add_columns(
         *states.c["n_batches", "n_marked", "fit_seconds", "reason", "version", "caught_up"],
         *states.c["n_restated", "n_worked", "n_worked_events", "rebuild_after", "rebuild_until"],
-        *states.c["n_changes", "last_change"],
+        *states.c["n_changes", "last_change", "total_batches", "total_changes"],
         states.c.n_events.label("n_fitted"),
         states.c.updated_at.label("fitted_at"),
         jobs.is_parked.label("parked"),
@@ -145,14 +164,20 @@ _STATUSES = (
 _LOCK = _RECORDS.where(streams.c.name == bindparam("key")).with_for_update(key_share=True)
 _BY_NAME = _STATUSES.where(streams.c.name == bindparam("key"))
 _BY_ID = _STATUSES.where(streams.c.id == bindparam("key"))
-_MODEL_KEY = select(*streams.c[ModelKey._fields]).where(streams.c.name == bindparam("key"))
-_SAVE = update(streams).where(streams.c.id == bindparam("key"))
+_MODEL_KEY = select(*streams.c["id", "model_version"], _SERVER_START).where(
+    streams.c.name == bindparam("key")
+)
+_SAVE = (
+    update(streams)
+    .where(streams.c.id == bindparam("key"))
+    .values(total_events=_raised("events"), total_rejected=_raised("rejected"))
+)
 _PIN = (
     select(streams.c.id)
     .where(streams.c.id == bindparam("key"))
     .with_for_update(read=True, key_share=True)
 )
-_FIXED = ("id", "name", "fingerprint", "now")
+_FIXED = ("id", "name", "fingerprint", "total_events", "total_rejected", "now", "server_start")
 _CHANGING = [field.name for field in fields(Record) if field.name not in _FIXED]
 
 
@@ -194,11 +219,13 @@ def create(
     reason: str | None,
 ) -> bool:
     """Returns False, and changes nothing, if the name is taken."""
+    n_rejected = select(func.count()).where(rejected.c.stream == name).scalar_subquery()
     new = insert_if_new(tx, streams).values(
         name=name,
         fingerprint=fingerprint,
         settings=vars(settings),
-        n_rejected=select(func.count()).where(rejected.c.stream == name).scalar_subquery(),
+        n_rejected=n_rejected,
+        total_rejected=n_rejected,
         arrived_at=Now(),
     )
     stream_id = tx.scalar(new.returning(streams.c.id))
@@ -264,6 +291,7 @@ def pin(tx: Transaction, stream_id: int) -> None:
 
 def save(tx: Transaction, record: Record) -> None:
     changes = {column: getattr(record, column) for column in _CHANGING}
+    changes |= {"new_events": record.n_events, "new_rejected": record.n_rejected}
     tx.execute(_SAVE, changes | {"key": record.id, "settings": vars(record.settings)})
 
 

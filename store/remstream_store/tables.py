@@ -83,6 +83,9 @@ streams = Table(
     Column("source_id", BigInteger, index=True),  # of the stream that this one is derived from
     _count("n_copied"),  # how many of the source's events it has been given
     Column("doubted", Json),  # the last jump in time that was taken for a wrong date
+    _count("total_events"),  # the sum of all rises in n_events, so it never falls
+    _count("total_rejected"),  # likewise
+    Column("tally", Json),  # by kind, how many records were skipped or lacked their weight
     sqlite_autoincrement=True,
 )
 
@@ -211,6 +214,8 @@ states = Table(
     Column("rebuild_after", BigInteger),  # the last batch whose result still holds
     Column("rebuild_until", BigInteger),  # the number of events at which the rebuild ends
     Column("names", Json),  # of the served coefficients, if a correction has changed the model
+    _count("total_batches"),  # all that were fitted, some of them again after a correction
+    _count("total_changes"),  # the sum of all rises in n_changes
 )
 
 snapshots = Table(
@@ -306,6 +311,20 @@ offsets = Table(
     Column("end_offset", BigInteger),
     Column("marks", Json),  # checksums of stored messages, to tell truncation from a new topic
     Column("seen_at", Double),  # when a consumer last saw the partition
+)
+
+# The ids of accepted events, for streams whose `fields` name one.
+event_ids = Table("event_ids", metadata, _stream(), Column("digest", LargeBinary, primary_key=True))
+
+# How far each stream's results are in a Kafka topic.
+published = Table(
+    "published",
+    metadata,
+    _stream(),
+    Column("topic", Text, primary_key=True),
+    _count("n_corrections"),
+    _count("batch"),
+    _required("held_until", Double),  # other publishers leave the stream alone till then
 )
 
 rejected = Table(

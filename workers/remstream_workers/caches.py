@@ -55,11 +55,12 @@ class Models:
 
     def of(self, tx: Transaction, stream: streams.Record | streams.ModelKey) -> Model:
         """Not for a transaction that has replaced the model, since it may yet roll back."""
-        model = self._cache.get(stream.id, stream.model_version)
+        version = (stream.server_start, stream.model_version)
+        model = self._cache.get(stream.id, version)
         if model is None:
             document = streams.model(tx, stream.id)
             with keep_alive(tx):
                 model = Model.from_dict(document)
             rows = sum(len(value) for value in document.values() if isinstance(value, list))
-            self._cache.put(stream.id, stream.model_version, model, MODEL_OVERHEAD + rows)
+            self._cache.put(stream.id, version, model, MODEL_OVERHEAD + rows)
         return model

@@ -56,11 +56,11 @@ def _of_streams(found: list[streams.Status]) -> list[Metric]:
         labels=["stream", "term"],
     )
     for stream in found:
-        events.add_metric([stream.name], stream.n_events)
+        events.add_metric([stream.name], stream.total_events)
         backlog.add_metric([stream.name], stream.n_events - stream.n_fitted)
         parked.add_metric([stream.name], stream.parked)
-        seconds.add_metric([stream.name], stream.n_batches, stream.fit_seconds)
-        changes.add_metric([stream.name], stream.n_changes)
+        seconds.add_metric([stream.name], stream.total_batches, stream.fit_seconds)
+        changes.add_metric([stream.name], stream.total_changes)
         if change := stream.last_change:
             for term in dict.fromkeys(change["terms"]):
                 last_change.add_metric([stream.name, term], change["batch"])

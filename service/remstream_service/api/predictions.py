@@ -75,8 +75,8 @@ class Predictor:
         return stream.predict(**options).to_dict() | {"n_batches": status.n_batches}
 
 
-def _version(status: streams.Status) -> tuple[int, int]:
-    return status.model_version, status.version
+def _version(status: streams.Status) -> tuple[float, int, int]:
+    return status.server_start, status.model_version, status.version
 
 
 def _nothing(status: streams.Status, reason: str | None) -> Document:
