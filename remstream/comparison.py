@@ -90,8 +90,7 @@ def compare(
             if estimates.loglik is not None:
                 row |= {"loglik": estimates.loglik, "aic": estimates.aic, "bic": estimates.bic}
             if ranks:
-                design = model.designs[side]
-                row |= summary(score_events(sequence, model, design, estimates, start, report))
+                row |= summary(score_events(sequence, model, side, estimates, start, report))
             rows.setdefault(side, []).append(row)
     for of_side in rows.values():
         _add_distances_from_the_best(of_side)

@@ -91,10 +91,10 @@ def diagnose(
     else:
         require_fitting(estimates, resolved, options)
     scores = {
-        side: score_events(events, resolved, design, estimates.sides[side], start, progress)
-        for side, design in resolved.designs.items()
+        side: score_events(events, resolved, side, fitted, start, progress)
+        for side, fitted in estimates.sides.items()
     }
-    warnings = [text for each in scores.values() for text in _tie_warnings(each)]
+    warnings = [text for each in scores.values() for text in each.caveats + _tie_warnings(each)]
     simulated = None
     if simulator is not None:
         simulated = simulator.compare(estimates, simulations, seed, warnings, progress)

@@ -1,30 +1,65 @@
 """The likeliest next events after a history."""
 
 import threading
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from remstream.assessment.likeliest import STEP, Ranking, Shortlist, likeliest, likeliest_in
-from remstream.assessment.rates import LARGEST_LOG_RATE, Members, Rates, with_whole_risk_set
+from remstream.assessment.rates import (
+    NOBODY,
+    ROUNDING,
+    Members,
+    RateGrid,
+    Rates,
+    RateTable,
+    as_fitted,
+    rate_of,
+)
 from remstream.assessment.results import Prediction
 from remstream.covariates import key_of, name_of
 from remstream.documents import TIE, Document
+from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.engine.snapshot import Snapshot
 from remstream.engine.threads import alone
 from remstream.errors import EstimationError, InputError, suggest
 from remstream.events import Moment
 from remstream.history import History
-from remstream.kernels.codes import RECEIVES
+from remstream.model.design import Design
 from remstream.model.model import Model, whole_number
 from remstream.reading import parse_time
 from remstream.results import Estimates, Result
 
 MOST_PREDICTED = 10_000
-KEPT_AT_LEAST = 100  # of the overall ranking, so that most later questions need no search
-MOST_CHOOSERS_AT_ONCE = 2_000  # standardising every sender's choice takes N² time
-FIRST_SENDERS = 8
+NOW = np.zeros(1, np.int64)  # the one step of a snapshot of dyads or of senders
+
+
+class Ranking(NamedTuple):
+    """Members from the likeliest down."""
+
+    members: Members = NOBODY
+    log_rates: np.ndarray = np.zeros(0)
+    log_total: float = -np.inf  # of all that competed, whether listed or not
+
+    def bar(self, top: int) -> float:
+        """The η that a member must beat to be among the first `top`."""
+        return self.log_rates[top - 1] + ROUNDING if len(self.log_rates) >= top else -np.inf
+
+    def first(self, top: int) -> "Ranking":
+        return Ranking(self.members.part(slice(top)), self.log_rates[:top], self.log_total)
+
+    def joined(self, piece: RateTable | RateGrid, top: int) -> "Ranking":
+        """The best `top` of this ranking and of that piece, each once."""
+        members, log_rates = piece.best(top, self.bar(top))
+        if not len(log_rates):
+            return self
+        best = np.argsort(-log_rates, kind="stable")[:top]
+        both = np.hstack([self.members, members.part(best)])
+        both, distinct = np.unique(both, axis=1, return_index=True)
+        log_rates = np.append(self.log_rates, log_rates[best])[distinct]
+        order = np.argsort(-np.round(log_rates / ROUNDING), kind="stable")
+        return Ranking(Members(*both[:, order]), log_rates[order], self.log_total).first(top)
 
 
 class Forecaster:
@@ -58,7 +93,7 @@ class Forecaster:
         warnings = [text for estimates in self.sides.values() for text in estimates.warnings]
         return Prediction(
             events=self._rows(ranking, has_rates),
-            total_rate=_rate(ranking.log_total) if has_rates else None,
+            total_rate=float(rate_of(ranking.log_total)) if has_rates else None,
             at=moment.plain(),
             n_events=self.history.n_events,
             for_sender=None if sender is None else str(sender),
@@ -88,7 +123,7 @@ class Forecaster:
             if kinds[0].types and model.types:
                 row["type"] = model.types[event_type]
             if has_rates:
-                row["rate"] = _rate(log_rate)
+                row["rate"] = float(rate_of(log_rate))
             rows.append(row | {"probability": float(np.exp(log_rate - ranking.log_total))})
         return rows
 
@@ -124,10 +159,6 @@ def checked_question(
     return top, history.roster[key], moment
 
 
-def _rate(log_rate: float) -> float:
-    return float(np.exp(min(log_rate, LARGEST_LOG_RATE)))
-
-
 class _Outlook:
     """The risk sets of the next time point, if it came at one given time."""
 
@@ -135,81 +166,87 @@ class _Outlook:
         self, model: Model, history: History, sides: dict[str, Estimates], at: Moment
     ) -> None:
         self.model, self.history, self.sides, self.at = model, history, sides, at
-        self._snapshots: dict[str, Snapshot] = {}
-        self._best: tuple[int, Ranking] | None = None
+        self._parts: dict[str, BatchLikelihood] = {}
+        self._best = 0, Ranking()
         self._preparing, self._searching = threading.Lock(), threading.Lock()
 
     def overall(self, top: int) -> Ranking:
         with self._searching:
-            if self._best is None or self._best[0] < top:
-                size = max(top, KEPT_AT_LEAST)
-                self._best = size, self._search(size)
+            if self._best[0] < top:
+                self._best = top, self._search(top)
             return self._best[1].first(top)
 
     def of_sender(self, actor: int, top: int) -> Ranking:
+        sender = np.array([actor])
         if TIE in self.sides:
-            return self._dyads_of(actor, top)
-        sender, log_rate = np.array([actor]), np.zeros(1)
+            rates = self._rates(TIE)
+            ranking = _likeliest([rates.table(NOW, rates.sent_by(actor))], top)
+            senders, receivers, types = ranking.members  # if undirected, name this actor first
+            others = np.where(senders == actor, receivers, senders)
+            return ranking._replace(members=Members(np.full_like(others, actor), others, types))
+        acting = RateTable(NOW, Members(sender, sender, NOW), np.zeros((1, 1)))
         if "sender" in self.sides:
-            rates = self._rates("sender")
-            log_rate = rates.of(np.array([STEP]), rates.of_each_type(sender, sender))[1]
-        shortlist = Shortlist(top)
-        if "receiver" in self.sides:
-            self._consider_choices(sender, log_rate, shortlist)
-        else:
-            shortlist.consider(Members(sender, sender, np.zeros_like(sender)), log_rate)
-        return shortlist.ranking(log_rate[0] if len(shortlist.log_rates) else -np.inf)
-
-    def _dyads_of(self, actor: int, top: int) -> Ranking:
-        """An undirected dyad belongs to both its actors, and the one asked about is named first."""
-        rates = self._rates(TIE)
-        partners = rates.risk.having(RECEIVES)
-        ends = np.full_like(partners, actor), partners
-        members = rates.dyads(*(ends if self.model.directed else np.sort(ends, axis=0)))
-        ranking = likeliest_in(rates, rates.in_blocks(STEP, members), top)
-        senders, receivers, types = ranking.members
-        others = np.where(senders == actor, receivers, senders)
-        return ranking._replace(members=Members(np.full_like(others, actor), others, types))
+            acting = self._rates("sender").table(NOW, acting.members)
+        if "receiver" not in self.sides:
+            return _likeliest([acting], top)
+        return _likeliest(self._choices(sender, acting.log_rates[0]), top)
 
     def _search(self, top: int) -> Ranking:
-        if TIE in self.sides:
-            return likeliest(self._rates(TIE), top)
         if "receiver" not in self.sides:
-            return likeliest(self._rates("sender"), top)
+            return self._likeliest_of(next(iter(self.sides)), top)
         # No dyad is likelier than its sender, so the least likely senders need no visit.
-        acting = likeliest(self._rates("sender"), len(self.history.roster))
-        shortlist, begin = Shortlist(top), 0
-        while begin < len(acting.log_rates) and acting.log_rates[begin] > shortlist.bar:
-            some = slice(begin, 2 * begin + FIRST_SENDERS)
+        acting = self._likeliest_of("sender", len(self.history.roster))
+        ranking, begin = Ranking(log_total=acting.log_total), 0
+        while begin < len(acting.log_rates) and acting.log_rates[begin] > ranking.bar(top):
+            some = slice(begin, 2 * begin + top)
             senders, log_rates = acting.members.senders[some], acting.log_rates[some]
             order = np.argsort(senders)
-            self._consider_choices(senders[order], log_rates[order], shortlist)
+            for table in self._choices(senders[order], log_rates[order]):
+                ranking = ranking.joined(table, top)
             begin = some.stop
-        return shortlist.ranking(acting.log_total)
+        return ranking
 
-    def _consider_choices(
-        self, senders: np.ndarray, log_rates: np.ndarray, shortlist: Shortlist
-    ) -> None:
-        """Shares each sender's rate among its receivers. `senders` must be sorted."""
-        if len(self.history.roster) <= MOST_CHOOSERS_AT_ONCE:
-            rates, steps = self._rates("receiver"), senders
-        else:
-            rates = Rates(self._snapshot("receiver", senders).part, self.sides["receiver"])
+    def _likeliest_of(self, side: str, top: int) -> Ranking:
+        rates = self._rates(side)
+        ranking = _likeliest(rates.pieces(NOW), top)
+        if not rates.classes(NOW):
+            return ranking
+        # The engine's total includes the grids. If it overflows, the tables' must do.
+        log_total = self._parts[side].step_rates(rates.beta).log_total[0]
+        return ranking._replace(log_total=log_total) if np.isfinite(log_total) else ranking
+
+    def _choices(self, senders: np.ndarray, log_rates: np.ndarray) -> Iterable[RateTable]:
+        """Shares the rate of each of these rising senders among its receivers."""
+        if any(each.scaling == "std" for each in self.model.designs["receiver"].statistics):
+            # Standardising every sender's choice would take N² time.
+            rates = Rates(self._prepare("receiver", senders), self.sides["receiver"].estimate)
             steps = np.arange(len(senders))
-        for block in rates.blocks(steps):
-            totals = np.logaddexp.reduce(block.log_rates, axis=1)
-            totals[totals == -np.inf] = 0.0  # this sender has nobody to choose
-            shifts = log_rates[np.searchsorted(steps, block.steps)] - totals
-            shortlist.consider(block.members, (block.log_rates + shifts[:, None]).ravel())
+        else:
+            rates, steps = self._rates("receiver"), senders
+        for table in rates.pieces(steps):
+            assert isinstance(table, RateTable)
+            totals = np.nan_to_num(table.log_totals, neginf=0.0)  # a sender may have no choice
+            shifts = log_rates[np.searchsorted(steps, table.steps)] - totals
+            yield table._replace(log_rates=table.log_rates + shifts[:, None])
 
     def _rates(self, side: str) -> Rates:
         with self._preparing:
-            if side not in self._snapshots:
-                self._snapshots[side] = self._snapshot(side)
-        return Rates(self._snapshots[side].part, self.sides[side])
+            if side not in self._parts:
+                self._parts[side] = self._prepare(side)
+        return Rates(self._parts[side], self.sides[side].estimate)
 
-    def _snapshot(self, side: str, senders: np.ndarray | None = None) -> Snapshot:
-        design = self.model.designs[side]
-        return with_whole_risk_set(
-            self.model, lambda model: Snapshot.of(model, design, self.history, self.at, senders)
-        )
+    def _prepare(self, side: str, senders: np.ndarray | None = None) -> BatchLikelihood:
+        def snapshot(model: Model, design: Design) -> BatchLikelihood:
+            return Snapshot.of(model, design, self.history, self.at, senders).part
+
+        return as_fitted(self.model, side, self.sides[side], snapshot)
+
+
+def _likeliest(pieces: Iterable[RateTable | RateGrid], top: int) -> Ranking:
+    """The best of these pieces, and the total of the tables among them."""
+    ranking, log_totals = Ranking(), [-np.inf]
+    for piece in pieces:
+        ranking = ranking.joined(piece, top)
+        if isinstance(piece, RateTable):
+            log_totals += piece.log_totals.tolist()
+    return ranking._replace(log_total=float(np.logaddexp.reduce(log_totals)))

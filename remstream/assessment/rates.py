@@ -1,34 +1,40 @@
-"""The fitted rates of a whole risk set, a block at a time, so that memory never grows with N².
+"""The fitted log rate η of every member of a risk set, in pieces, so that memory is not N².
 
-In a large network most dyads are untracked: they have no history of their own, and their
-statistics depend on their two actors alone. Actors that look alike are then grouped, and one dyad
-stands for all the untracked dyads between two groups.
+Sums over a risk set come from the engine. Ranks and lists of the likeliest events need the rates
+one by one, and get them here as `RateTable`s. In a large network most dyads are untracked: they
+have no history of their own, so η(s, r) = a(s) + b(r) within a class of receivers. A `RateGrid`
+holds those dyads as the two vectors a and b.
 """
 
 import copy
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
+from remstream.arrays import group_positions
 from remstream.covariates import name_of
-from remstream.engine.compilation import Scales
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
-from remstream.engine.replay.reader import Reader
+from remstream.engine.program import Program
 from remstream.errors import TooLargeError
+from remstream.history import pack, unpack
 from remstream.kernels import codes
+from remstream.model.design import Design
 from remstream.model.model import Model
 from remstream.results import Estimates
+from remstream.terms.statistic import ANY, Of, Statistic, Term, Writer
 
-Prepared = TypeVar("Prepared")
+Part = TypeVar("Part", bound=BatchLikelihood | None)
 
 ROUNDING = 1e-10  # two values of η that differ by less are equal
 LARGEST_LOG_RATE = 230.0  # rates are reported up to about 1e100, so that JSON stays finite
-BLOCK_ROWS = 1 << 13
-KEPT_MEMBERS = 1 << 20  # a list of the risk set's members is made once if it is no longer
-FEWEST_DYADS_TO_GROUP = 20_000
-MOST_TRACKED_TO_GROUP = 1 / 3  # as a share of all dyads
+ROWS_AT_ONCE = 1 << 13
+
+
+def rate_of(log_rates: np.ndarray | float) -> np.ndarray:
+    return np.asarray(np.exp(np.fmin(log_rates, LARGEST_LOG_RATE)))
 
 
 class Members(NamedTuple):
@@ -42,129 +48,169 @@ class Members(NamedTuple):
         return Members(*(column[which] for column in self))
 
 
-class Block(NamedTuple):
+NOBODY = Members(*np.zeros((3, 0), np.int64))
+
+
+class RateTable(NamedTuple):
     """D members of the risk set at each of S steps."""
 
     steps: np.ndarray  # (S,)
     members: Members  # (S × D,)
-    values: np.ndarray  # (P, S, D): their statistics
     log_rates: np.ndarray  # (S, D): η, or −∞ for one that is not at risk
-    counts: np.ndarray | None = None  # (D,): how many dyads each stands for, if not itself alone
+
+    @property
+    @np.errstate(divide="ignore")
+    def log_totals(self) -> np.ndarray:
+        """(S,): log Σ exp(η), without overflow."""
+        peaks = np.nan_to_num(self.log_rates.max(axis=1, initial=-np.inf), neginf=0.0)
+        return np.asarray(peaks + np.log(np.exp(self.log_rates - peaks[:, None]).sum(axis=1)))
+
+    def n_above(self, row: int, bar: float) -> float:
+        """How many members have an η above the bar, at the step in this row."""
+        return np.count_nonzero(self.log_rates[row] > bar)
+
+    def best(self, count: int, bar: float) -> tuple[Members, np.ndarray]:
+        """Members above the bar, among which are the best `count` of those, and their η."""
+        above = np.flatnonzero(self.log_rates > bar)
+        return self.members.part(above), self.log_rates.ravel()[above]
 
 
-class Groups(NamedTuple):
-    """Actors whose values agree in everything that the formula reads."""
+class RateGrid(NamedTuple):
+    """The untracked dyads of one type, from all senders to one class of receivers, at one step."""
 
-    of_actor: np.ndarray  # (N,); −1 for one who is absent or lacks the role
-    examples: np.ndarray  # one actor of each group
-    sizes: np.ndarray
+    steps: np.ndarray  # (1,)
+    senders: np.ndarray
+    receivers: np.ndarray
+    type: int
+    a: np.ndarray  # for each sender
+    b: np.ndarray  # for each receiver, falling
+    holes: tuple[np.ndarray, np.ndarray]  # the positions in a and b of the tracked pairs
+    copies: int  # how often the grids hold each dyad: twice if it is undirected
+
+    def n_above(self, row: int, bar: float) -> float:
+        margins = self.a - bar
+        in_holes = np.count_nonzero(-self.b[self.holes[1]] < margins[self.holes[0]])
+        return float(np.searchsorted(-self.b, margins).sum() - in_holes) / self.copies
+
+    def best(self, count: int, bar: float) -> tuple[Members, np.ndarray]:
+        if self.a.max() + self.b[0] <= bar:
+            return NOBODY, np.zeros(0)
+        # The dyad from the i-th best sender to the j-th best receiver has i × j cells at or above
+        # it, so it can be among the best k cells only if i × j ≤ k.
+        order = np.argsort(-self.a)
+        n_cells = self.copies * count + len(self.holes[0])
+        widths = np.searchsorted(-self.b, self.a[order] - bar)
+        rows, j = group_positions(np.minimum(widths, n_cells // np.arange(1, len(order) + 1)))
+        untracked = ~np.isin(pack(order[rows], j), pack(*self.holes))
+        i, j = order[rows[untracked]], j[untracked]
+        ends = np.array([self.senders[i], self.receivers[j]])
+        dyads, first = np.unique(
+            pack(*(ends if self.copies == 1 else np.sort(ends, axis=0))), return_index=True
+        )
+        members = Members(*unpack(dyads), np.full(len(dyads), self.type))
+        return members, (self.a[i] + self.b[j])[first]
 
 
-def with_whole_risk_set(model: Model, prepare: Callable[[Model], Prepared]) -> Prepared:
-    """Prepares a sampled model as an exact one, unless its triads are too many to track."""
-    if model.sample is None:
-        return prepare(model)
+@dataclass(frozen=True)
+class FittedEffect(Statistic):
+    """An actor's estimated random effect as an offset, so that the engine's sums include it."""
+
+    TERMS: ClassVar = {
+        "sender": Term(Of.SENDER, ANY, ""),
+        "receiver": Term(Of.RECEIVER, ANY, ""),
+        "actor": Term(Of.BOTH, ANY, ""),
+    }
+
+    def emit(self, out: Writer, target: int) -> None:
+        row = out.layout.actors(self)
+        out.emit(codes.RECEIVER if self.of is Of.RECEIVER else codes.SENDER, target, row)
+        if self.of is Of.BOTH:
+            out.combine(codes.ADD, target, codes.RECEIVER, row)
+
+
+def as_fitted(
+    model: Model, side: str, estimates: Estimates, prepare: Callable[[Model, Design], Part]
+) -> Part:
+    """Prepares one side with its random effects, over the whole risk set even if it was sampled.
+
+    A sampled model stays sampled only if it is too large for that.
+    """
+    design, random = model.designs[side], estimates.random_effects or {}
+    effects = {FittedEffect(who): each["effects"] for who, each in random.items()}
+    design = replace(design, offsets=(*design.offsets, *effects))
     exact = copy.copy(model)
     exact.sample = None
     try:
-        return prepare(exact)
+        part = prepare(exact, design)
     except TooLargeError:
-        return prepare(model)
+        if model.sample is None:
+            raise
+        part = prepare(model, design)
+    if part is not None:
+        batch = part.batch
+        for effect, by_name in effects.items():
+            values = [by_name.get(name_of(key, model.two_mode), 0.0) for key in batch.risk.roster]
+            batch.start.actor_rows[batch.compiled.layout.actors(effect), :-1] = values
+    return part
 
 
 class Rates:
     """Reads fitted rates at steps that never go back. Each thread needs its own."""
 
-    def __init__(self, part: BatchLikelihood, estimates: Estimates) -> None:
-        self.part, self.batch, self.risk = part, part.batch, part.batch.risk
-        self.estimates = estimates
-        self.reader = part.batch.reader()
+    def __init__(self, part: BatchLikelihood, beta: np.ndarray) -> None:
+        self.batch, self.risk, self.beta = part.batch, part.batch.risk, beta
+        self.replay = part.replay()
+        # A sampled model counts triads for the dyads asked about, in place of tracking them.
+        self.counts_paths = codes.PATHS in self.batch.compiled.single.instructions[:, 0]
 
-    def of(self, steps: np.ndarray, members: Members) -> tuple[np.ndarray, np.ndarray]:
-        """The statistics (P, n) and η (n,) of members, each at its own step."""
-        values, log_rates, at_risk = self._read(self.reader, steps, members)
-        at_risk &= self.risk.can_hold(members.senders, members.receivers)
-        return values, np.where(at_risk, log_rates, -np.inf)
+    def of(self, steps: np.ndarray, members: Members) -> np.ndarray:
+        """The η of members, each at its own step; −∞ for those not at risk."""
+        rows = self.replay.statistics(steps, *members)
+        return np.where(rows.at_risk, rows.predictor(self.beta), -np.inf)
 
-    def if_untracked(self, step: int, members: Members) -> tuple[np.ndarray, np.ndarray]:
-        """What `of` would give if these dyads had no history of their own, and were at risk."""
-        self._go_to(step)
-        reader, index = copy.copy(self.reader), self.batch.index
-        reader.index = index._replace(start=self._no_slots, plane=index.plane[:0])
-        return self._read(reader, np.full(len(members.senders), step), members)[:2]
-
-    def block(self, steps: np.ndarray, members: Members) -> Block:
+    def table(self, steps: np.ndarray, members: Members) -> RateTable:
         """The same members at each of the steps. Where receivers are chosen, the sender varies."""
         shape = len(steps), len(members.senders)
-        if len(steps) > 1:
-            members = Members(*(np.tile(column, len(steps)) for column in members))
+        members = Members(*(np.tile(column, len(steps)) for column in members))
         each_step = np.repeat(steps, shape[1])
         if not self.risk.kind.senders_compete:
             members = members._replace(senders=self.batch.timeline.choosers[each_step])
-        values, log_rates = self.of(each_step, members)
-        return Block(steps, members, values.reshape(len(values), *shape), log_rates.reshape(shape))
+        return RateTable(steps, members, self.of(each_step, members).reshape(shape))
 
-    def blocks(self, steps: np.ndarray) -> Iterator[Block]:
-        """The whole risk set of each of these sorted steps. A choice stays in one block."""
-        if self.grouped:
-            for step in steps:
-                yield from self.in_blocks(step, self.tracked)
-                yield from self._untracked(step)
-        elif not self.risk.of_dyads or self.n_members <= BLOCK_ROWS:
-            at_once = max(1, BLOCK_ROWS // max(self.n_members, 1))
+    def pieces(self, steps: np.ndarray) -> Iterator[RateTable | RateGrid]:
+        """The whole risk set of each of these rising steps. A choice stays in one table."""
+        risk = self.risk
+        if not risk.of_dyads or self.n_members <= ROWS_AT_ONCE:
+            choices = risk.having(codes.RECEIVES)  # `table` puts the chooser in
+            ends = risk.members() if risk.kind.senders_compete else (choices, choices)
+            everyone, at_once = self.of_each_type(*ends), 1 + ROWS_AT_ONCE // max(self.n_members, 1)
             for begin in range(0, len(steps), at_once):
-                yield self.block(steps[begin : begin + at_once], self._everyone)
-        else:
-            senders, receivers = self.risk.having(codes.SENDS), self.risk.having(codes.RECEIVES)
-            is_kept = self.n_members <= KEPT_MEMBERS or self.risk.listed is not None
-            for step in steps:
-                for members in [self._everyone] if is_kept else self.between(senders, receivers):
-                    yield from self.in_blocks(step, members)
+                yield self.table(steps[begin : begin + at_once], everyone)
+            return
+        for step in steps[:, None]:
+            classes = self.classes(step)
+            for members in [self._tracked] if classes else self._all_dyads():
+                for begin in range(0, len(members.senders), ROWS_AT_ONCE):
+                    yield self.table(step, members.part(slice(begin, begin + ROWS_AT_ONCE)))
+            for receivers in classes:
+                yield from (self._grid(step, receivers, each) for each in risk.types)
 
-    def in_blocks(self, step: int, members: Members) -> Iterator[Block]:
-        for begin in range(0, len(members.senders), BLOCK_ROWS):
-            yield self.block(np.array([step]), members.part(slice(begin, begin + BLOCK_ROWS)))
+    def n_read(self, step: np.ndarray) -> int:
+        """About how many members `pieces` reads for one step."""
+        classes = self.classes(step)
+        in_grids = len(classes) * self.risk.n_actors * len(self.risk.types)
+        return len(self._tracked.senders) + in_grids if classes else self.n_members
 
-    def between(self, senders: np.ndarray, receivers: np.ndarray) -> Iterator[Members]:
-        """The dyads from these senders to these receivers, some senders at a time.
-
-        An undirected dyad counts only from its earlier actor in the roster.
-        """
-        at_once = max(1, BLOCK_ROWS // max(len(receivers), 1))
-        for begin in range(0, len(senders), at_once):
-            some = senders[begin : begin + at_once]
-            yield self.dyads(np.repeat(some, len(receivers)), np.tile(receivers, len(some)))
-
-    def dyads(self, senders: np.ndarray, receivers: np.ndarray) -> Members:
-        """The members among these pairs of actors, once for each type at risk."""
-        kept = senders != receivers if self.batch.model.directed else senders < receivers
-        return self.of_each_type(senders[kept], receivers[kept])
+    def sent_by(self, actor: int) -> Members:
+        """One actor's dyads. An undirected dyad belongs to both its actors."""
+        partners = self.risk.having(codes.RECEIVES)
+        ends = np.array([np.full_like(partners, actor), partners])
+        return self.of_each_type(*(ends if self.batch.model.directed else np.sort(ends, axis=0)))
 
     def of_each_type(self, senders: np.ndarray, receivers: np.ndarray) -> Members:
         types = self.risk.types
         repeated = np.repeat(senders, len(types)), np.repeat(receivers, len(types))
         return Members(*repeated, np.tile(types, len(senders)))
-
-    def present(self, step: int, role: int) -> np.ndarray:
-        """The actors who can send, or receive, at a step."""
-        self._go_to(step)
-        absent = self.reader.state.actor_rows[codes.ABSENT, :-1] > 0
-        return np.flatnonzero((self.risk.roles & role > 0) & ~absent)
-
-    def groups(self, step: int, role: int) -> Groups:
-        """The senders, or the receivers, of a step, grouped by the values that they bring."""
-        actors, instructions = self.present(step, role), self.batch.compiled.single.instructions
-        reading = codes.SENDER if role == codes.SENDS else codes.RECEIVER
-        rows = np.unique(instructions[instructions[:, 0] == reading, 2])
-        effects = self._effects[role][actors] if self._effects else np.zeros(len(actors))
-        values = np.vstack([self.reader.state.actor_rows[rows][:, actors], effects])
-        order = np.lexsort(values)
-        actors, values = actors[order], values[:, order]
-        opens = np.ones(len(actors), bool)
-        opens[1:] = (values[:, 1:] != values[:, :-1]).any(axis=0)
-        of_actor = np.full(self.risk.n_actors, -1)
-        of_actor[actors] = np.cumsum(opens) - 1
-        return Groups(of_actor, actors[opens], np.bincount(of_actor[actors]))
 
     @cached_property
     def n_members(self) -> int:
@@ -177,136 +223,82 @@ class Rates:
             return len(risk.listed) * len(risk.types)
         return n_senders * n_receivers * len(risk.types) // (1 if risk.model.directed else 2)
 
-    @cached_property
-    def has_background(self) -> bool:
-        """Whether many dyads are untracked, and their actors' values give their statistics."""
-        counts_paths = codes.PATHS in self.batch.compiled.single.instructions[:, 0]
-        if not self.risk.of_dyads or self.risk.listed is not None or counts_paths:
-            return False
-        return self.n_members >= FEWEST_DYADS_TO_GROUP
+    def _all_dyads(self) -> Iterator[Members]:
+        """A few senders' dyads at a time; or all that are listed, since those are tracked."""
+        if self.risk.listed is not None:
+            yield self._tracked
+            return
+        senders, receivers = self.risk.having(codes.SENDS), self.risk.having(codes.RECEIVES)
+        at_once = max(1, ROWS_AT_ONCE // len(receivers))
+        for begin in range(0, len(senders), at_once):
+            some = senders[begin : begin + at_once]
+            yield self._dyads(np.repeat(some, len(receivers)), np.tile(receivers, len(some)))
+
+    def _dyads(self, senders: np.ndarray, receivers: np.ndarray) -> Members:
+        kept = self.risk.can_hold(senders, receivers)
+        kept &= self.batch.model.directed | (senders <= receivers)
+        return self.of_each_type(senders[kept], receivers[kept])
 
     @cached_property
-    def grouped(self) -> bool:
-        """Whether `blocks` lets one dyad stand for many."""
-        return self.has_background and (
-            len(self.tracked.senders) <= MOST_TRACKED_TO_GROUP * self.n_members
-        )
-
-    @cached_property
-    def slots(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sender and receiver of every tracked pair, each actor's pair with itself included."""
+    def _tracked(self) -> Members:
         index = self.batch.index
         senders = np.repeat(np.arange(self.risk.n_actors), np.diff(index.start))
-        return senders, index.partner.astype(np.int64)
+        return self._dyads(senders, index.partner.astype(np.int64))
 
     @cached_property
-    def tracked(self) -> Members:
-        """The dyads that may have a history of their own."""
-        senders, receivers = self.slots
-        possible = self.risk.can_hold(senders, receivers)
-        return self.dyads(senders[possible], receivers[possible])
+    def _mixed_rows(self) -> list[int]:
+        """The receivers' values that some term combines with a value of the sender."""
+        compiled, rows = self.batch.compiled, set()
+        design = compiled.design
+        for factors in [*design.coefficients, *((offset,) for offset in design.offsets)]:
+            own = tuple(each for each in factors if (each,) in compiled.single.columns)
+            program = Program([own], compiled.layout, self.batch.model.directed)
+            operations, read = program.instructions[:, 0], program.instructions[:, 2]
+            if codes.SENDER in operations:
+                rows |= set(read[operations == codes.RECEIVER].tolist())
+        return sorted(rows)
 
-    def _untracked(self, step: int) -> Iterator[Block]:
-        """One dyad for each pair of groups that has untracked dyads."""
-        sending, receiving = self.groups(step, codes.SENDS), self.groups(step, codes.RECEIVES)
-        width = len(receiving.sizes)
-        rows, columns = sending.of_actor[self.slots[0]], receiving.of_actor[self.slots[1]]
-        taken = np.sort((rows * width + columns)[(rows >= 0) & (columns >= 0)])
-        at_once = max(1, BLOCK_ROWS // max(width, 1))
-        for first in range(0, len(sending.sizes), at_once):
-            counts = np.outer(sending.sizes[first : first + at_once], receiving.sizes).ravel()
-            begin, end = np.searchsorted(taken, [first * width, first * width + len(counts)])
-            counts -= np.bincount(taken[begin:end] - first * width, minlength=len(counts))
-            cells = np.flatnonzero(counts)
-            if not len(cells):
-                continue
-            members = self.of_each_type(
-                sending.examples[first + cells // width], receiving.examples[cells % width]
-            )
-            values, log_rates = self.if_untracked(step, members)
-            # An undirected dyad is met once from each end.
-            each = counts[cells] * (1.0 if self.batch.model.directed else 0.5)
-            yield Block(
-                np.array([step]),
-                members,
-                values[:, None],
-                log_rates[None],
-                np.repeat(each, len(self.risk.types)),
-            )
+    def classes(self, step: np.ndarray) -> list[np.ndarray]:
+        """The receivers, grouped by their `_mixed_rows`; none if grids would be wrong or slower."""
+        is_whole = self.risk.of_dyads and self.risk.listed is None
+        if not is_whole or self.counts_paths or not self.batch.sizes[step[0]]:
+            return []
+        anyone = np.zeros(1, np.int64)
+        self.replay.reader.raw(step, anyone, anyone)  # brings the state up to this step
+        receivers = self._present(codes.RECEIVES)
+        values = self.replay.reader.state.actor_rows[[codes.ABSENT, *self._mixed_rows]]
+        receivers = receivers[np.lexsort(values[:, receivers])]
+        cuts = 1 + np.flatnonzero((values[:, receivers[1:]] != values[:, receivers[:-1]]).any(0))
+        pays = (len(cuts) + 1) * ROWS_AT_ONCE < self.n_members
+        return np.split(receivers, cuts) if pays else []
 
-    @cached_property
-    def _everyone(self) -> Members:
-        if self.risk.kind.senders_compete:
-            return self.of_each_type(*self.risk.members())
-        receivers = self.risk.having(codes.RECEIVES)
-        return self.of_each_type(receivers, receivers)  # `block` puts the chooser in
+    def _present(self, role: int) -> np.ndarray:
+        absent = self.replay.reader.state.actor_rows[codes.ABSENT, :-1] > 0
+        return np.flatnonzero((self.risk.roles & role > 0) & ~absent)
 
-    @cached_property
-    def _no_slots(self) -> np.ndarray:
-        return np.zeros_like(self.batch.index.start)
+    def _grid(self, step: np.ndarray, receivers: np.ndarray, event_type: int) -> RateGrid:
+        """With s₀ and r₀ any sender and receiver, a(s) = η(s, r₀), b(r) = η(s₀, r) − η(s₀, r₀)."""
+        senders, index = self._present(codes.SENDS), self.batch.index
+        blank = copy.copy(self.replay)  # reads every dyad as if it were untracked
+        blank.reader = copy.copy(blank.reader)
+        blank.reader.index = index._replace(start=0 * index.start, plane=index.plane[:0])
+        count = len(senders) + len(receivers)
+        log_rates = blank.statistics(
+            np.repeat(step, count),
+            np.append(senders, np.full_like(receivers, senders[0])),
+            np.append(np.full_like(senders, receivers[0]), receivers),
+            np.full(count, event_type),
+        ).predictor(self.beta)
+        a, b = log_rates[: len(senders)], np.nan_to_num(log_rates[len(senders) :] - log_rates[0])
+        order = np.argsort(-b)
+        receivers = receivers[order]
 
-    @cached_property
-    def _effects(self) -> dict[int, np.ndarray]:
-        """Each actor's random effect as sender and as receiver; empty if the model has none."""
-        random = self.estimates.random_effects
-        if not random:
-            return {}
-        names = [name_of(key, self.batch.model.two_mode) for key in self.risk.roster]
-        effects = {}
-        for role, who in ((codes.SENDS, "sender"), (codes.RECEIVES, "receiver")):
-            by_name = (random.get(who) or random.get("actor") or {}).get("effects", {})
-            effects[role] = np.array([by_name.get(name, 0.0) for name in names])
-        return effects
-
-    def _go_to(self, step: int) -> None:
-        """Brings the reader's state up to a step, by asking about any dyad there."""
-        if self.reader.played < self.batch.updates.stops[step]:
-            anyone = np.zeros(1, np.int64)
-            self.reader.raw(np.array([step]), anyone, anyone)
-
-    def _read(
-        self, reader: Reader, steps: np.ndarray, members: Members
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        raw, at_risk = reader.raw(steps, members.senders, members.receivers)
-        # Gathering a scale for every row would take longer than all the rest.
-        scaled_at = steps[:1] if len(steps) and steps[0] == steps[-1] else steps
-        scales = Scales(*(each[:, scaled_at] for each in self.part.scales))
-        rows = reader.scaled(raw, at_risk, scales, members.types)
-        log_rates = rows.predictor(self.estimates.estimate)
-        if self._effects:
-            log_rates += self._effects[codes.SENDS][members.senders]
-            log_rates += self._effects[codes.RECEIVES][members.receivers]
-        return rows.values, log_rates, at_risk
-
-
-class RateSums:
-    """Adds blocks up to each step's total rate and mean statistics, without overflow."""
-
-    def __init__(self, n_steps: int, n_coefficients: int) -> None:
-        self._peak = np.full(n_steps, np.finfo(float).min)  # rates are summed relative to this
-        self._total = np.zeros(n_steps)
-        self._weighted = np.zeros((n_steps, n_coefficients))
-
-    @np.errstate(over="ignore")
-    def add(self, block: Block) -> None:
-        steps = block.steps
-        peak = np.maximum(self._peak[steps], block.log_rates.max(axis=1, initial=-np.inf))
-        rates = np.exp(block.log_rates - peak[:, None])
-        if block.counts is not None:
-            rates *= block.counts
-        earlier = np.exp(self._peak[steps] - peak)
-        weighted = np.einsum("psd,sd->sp", block.values, rates)
-        self._peak[steps] = peak
-        self._total[steps] = earlier * self._total[steps] + rates.sum(axis=1)
-        self._weighted[steps] = earlier[:, None] * self._weighted[steps] + weighted
-
-    @property
-    def log_total(self) -> np.ndarray:
-        """(K,): log Z, which is −∞ where nothing is at risk."""
-        with np.errstate(divide="ignore"):
-            return self._peak + np.log(self._total)
-
-    @property
-    def mean(self) -> np.ndarray:
-        """(K, P): the statistics' mean, each member weighted by its rate."""
-        return self._weighted / np.where(self._total > 0, self._total, 1.0)[:, None]
+        # A dyad is tracked with its reverse, so a receiver's partners are its tracked senders.
+        j, place = group_positions(np.diff(index.start)[receivers])
+        position = np.full(self.risk.n_actors, -1)
+        position[senders] = np.arange(len(senders))
+        i = position[index.partner[index.start[receivers][j] + place]]
+        copies = 1 if self.batch.model.directed else 2
+        return RateGrid(
+            step, senders, receivers, event_type, a, b[order], (i[i >= 0], j[i >= 0]), copies
+        )

@@ -162,6 +162,7 @@ class Diagnostics:
                 "summary": summaries.summary(scores),
                 "estimates": self.estimates.sides[side].to_dict(level),
                 "recall_curve": summaries.recall_curve(scores),
+                "calibration": summaries.calibration(scores),
                 "wait_quantiles": summaries.wait_quantiles(scores),
                 "over_time": summaries.over_time(scores),
             }
@@ -203,9 +204,9 @@ class Diagnostics:
 
         Parameters
         ----------
-        kind : {"residuals", "recall", "waits", "simulated"}
-            Residuals over time; the recall curve; the Q-Q plot of waiting times; or the observed
-            distributions among the simulated ones.
+        kind : {"residuals", "recall", "calibration", "waits", "simulated"}
+            Residuals over time; the recall curve; how often the top prediction came true; the Q-Q
+            plot of waiting times; or the observed distributions among the simulated ones.
 
         Returns
         -------

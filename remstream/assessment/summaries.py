@@ -1,5 +1,6 @@
 """Sums up the scores of events: a few numbers, and the points that the charts draw."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,8 @@ from remstream.documents import Document
 TOP = 0.05  # the share of the risk set within which an event counts as recalled
 MOST_QUANTILES = 200
 MOST_STRETCHES = 30
-FEWEST_IN_A_STRETCH = 20
-NORMAL_QUANTILE = 1.96  # the charts' bands hold 95%
+FEWEST_IN_A_GROUP = 20  # of events, in a stretch or in a row of the calibration table
+CALIBRATION_ROWS = 5
 
 
 class EventScores(NamedTuple):
@@ -21,9 +22,12 @@ class EventScores(NamedTuple):
     rank: np.ndarray
     n_at_risk: np.ndarray
     log_loss: np.ndarray
+    top_probability: np.ndarray  # that of the likeliest member of the event's risk set
+    top_hit: np.ndarray  # 1 if that member was the event, shared among equals; else 0
     wait_residual: np.ndarray | None  # None unless the side is temporal
     terms: list[str]  # every coefficient but the baseline
     schoenfeld: np.ndarray  # (n, terms)
+    caveats: list[str]
 
     @property
     def relative_rank(self) -> np.ndarray:
@@ -47,6 +51,7 @@ def summary(scores: EventScores) -> Document:
     if scores.wait_residual is not None:
         waits = scores.wait_residual[scores.opens_time_point]
         found |= {"wait_mean": float(waits.mean()), "wait_sd": float(waits.std())}
+        found["n_expected"] = float(waits.sum())
     return found
 
 
@@ -56,6 +61,29 @@ def recall_curve(scores: EventScores) -> Document:
     tops = np.unique([TOP, *np.geomspace(min(first_place, TOP) / 2, 1, 60)])
     n_within = np.searchsorted(np.sort(scores.relative_rank), tops, "right")
     return {"top": tops.tolist(), "recall": (n_within / len(scores.rank)).tolist()}
+
+
+def calibration(scores: EventScores) -> list[Document]:
+    """How often the likeliest member was the event, in groups by the probability stated for it.
+
+    Groups are about equally large. Each has Jeffreys' 95% interval for the share that came true.
+    """
+    from scipy.special import betaincinv  # slow to import
+
+    stated = np.round(scores.top_probability, 12)  # equal probabilities stay in one group
+    n_rows = min(CALIBRATION_ROWS, max(1, len(stated) // FEWEST_IN_A_GROUP))
+    edges = np.quantile(stated, np.arange(1, n_rows) / n_rows)
+    group = np.unique(np.searchsorted(edges, stated), return_inverse=True)[1]
+    sizes, hits = np.bincount(group), np.bincount(group, scores.top_hit)
+    lower, upper = (betaincinv(hits + 0.5, sizes - hits + 0.5, p) for p in (0.025, 0.975))
+    columns = {
+        "n_events": sizes,
+        "stated": np.bincount(group, stated) / sizes,
+        "observed": hits / sizes,
+        "lower": np.minimum(lower, hits / sizes),
+        "upper": np.maximum(upper, hits / sizes),
+    }
+    return [{key: each[i].item() for key, each in columns.items()} for i in range(len(sizes))]
 
 
 def wait_quantiles(scores: EventScores) -> Document | None:
@@ -79,7 +107,7 @@ def wait_quantiles(scores: EventScores) -> Document | None:
 def over_time(scores: EventScores) -> Document:
     """Mean residuals in stretches of equally many events, each with a 95% interval."""
     count = len(scores.rank)
-    n_stretches = min(MOST_STRETCHES, max(1, count // FEWEST_IN_A_STRETCH))
+    n_stretches = min(MOST_STRETCHES, max(1, count // FEWEST_IN_A_GROUP))
     # A time point stays whole, so that each stretch has a wait.
     first_of_point = np.searchsorted(scores.points, scores.points)
     stretch = np.unique(first_of_point * n_stretches // count, return_inverse=True)[1]
@@ -102,6 +130,6 @@ def _means(values: np.ndarray, groups: np.ndarray) -> Document:
     sizes = np.bincount(groups)
     means = np.bincount(groups, values) / sizes
     variances = np.bincount(groups, (values - means[groups]) ** 2) / np.maximum(sizes - 1, 1)
-    margin = NORMAL_QUANTILE * np.sqrt(variances / sizes)
+    margin = NormalDist().inv_cdf(0.975) * np.sqrt(variances / sizes)
     columns = {"mean": means, "lower": means - margin, "upper": means + margin}
     return {key: column.tolist() for key, column in columns.items()}

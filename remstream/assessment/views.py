@@ -15,6 +15,7 @@ SCORES: dict[str, tuple[str, str, str]] = {  # heading, number format, and what 
     "mean_reciprocal_rank": ("Mean reciprocal rank", "{:.3f}", "1 if every event ranked first."),
     "median_rank": ("Median rank", "{:,.1f}", "Half the events ranked this high."),
     "recall": ("Recall", "{:.1%}", "Events that ranked in the top 5%."),
+    "n_expected": ("Events expected", "{:,.0f}", "In the time that the scored events took."),
     "wait_mean": (
         "Waits' mean",
         "{:.3f}",
@@ -84,6 +85,19 @@ def score_rows(summary: Document) -> Table:
     ]
 
 
+def calibration_table(rows: list[Document]) -> Table:
+    cells = [
+        [
+            f"{row['stated']:.1%}",
+            f"{row['observed']:.1%}",
+            f"[{row['lower']:.1%}, {row['upper']:.1%}]",
+            f"{row['n_events']:,}",
+        ]
+        for row in rows
+    ]
+    return [["Top prediction stated at", "Came true", "95% interval", "Events"], *cells]
+
+
 def simulated_table(simulated: Document) -> Table:
     rows = [
         [
@@ -105,6 +119,7 @@ def diagnostics_text(document: Document) -> str:
         blocks.append(tables.as_text([replace(fit, estimates=fit.estimates | {"warnings": []})]))
         blocks.append(scored(side["summary"]["n_events"], document["n_held_out"]))
         blocks.append("\n".join(aligned(score_rows(side["summary"]), lambda column: column != 1)))
+        blocks.append("\n".join(aligned(calibration_table(side["calibration"]), lambda _: False)))
     if simulated := document["simulated"]:
         blocks.append(f"Beside {formats.count(simulated['n_simulations'], 'simulated sequence')}")
         blocks.append("\n".join(aligned(simulated_table(simulated))))
@@ -122,6 +137,7 @@ def diagnostics_page(document: Document, fit: Result, title: str, level: float) 
             side,
             scored(found["summary"]["n_events"], document["n_held_out"]),
             score_rows(found["summary"]),
+            calibration_table(found["calibration"]),
         )
         for side, found in diagnostics.scored_sides(document)
     ]

@@ -54,6 +54,25 @@ def recall(document: Document) -> Document:
     return panels.grid(drawn, "Top share of the risk set", height=240, width=240)
 
 
+def calibration(document: Document) -> Document:
+    drawn = []
+    for side, found in scored_sides(document):
+        rows = [row | {"estimate": row["observed"]} for row in found["calibration"]]
+        ends = [0, max(max(row["stated"], row["upper"]) for row in rows)]
+        observed = {
+            "name": "Observed",
+            "x": panels.column(rows, "stated"),
+            "y": panels.column(rows, "observed"),
+            "error_y": panels.error_bars(rows, BLUE),
+            "mode": "markers",
+            "marker": {"color": BLUE, "size": 7},
+            "hovertemplate": "Stated at %{x:.1%}, came true %{y:.1%}<extra></extra>",
+        }
+        traces, axis = [line("Expected", ends, ends, GREY, "dash"), observed], {"tickformat": "~%"}
+        drawn.append(Panel(panels.title(side, "Came true"), traces, axis, axis))
+    return panels.grid(drawn, "Stated probability", height=240, width=240)
+
+
 def waits(document: Document) -> Document | None:
     drawn = []
     for side, found in scored_sides(document):
@@ -89,7 +108,7 @@ def simulated(document: Document) -> Document | None:
     return panels.grid(drawn, "Quantile", height=200)
 
 
-CHARTS = {"residuals": residuals, "recall": recall, "waits": waits, "simulated": simulated}
+CHARTS = {each.__name__: each for each in (residuals, recall, calibration, waits, simulated)}
 NEEDS = {"waits": "a temporal model", "simulated": "simulations: ask for some with simulations=20"}
 
 

@@ -7,9 +7,10 @@ from functools import cache
 import numpy as np
 import pytest
 
-from remstream import Model, diagnose, predict
-from remstream.assessment import forecasting, likeliest, rates, scoring
+from remstream import Model, diagnose, predict, simulate
+from remstream.assessment import rates, scoring
 from remstream.engine.likelihood.total import Batch, Likelihood, held
+from remstream.engine.replay.reader import Reader
 from remstream.history import History
 from remstream.results import Estimates, result_of
 from remstream.streaming import predictive_score
@@ -19,25 +20,16 @@ from tests.library.worlds import as_remstream, random_world
 SCORES = "rank", "n_at_risk", "log_loss", "wait_residual"
 WAYS = {
     "whole": {},
-    "in pieces": {(rates, "BLOCK_ROWS"): 16, (rates, "KEPT_MEMBERS"): 0},
-    "grouped": {
-        (rates, "FEWEST_DYADS_TO_GROUP"): 0,
-        (rates, "MOST_TRACKED_TO_GROUP"): 1,
-        (rates, "BLOCK_ROWS"): 32,
-        (likeliest, "FIRST_LEADERS"): 1,
-        (forecasting, "MOST_CHOOSERS_AT_ONCE"): 0,
-        (scoring, "FEWEST_EVENTS"): 5,
-    },
+    "in pieces": {(rates, "ROWS_AT_ONCE"): 16, (rates.Rates, "classes"): lambda *_: []},
+    "in grids": {(rates, "ROWS_AT_ONCE"): 2, (scoring, "EVENTS_AT_ONCE"): 5},
 }
 
 
 def go(way, monkeypatch):
     """Makes small networks take the ways of large ones."""
     monkeypatch.undo()
-    monkeypatch.setattr(forecasting, "KEPT_AT_LEAST", 1)
-    monkeypatch.setattr(forecasting, "FIRST_SENDERS", 1)
-    for (module, name), value in WAYS[way].items():
-        monkeypatch.setattr(module, name, value)
+    for (owner, name), value in WAYS[way].items():
+        monkeypatch.setattr(owner, name, value)
 
 
 def made_up(model, seed):
@@ -57,7 +49,7 @@ def scored_world(seed):
     """The model, events and estimates, and each event's SCORES and Schoenfeld residuals."""
     world, model, events = random_world(seed, n_events=14, extended=seed % 2)
     world.end, fitted = None, made_up(model, seed)
-    beta, scores, waits = fitted.sides[world.side].estimate, [], [0.0]
+    beta, scores, waits, tops = fitted.sides[world.side].estimate, [], [0.0], []
     # The twin gives a time point's events first, and then the pieces of the wait for them.
     is_modelled = False
     for columns, counts, wait in twin.strata(world):
@@ -71,9 +63,11 @@ def scored_world(seed):
             rank = (eta > eta[i] + 1e-10).sum() + ((abs(eta - eta[i]) <= 1e-10).sum() + 1) / 2
             residuals = (columns[i] - p @ columns)[int(world.temporal) : len(beta)]
             scores.append([rank, len(eta), -math.log(p[i]), len(waits) - 1, *residuals])
+            on_top = eta > eta.max() - 1e-10
+            tops.append([p.max(), on_top[i] / on_top.sum()])
     for row in scores:
         row[3] = waits[row[3]]
-    return world, model, events, fitted, np.array(scores)
+    return world, model, events, fitted, np.array(scores), np.array(tops)
 
 
 def in_order(scores):
@@ -83,7 +77,7 @@ def in_order(scores):
 
 @pytest.mark.parametrize("seed", range(60))
 def test_every_event_is_scored_as_the_twin_scores_it(seed, monkeypatch):
-    world, model, events, fitted, expected = scored_world(seed)
+    world, model, events, fitted, expected, tops = scored_world(seed)
     for way in WAYS:
         go(way, monkeypatch)
         document = diagnose(events, model, estimates=fitted).to_dict()
@@ -91,6 +85,8 @@ def test_every_event_is_scored_as_the_twin_scores_it(seed, monkeypatch):
             [*(e.get(key, 0) for key in SCORES), *e["schoenfeld"].values()]
             for e in document.get(world.side, document)["events"]
         ]
+        (row,) = document.get(world.side, document)["calibration"]
+        assert [row["stated"], row["observed"]] == pytest.approx(tops.mean(axis=0)), way
         np.testing.assert_allclose(
             in_order(np.array(found)), in_order(expected), rtol=1e-8, atol=1e-8, err_msg=way
         )
@@ -98,7 +94,7 @@ def test_every_event_is_scored_as_the_twin_scores_it(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(30))
 def test_a_batchs_surprises_are_its_least_likely_events(seed):
-    world, model, events, fitted, expected = scored_world(seed)
+    world, model, events, fitted, expected, _ = scored_world(seed)
     design, beta = model.designs[world.side], fitted.sides[world.side].estimate
     batch = Batch(model, design, History(), model.read(events))
     likelihood = Likelihood(design, False, held([batch]))
@@ -154,7 +150,7 @@ def assert_predicts(prediction, expected, top, directed=True, has_rates=True):
 
 @pytest.mark.parametrize("seed", range(60))
 def test_the_likeliest_events_are_the_twins(seed, monkeypatch):
-    world, model, events, fitted, _ = scored_world(seed)
+    world, model, events, fitted, *_ = scored_world(seed)
     last, sender = world.events[-1][:2]
     at = last if world.unit > 1 or seed % 3 else last + 0.75
     everyone = next_rates(world, fitted.sides[world.side].estimate, at, sender)
@@ -198,7 +194,7 @@ def test_untracked_dyads_are_predicted_too(coefficients, directed, seed, monkeyp
     world = sparse_world(coefficients, directed, seed)
     model, events = as_remstream(world, False, False, {})
     fitted = made_up(model, seed)
-    go("grouped", monkeypatch)
+    go("in grids", monkeypatch)
     prediction = predict(events, model, estimates=fitted, top=40)
     assert_predicts(prediction, next_rates(world, fitted.estimate, 11.0), 40, directed)
 
@@ -211,21 +207,21 @@ def test_untracked_dyads_are_predicted_too(coefficients, directed, seed, monkeyp
     ],
 )
 def test_a_large_network_is_predicted_from_few_of_its_dyads(formula, monkeypatch):
-    rng, counted, read = np.random.default_rng(0), [], rates.Rates._read
+    rng, counted, read = np.random.default_rng(0), [], Reader.raw
     model = Model(formula, actors=[{"name": f"a{i}", "size": rng.normal()} for i in range(3000)])
     pairs = rng.choice(3000, (500, 2), replace=False)
     events = [{"time": t, "sender": f"a{s}", "receiver": f"a{r}"} for t, (s, r) in enumerate(pairs)]
 
-    def counting(self, reader, steps, members):
+    def counting(self, steps, *dyads):
         counted.append(len(steps))
-        return read(self, reader, steps, members)
+        return read(self, steps, *dyads)
 
-    monkeypatch.setattr(rates.Rates, "_read", counting)
+    monkeypatch.setattr(Reader, "raw", counting)
     assert len(predict(events, model, estimates=made_up(model, 0)).events) == 10
     assert sum(counted) < 3000**2 / 100
 
 
-@pytest.mark.parametrize("way", ["whole", "grouped"])
+@pytest.mark.parametrize("way", ["whole", "in grids"])
 def test_an_actor_oriented_dyad_has_its_senders_rate_times_its_choice(way, monkeypatch):
     acting = replace(sparse_world(terms("send", "outdegreeSender"), n_actors=12), side="sender")
     choice = [*terms("receive", "psABBA"), [{"name": "inertia", "scaling": "std"}]]
@@ -244,7 +240,7 @@ def test_an_actor_oriented_dyad_has_its_senders_rate_times_its_choice(way, monke
     assert_predicts(predict(events, model, estimates=fitted, sender="a03", top=5), own, 5)
 
 
-@pytest.mark.parametrize("way", ["whole", "grouped"])
+@pytest.mark.parametrize("way", ["whole", "in grids"])
 @pytest.mark.parametrize("who", ["sender", "receiver", "actor"])
 def test_a_random_effect_counts_as_an_offset_would(who, way, monkeypatch):
     directed = who != "actor"
@@ -274,10 +270,15 @@ def test_a_sampled_model_is_assessed_over_the_whole_risk_set(tracks_triads, monk
     exact, events = as_remstream(world, False, False, {})
     sampled, fitted = as_remstream(world, False, False, {"sample": 3})[0], made_up(exact, 0)
     expected = diagnose(events, exact, estimates=fitted).summary
-    go("grouped", monkeypatch)
+    go("in grids", monkeypatch)
     if not tracks_triads:
         monkeypatch.setattr("remstream.engine.replay.dyad_index.MAX_PATH_DYADS", 1)
-    assert diagnose(events, sampled, estimates=fitted).summary == pytest.approx(expected)
+    found = diagnose(events, sampled, estimates=fitted)
+    estimated = () if tracks_triads else ("wait_mean", "wait_sd", "n_expected")
+    for key in expected.keys() - estimated:
+        assert found.summary[key] == pytest.approx(expected[key])
+    assert found.summary["n_expected"] == pytest.approx(expected["n_expected"], rel=0.05)
+    assert found.warnings == ([] if tracks_triads else [scoring.SAMPLED])
     prediction = predict(events, sampled, estimates=fitted)
     assert_predicts(prediction, next_rates(world, fitted.estimate, 11.0), 10)
 
@@ -294,3 +295,16 @@ def test_a_sampled_batchs_surprises_come_close_to_the_exact_ones():
     exact, estimated = ([event["log_loss"] for event in each] for each in found)
     assert estimated == pytest.approx(exact, abs=0.25)
     assert [event.get("estimated") for each in found for event in each] == [None] * 3 + [True] * 3
+
+
+def test_a_sampled_surprise_counts_every_type_of_its_dyad():
+    model = Model("~ 1", actors=list("abc"), types=list("uvwxyz"), riskset_by_type=True, sample=50)
+    batch = Batch(
+        model, model.designs["tie"], History(), model.read(simulate(model, [0], 20, seed=1))
+    )
+    scores = predictive_score.score(
+        Likelihood(batch.design, True, held([batch])), *np.zeros((2, 1))
+    )
+    assert [each["probability"] for each in scores.surprises] == pytest.approx(
+        [1 / 36] * 3, rel=0.2
+    )

@@ -2,6 +2,7 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
 
@@ -46,6 +47,17 @@ def test_a_right_models_residuals_stay_in_their_bands():
     assert (np.multiply(stretches["lower"], stretches["upper"]) < 0).mean() > 0.8
     curve = dict(zip(*document["recall_curve"].values(), strict=True))
     assert (curve[0.05], curve[1.0]) == (document["summary"]["recall"], 1)
+
+
+def test_calibration_shows_a_model_that_is_too_sure():
+    rows = right().to_dict()["calibration"]
+    assert sum(row["n_events"] for row in rows) == right().summary["n_events"]
+    assert sum(row["lower"] < row["stated"] < row["upper"] for row in rows) >= len(rows) - 1 == 4
+    doubled = replace(right().estimates, estimate=2 * right().estimates.estimate)
+    too_sure = diagnose(simulated(), MODEL, estimates=doubled)
+    assert all(row["upper"] < row["stated"] for row in too_sure.to_dict()["calibration"])
+    assert "Came true" in repr(too_sure)
+    assert too_sure.plot("calibration").data[1].name == "Observed"
 
 
 def test_an_effect_that_changes_shows_in_its_residuals():
@@ -143,7 +155,8 @@ def test_rates_that_explode_are_reported_and_stay_finite():
     estimates.estimate[1] = 300.0
     found = diagnose(simulated()[:200], model, estimates=estimates, simulations=2)
     assert found.simulated is None
-    assert found.warnings[0].startswith("2 of 2 simulations broke down")
+    assert found.warnings[0].startswith("The fitted rates overflow")
+    assert found.warnings[1].startswith("2 of 2 simulations broke down")
     json.dumps(found.to_dict(), allow_nan=False)
     prediction = predict(simulated()[:200], model, estimates=estimates)
     json.dumps(prediction.to_dict(), allow_nan=False)
