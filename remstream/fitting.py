@@ -6,6 +6,7 @@ from typing import Any
 from remstream.covariates.summary import data_warnings, summarize_events
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError, InputError
+from remstream.estimation.annotation import describe
 from remstream.estimation.mle import FitOptions, fit_events
 from remstream.estimation.prior import Prior
 from remstream.events import Events, Moment
@@ -119,8 +120,8 @@ def fit(
     if quality and batch_size is None:
         doubts.append("quality scores batches, so it was not used. Give a batch size too.")
     data = summarize_events(model.covariates, events)
-    for estimates in result.sides.values():
-        estimates.data = dict(data)
+    for side, estimates in result.sides.items():
+        describe(estimates, model, model.designs[side], data)
         estimates.warnings = list(dict.fromkeys([*doubts, *estimates.warnings]))
     return result
 

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     import polars as pl
 
 _OPTIONAL_FIELDS = (
+    "n_modelled",
+    "labels",
     "reason",
     "loglik",
     "aic",
@@ -113,7 +115,8 @@ class Estimates(Presentable):
     Attributes
     ----------
     names : list of str
-        The P coefficients, in formula order. `meanings` has a plain sentence on each.
+        The P coefficients, in formula order. `labels` add what sets each apart, such as "inertia,
+        last 5 min", and `meanings` has a plain sentence on each.
     estimate, covariance : numpy.ndarray
         Of shapes (P,) and (P, P).
     kind : {"exact", "sampled", "pooled"}
@@ -121,8 +124,11 @@ class Estimates(Presentable):
     pooling : str
         A stream's rule. One fit of all events has "exact" too.
     n_events, n_batches : int
+    n_modelled : int
+        The events that are outcomes in the likelihood. The others only make the history.
     data : dict
-        What was read: "n_actors", "n_dyads", "start" and "end".
+        What was read: "n_actors", "n_dyads", "start" and "end"; and the "riskset", which is "full",
+        "active", "growing" or, with `dyads`, "listed".
     warnings : list of str
     reason : str or None
         Why a stream has no estimates yet.
@@ -198,6 +204,9 @@ class Estimates(Presentable):
     sampling_se: list[float] | None = None
     random_effects: Document | None = None
     curves: list[Document] | None = None
+    n_modelled: int | None = None
+    labels: list[str] | None = None
+    definitions: dict[str, str] = field(default_factory=dict)  # see `differing_definition`
 
     @property
     def se(self) -> np.ndarray:
@@ -334,6 +343,17 @@ Result = Estimates | ActorEstimates
 
 def result_of(sides: Mapping[str, Estimates]) -> Result:
     return sides[TIE] if TIE in sides else ActorEstimates(**sides)
+
+
+def differing_definition(found: Mapping[str, str], wanted: Mapping[str, str]) -> str | None:
+    """Says how two models with the same names differ in what their coefficients mean, if they do.
+
+    Each is given by what it defines: every term with its arguments, the unit of time, and so on.
+    """
+    for subject, definition in found.items():
+        if wanted.get(subject, definition) != definition:
+            return f"{subject} is {definition}; expected {wanted[subject]}"
+    return None
 
 
 @dataclass(eq=False)

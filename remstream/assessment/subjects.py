@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from remstream.errors import EstimationError, InputError
+from remstream.estimation.annotation import definitions_of
 from remstream.events import Events
 from remstream.model.model import Model, require_model, whole_number
-from remstream.results import ActorEstimates, Estimates
+from remstream.results import ActorEstimates, Estimates, differing_definition
 
 
 def read_sequence(source: Any, model: Model) -> tuple[Events, Model]:
@@ -40,6 +41,12 @@ def require_fitting(estimates: Any, model: Model, fit_options: dict[str, Any]) -
     wanted = {side: terms(design.names, design.random) for side, design in model.designs.items()}
     if found != wanted:
         raise InputError(f"The estimates are of {found}; expected those of the model, {wanted}.")
+    for side, each in estimates.sides.items():
+        definitions = definitions_of(model, model.designs[side])
+        if difference := differing_definition(each.definitions, definitions):
+            raise InputError(
+                f"In the estimates, {difference}, as in the model. Give the model that was fitted."
+            )
 
 
 def first_held_out(events: Events, holdout: int | None) -> int:

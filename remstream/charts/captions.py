@@ -19,6 +19,8 @@ def caption(side: Side) -> str:
     """How the estimates were made, and from how much."""
     document = side.estimates
     events = formats.count(document.get("n_events") or 0, "event")
+    if document.get("n_modelled") not in (None, document.get("n_events")):
+        events += f" ({document['n_modelled']:,} modelled)"
     if side.networks:
         networks = formats.count(len(side.networks), "network")
         text = f"{METHODS[document['method']]} multilevel fit of {networks}"
@@ -114,6 +116,8 @@ def _data(document: Document) -> str | None:
         formats.count(data["n_actors"], "actor"),
         formats.count(data["n_dyads"], "dyad") + " at risk",
     ]
+    if "riskset" in data:  # older databases lack it
+        counts[-1] += f" ({data['riskset']} risk set)"
     if data["start"] is not None:
         counts.append(f"from {formats.moment(data['start'])} to {formats.moment(data['end'])}")
     return f"Read {', '.join(counts)}"

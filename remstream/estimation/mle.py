@@ -14,7 +14,7 @@ from remstream.engine.likelihood.spells.rows import RowPass, StandIn
 from remstream.engine.likelihood.total import Batch, Likelihood, held, remade
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError
-from remstream.estimation.annotation import annotate, data_of
+from remstream.estimation.annotation import annotate, data_of, describe
 from remstream.estimation.coarse_to_fine import CoarseToFine
 from remstream.estimation.identifiability import evident_failure, explain_failure
 from remstream.estimation.newton import Point
@@ -115,6 +115,7 @@ def _estimates(
         estimate=point.beta + point.step,
         covariance=point.root @ point.root.T,
         n_events=n_events,
+        n_modelled=likelihood.summary.n_modelled,
         loglik=loglik,
         aic=2 * likelihood.count - 2 * loglik,
         bic=likelihood.count * math.log(likelihood.summary.n_modelled) - 2 * loglik,
@@ -242,7 +243,7 @@ def fit_chunks(
         estimates = _estimates(model, likelihood, point, n_events or 0, options)
         assert last is not None
         seen = last.history.after(last.events, model)
-        estimates.data = data_of(model, seen)
+        describe(estimates, model, design, data_of(model, seen))
         return estimates
 
     return result_of({side: fit_design(design) for side, design in model.designs.items()})
@@ -301,4 +302,5 @@ def quadratic_of(
         None if optimum.converged else explain_failure(likelihood, optimum)
     )
     taken = Quadratic.taken_at(point.beta, score, information)
-    return NetworkLikelihood(names, taken, n_events, failure.terms if failure else [])
+    lacking, n_modelled = failure.terms if failure else [], likelihood.summary.n_modelled
+    return NetworkLikelihood(names, taken, n_events, lacking, n_modelled=n_modelled)

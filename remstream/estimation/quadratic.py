@@ -58,10 +58,12 @@ class NetworkLikelihood:
     inestimable: list[str] = field(default_factory=list)
     se_type: str = "model"  # whose covariance the quadratic has
     se_ratio: float = 1.0  # of those standard errors to the model's, at the median
+    n_modelled: int | None = None
+    definitions: dict[str, str] = field(default_factory=dict)  # as a result has them; never stored
 
     @classmethod
     def empty(cls, names: list[str], n_events: int = 0) -> "NetworkLikelihood":
-        return cls(names, Quadratic.zero(len(names)), n_events, names)
+        return cls(names, Quadratic.zero(len(names)), n_events, names, n_modelled=0)
 
     def to_dict(self) -> Document:
         return {
@@ -69,6 +71,7 @@ class NetworkLikelihood:
             "information": self.quadratic.information.tolist(),
             "shift": self.quadratic.shift.tolist(),
             "n_events": self.n_events,
+            "n_modelled": self.n_modelled,
             "inestimable": self.inestimable,
             "se_type": self.se_type,
             "se_ratio": self.se_ratio,
@@ -77,9 +80,9 @@ class NetworkLikelihood:
     @classmethod
     def from_dict(cls, document: Document) -> "NetworkLikelihood":
         quadratic = Quadratic(*(np.array(document[key], float) for key in Quadratic._fields))
-        errors = {key: document[key] for key in ("se_type", "se_ratio") if key in document}
+        later = {k: document[k] for k in ("se_type", "se_ratio", "n_modelled") if k in document}
         return cls(
-            document["names"], quadratic, document["n_events"], document["inestimable"], **errors
+            document["names"], quadratic, document["n_events"], document["inestimable"], **later
         )
 
 

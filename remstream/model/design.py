@@ -49,6 +49,15 @@ class Design:
             names.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
         return names
 
+    def labels(self, unit_seconds: float | None) -> list[str]:
+        """The names as a paper would give them. Where that leaves two alike, the name follows."""
+        labels = [
+            " × ".join(each.full_label(unit_seconds) for each in factors) or "baseline"
+            for factors in self.coefficients
+        ]
+        pairs = zip(labels, self.names, strict=True)
+        return [label if labels.count(label) == 1 else f"{label} [{name}]" for label, name in pairs]
+
     @property
     def meanings(self) -> list[str]:
         return [self._meaning(factors) for factors in self.coefficients]

@@ -138,6 +138,7 @@ class Model:
         unit, self.unit_seconds = memories.time_unit(time_unit or "seconds")
         self._memory = memories.Memory.parse(memory, memory_value, self.unit_seconds)
         self.riskset = riskset
+        self._from_active_dyads = riskset == "active"  # which `resolved` turns into a list
         self.timezone = checked_timezone(timezone)
         self.origin, self.burn_in = self._moment(origin), self._moment(burn_in)
         self._types = EventTypes.checked(types, modelled_types, riskset_by_type)
@@ -192,6 +193,15 @@ class Model:
         return self.riskset == "growing" or not (
             self.covariates.closed or self.covariates.listed is not None
         )
+
+    @property
+    def riskset_name(self) -> str:
+        """Who is at risk, as results say it: "full", "active", "growing" or "listed"."""
+        if self._from_active_dyads:
+            return "active"
+        if self.growing:
+            return "growing"
+        return "full" if self.covariates.listed is None else "listed"
 
     @property
     def uses_calendar(self) -> bool:

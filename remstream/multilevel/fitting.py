@@ -8,6 +8,7 @@ from typing import Any
 from remstream.covariates.summary import summarize_events
 from remstream.documents import TIE
 from remstream.engine.threads import n_threads
+from remstream.estimation.annotation import labels_of
 from remstream.estimation.quadratic import Guess, NetworkLikelihood
 from remstream.estimation.sandwich import ErrorChoice
 from remstream.model.curves import spline_curves
@@ -110,11 +111,15 @@ def fit_multilevel(
         own, at_modes = stacks_by_side(fits), refit_until_settled(fits, settings, refit)
 
     warnings, results = [*input_warnings(model, networks, by), *split.warnings], {}
-    data = [summarize_events(each.model.covariates, each.events) for each in networks.values()]
+    data = [
+        summarize_events(own.covariates, sequence) | {"riskset": own.riskset_name}
+        for sequence, own in networks.values()
+    ]
     for side, design in model.designs.items():
         result = meta_analysis(at_modes[side], settings, progress, own[side], errors.se)
         note_data(result, data)
         result.sample, result.meanings = model.sample, design.meanings
+        result.labels = labels_of(model, design, data[0])
         result.curves = spline_curves(design, result.estimate, result.covariance) or None
         result.warnings[:0] = warnings
         results[side] = result

@@ -16,6 +16,7 @@ from remstream.multilevel.results import MultilevelEstimates, NetworkEstimates
 from remstream.multilevel.sampler import draw_posterior
 from remstream.multilevel.settings import Settings
 from remstream.progress import Progress, silent
+from remstream.results import Estimates
 
 FEW_NETWORKS = 5
 SHOWN_NAMES = 5
@@ -79,6 +80,9 @@ def pool_networks(
     settings = Settings(method, random, seed, chains, draws, eta, d)
     result = meta_analysis(stacked, settings.checked(stacked.names, len(networks)), progress)
     note_data(result, stacked.each("data"))
+    for source in stacked.sources:
+        if isinstance(source, Estimates) and source.names == result.names:
+            result.labels = source.labels
     result.sample = min(filter(None, stacked.each("sample")), default=None)
     if (stacked.lacks_a_term & stacked.informative).any():
         result.warnings.append(
@@ -133,6 +137,8 @@ def note_data(result: MultilevelEstimates, data: Sequence[Document | None]) -> N
         "start": min(times) if comparable else None,
         "end": max(times) if comparable else None,
     }
+    if all("riskset" in own for own in known):  # older databases lack it
+        result.data["riskset"] = " or ".join(sorted({own["riskset"] for own in known}))
 
 
 def _note_standard_errors(
@@ -235,6 +241,7 @@ def _bayesian(
 
 def _networks(alone: StackedLikelihoods, shrunken: np.ndarray) -> list[NetworkEstimates]:
     n_events, effects = alone.each("n_events"), alone.each("random_effects")
+    n_modelled = alone.each("n_modelled")
     return [
         NetworkEstimates(
             name,
@@ -243,6 +250,7 @@ def _networks(alone: StackedLikelihoods, shrunken: np.ndarray) -> list[NetworkEs
             own=alone.own[k],
             shrunken=shrunken[k],
             random_effects=effects[k],
+            n_modelled=n_modelled[k],
         )
         for k, name in enumerate(alone.networks)
     ]

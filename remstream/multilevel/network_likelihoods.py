@@ -14,7 +14,7 @@ import numpy as np
 from remstream.errors import EstimationError, InputError, chosen
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.multilevel.algebra import square_roots, times
-from remstream.results import Estimates
+from remstream.results import Estimates, differing_definition
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +94,7 @@ def stack(networks: Mapping[Any, Any], names: Sequence[str] | None = None) -> St
     require_networks(len(networks))
     order = _coefficient_names(networks, names)
     parts = [_likelihood(str(label), network, order) for label, network in networks.items()]
+    _require_same_terms(networks)
     information = np.array([part.quadratic.information for part in parts])
     shift = np.array([part.quadratic.shift for part in parts])
     lacking = np.array([np.isin(order, part.inestimable) for part in parts])
@@ -109,6 +110,18 @@ def stack(networks: Mapping[Any, Any], names: Sequence[str] | None = None) -> St
             for each in networks.values()
         ],
     )
+
+
+def _require_same_terms(networks: Mapping[Any, Any]) -> None:
+    wanted: dict[str, str] = {}
+    for label, network in networks.items():
+        own = getattr(network, "definitions", {})  # a pair has none
+        if difference := differing_definition(own, wanted):
+            raise InputError(
+                f"In network {str(label)!r}, {difference}, as in the networks before it. Fit the "
+                "same model to every network."
+            )
+        wanted |= own
 
 
 def _drop_residue(information: np.ndarray, shift: np.ndarray, lacking: np.ndarray) -> None:

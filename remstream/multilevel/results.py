@@ -23,14 +23,14 @@ class NetworkEstimates:
     Attributes
     ----------
     name : str
-    n_events : int or None
+    n_events, n_modelled : int or None
         None if the network was given as a pair (estimate, covariance).
     inestimable : list of str
         The coefficients that it cannot estimate alone.
     own, shrunken : ndarray of shape (2, P)
         Estimates and standard errors. `own` has NaN for the inestimable.
     data : dict or None
-        What was read: `n_actors`, `n_dyads`, `start` and `end`.
+        What was read: `n_actors`, `n_dyads`, `start`, `end` and `riskset`.
     random_effects : dict or None
         Its actors' effects and their sds, if the formula has a term such as ``(1 | sender)``.
 
@@ -50,6 +50,7 @@ class NetworkEstimates:
     shrunken: np.ndarray
     data: Document | None = None
     random_effects: Document | None = None
+    n_modelled: int | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -59,7 +60,7 @@ class MultilevelEstimates(Presentable):
     Attributes
     ----------
     names : list of str
-        The P coefficients.
+        The P coefficients. `labels`, if known, add what sets each apart.
     random : list of str
         The R of them that vary between networks, in formula order.
     method : {"reml", "ml", "bayes"}
@@ -75,8 +76,8 @@ class MultilevelEstimates(Presentable):
     posterior : PosteriorDraws or None
         For "bayes". The method `draws` gives it as a table.
     data : dict or None
-        What was read: the networks' `n_actors` and `n_dyads` summed, the first `start` and the
-        last `end`.
+        What was read: the networks' `n_actors` and `n_dyads` summed, the first `start`, the
+        last `end`, and the `riskset`.
     se_type : {"model", "robust", "blocks"} or None
         Which covariance the networks' own fits have, if that is known.
     sample : int or None
@@ -108,6 +109,7 @@ class MultilevelEstimates(Presentable):
     se_type: str | None = None
     sample: int | None = None
     curves: list[Document] | None = None
+    labels: list[str] | None = None
 
     @property
     def se(self) -> np.ndarray:
@@ -245,11 +247,10 @@ class MultilevelEstimates(Presentable):
         >>> document["n_networks"], round(document["between"][0]["sd"], 3)
         (3, 0.283)
         """
-        counts = [each.n_events for each in self.networks if each.n_events is not None]
         document = {
             "method": self.method,
             "n_networks": len(self.networks),
-            "n_events": sum(counts) if len(counts) == len(self.networks) else None,
+            "n_events": _total([each.n_events for each in self.networks]),
             "level": level,
             "coefficients": self.coefficients(level),
             "covariance": self.covariance.tolist(),
@@ -262,7 +263,12 @@ class MultilevelEstimates(Presentable):
             "warnings": list(self.warnings),
         }
         document |= _known(
-            loglik=self.loglik, data=self.data, se_type=self.se_type, sample=self.sample
+            n_modelled=_total([each.n_modelled for each in self.networks]),
+            labels=self.labels,
+            loglik=self.loglik,
+            data=self.data,
+            se_type=self.se_type,
+            sample=self.sample,
         )
         if self.curves:
             document["curves"] = curves_at(self.curves, level, None)
@@ -291,7 +297,9 @@ class MultilevelEstimates(Presentable):
             "inestimable": list(network.inestimable),
             "own": {"coefficients": [{key: _nullable(row[key]) for key in row} for row in own]},
             "shrunken": {"coefficients": shrunken},
-        } | _known(data=network.data, random_effects=network.random_effects)
+        } | _known(
+            n_modelled=network.n_modelled, data=network.data, random_effects=network.random_effects
+        )
 
 
 class ActorMultilevelEstimates(TwoSided[MultilevelEstimates]):
@@ -322,6 +330,10 @@ def _credible(rows: list[Document], draws: np.ndarray, level: float) -> list[Doc
         row | {"lower": lower, "upper": upper}
         for row, (lower, upper) in zip(rows, limits, strict=True)
     ]
+
+
+def _total(counts: list[int | None]) -> int | None:
+    return None if None in counts else sum(filter(None, counts))
 
 
 def _known(**fields: Any) -> Document:

@@ -127,7 +127,10 @@ def _with_effects_integrated(
     information, kept = np.zeros((len(names),) * 2), np.ix_(~lacking, ~lacking)
     information[kept] = covariance_of(covariance_of(fit.solution.precision)[kept])
     known = Quadratic(information, information @ fit.solution.parameters[: len(names)])
-    return NetworkWithEffects(names, known, n_events, inestimable, random_effects=_effects(fit))
+    n_modelled, effects = likelihood.summary.n_modelled, _effects(fit)
+    return NetworkWithEffects(
+        names, known, n_events, inestimable, n_modelled=n_modelled, random_effects=effects
+    )
 
 
 class _Fit(NamedTuple):
@@ -220,6 +223,7 @@ def _estimates(fit: _Fit, n_events: int) -> Estimates:
         estimate=solution.parameters[: len(design.names)],
         covariance=covariance_of(solution.precision),
         n_events=n_events,
+        n_modelled=fit.part.summary.n_modelled,
         loglik=solution.loglik,
         aic=2 * n_parameters - 2 * solution.loglik,
         bic=n_parameters * math.log(fit.part.summary.n_modelled) - 2 * solution.loglik,

@@ -106,7 +106,10 @@ class _Pooler:
             known = quadratic_of(self.whole, len(self.gathered.events)) if many else None
             return self._wait(str(failure), known)
         if provisional and not self.options.exact:
-            return self._provisional(self.posterior._replace(provisional=_quadratic(point)))
+            count = self.whole.summary.n_modelled
+            return self._provisional(
+                self.posterior._replace(provisional=_quadratic(point), n_provisional_outcomes=count)
+            )
         after = self._added(self.posterior, self.whole, point)
         if provisional:
             return self._provisional(after)
@@ -123,10 +126,13 @@ class _Pooler:
         point = self._mode(self.new, self.rule.prior + posterior.total)
         if self.options.exact:
             return self._provisional(self._added(posterior, self.new, point))
-        quadratic = _quadratic(point)
+        quadratic, count = _quadratic(point), self.new.summary.n_modelled
         if posterior.provisional is not None:
             quadratic += posterior.provisional
-        return self._provisional(posterior._replace(provisional=quadratic))
+            count += posterior.n_provisional_outcomes
+        return self._provisional(
+            posterior._replace(provisional=quadratic, n_provisional_outcomes=count)
+        )
 
     def pool(self) -> Update:
         """Pools the gathered events by the stream's rule."""
@@ -261,8 +267,9 @@ class _Pooler:
 
 
 def _counted(posterior: PooledState, likelihood: Likelihood) -> PooledState:
-    summary = likelihood.summary
+    summary, n_outcomes = likelihood.summary, posterior.n_outcomes
     return posterior._replace(
+        n_outcomes=None if n_outcomes is None else n_outcomes + summary.n_modelled,
         n_modelled=posterior.n_modelled + summary.n_modelled,
         exposure=posterior.exposure + summary.exposure,
         way=summary.way or posterior.way,

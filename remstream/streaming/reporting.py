@@ -46,13 +46,16 @@ def estimates_of(
         reason = IN_BURN_IN if n_events else "No events have been fitted yet."
         reason = posterior.waiting.reason if posterior.waiting else reason
         nothing = np.zeros(0), np.zeros((0, 0))
-        return Estimates([], *nothing, 0, 0, options.pooling, reason=reason, kind="pooled")
+        return Estimates(
+            [], *nothing, 0, 0, options.pooling, reason=reason, kind="pooled", n_modelled=0
+        )
     estimates = Estimates(
         design.names,
         *posterior.moments(rule),
         n_events,
         n_batches,
         options.pooling,
+        n_modelled=posterior.n_all_outcomes,
         way=posterior.way,
         drift=posterior.drift.to_dict(design.names),
         meanings=design.meanings,
@@ -104,7 +107,7 @@ def network_likelihood(
     posterior: PooledState, rule: Rule, names: list[str], n_events: int
 ) -> NetworkLikelihood:
     """What the events say, without the prior, and as precisely as the standard errors asked for."""
-    known = NetworkLikelihood(names, posterior.total, n_events)
+    known = NetworkLikelihood(names, posterior.total, n_events, n_modelled=posterior.n_all_outcomes)
     if rule.options.se == "model":
         return known
     meats = meats_of_blocks(posterior.blocks, posterior.moments(rule)[0], rule.options.blocks)

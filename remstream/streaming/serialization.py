@@ -63,7 +63,8 @@ RECORDS = {
     "posterior": Record(
         PooledState,
         "likelihood drift n_modelled exposure way waiting"
-        " provisional n_own blocks leverage n_retaken watch dynamics noise",
+        " provisional n_own blocks leverage n_retaken watch dynamics noise"
+        " n_outcomes n_provisional_outcomes",
     ),
     "block": Record(Block, "start stop quadratic centre spread beta sensitivity products"),
     "leverage": Record(Leverage, "weights rows"),

@@ -63,6 +63,8 @@ class PooledState(NamedTuple):
     n_retaken: int = 0  # blocks, since the last batch
     dynamics: Dynamics | None = None
     noise: np.ndarray | None = None  # (P, P): the variance that sampling adds to the score
+    n_outcomes: int | None = 0  # `n_modelled` without discounts; old formats may not tell
+    n_provisional_outcomes: int = 0  # the modelled events behind `provisional`
 
     @classmethod
     def none(cls, count: int) -> "PooledState":
@@ -81,6 +83,13 @@ class PooledState(NamedTuple):
     def total(self) -> Quadratic:
         """What all events say, the provisional ones too."""
         return self.likelihood if self.provisional is None else self.likelihood + self.provisional
+
+    @property
+    def n_all_outcomes(self) -> int | None:
+        """How many events `total` models."""
+        if self.n_outcomes is None or self.provisional is None:
+            return self.n_outcomes
+        return self.n_outcomes + self.n_provisional_outcomes
 
     def moments(self, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and the model's covariance."""

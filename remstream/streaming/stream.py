@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from remstream.errors import InputError
-from remstream.estimation.annotation import annotate
+from remstream.estimation.annotation import annotate, definitions_of, describe
 from remstream.estimation.prior import Prior, priors_by_side
 from remstream.estimation.quadratic import NetworkLikelihood
 from remstream.events import Events, Moment
@@ -323,7 +324,7 @@ class Stream:
             estimates = reporting.estimates_of(
                 posterior, rule, design, self.n_events, state.n_batches
             )
-            estimates.data = dict(data)
+            describe(estimates, self.model, design, data)
             estimates.warnings[:0] = doubts
             estimates.history = reporting.history_of(state.records[side], rule)
             sides[side] = annotate(estimates, self.model, design)
@@ -429,6 +430,7 @@ class Stream:
                 history, events = posterior.waiting[:2]
                 likelihood = likelihood_of(self.model, design, events, history)
                 known[side] = quadratic_of(likelihood, self.n_events)
+            known[side] = replace(known[side], definitions=definitions_of(self.model, design))
         return known
 
     def to_bytes(self, with_model: bool = True) -> bytes:

@@ -46,6 +46,10 @@ def _from_2(kind: str, fields: Fields) -> tuple[str, Fields]:
     match kind:
         case "events":
             fields = dict.fromkeys(COLUMNS) | fields
+        case "posterior":
+            count = float(fields["n_modelled"])  # a discount leaves a fraction, and no true count
+            fields["n_outcomes"] = int(count) if count.is_integer() else None
+            fields["n_provisional_outcomes"] = 0  # until they are pooled
     return kind, fields
 
 

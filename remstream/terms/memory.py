@@ -50,6 +50,17 @@ def _length(value: Any, unit_seconds: float) -> float:
     return length * time_unit(match[2])[1] / unit_seconds if match and match[2] else length
 
 
+def length_label(length: float, unit_seconds: float | None) -> str:
+    """A number of time units, in the largest unit that makes it whole: "5 min" for 300 seconds."""
+    if unit_seconds is None:
+        return f"{length:g} time units"
+    for unit in ("d", "h", "min"):
+        count = length * unit_seconds / time_unit(unit)[1]
+        if math.isclose(count, round(count)):
+            return f"{count:g} {unit}"
+    return f"{length * unit_seconds:g} s"
+
+
 class Memory(NamedTuple):
     """Full memory is the default; a window is an interval that starts at age 0."""
 
@@ -120,6 +131,16 @@ class Memory(NamedTuple):
             "decay": self.half_life,
         }
         return values.get(self.kind)
+
+    def label(self, unit_seconds: float | None) -> str:
+        """In few words, for a table. Empty for full memory."""
+        if self.decays:
+            return f"half-life {length_label(self.half_life, unit_seconds)}"
+        youngest = length_label(self.youngest, unit_seconds)
+        if not self.expires:
+            return f"over {youngest} ago" if self.youngest else ""
+        oldest = length_label(self.oldest, unit_seconds)
+        return f"{youngest} to {oldest} ago" if self.youngest else f"last {oldest}"
 
     def describe(self) -> str:
         if self.youngest and not self.expires:

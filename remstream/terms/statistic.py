@@ -8,7 +8,7 @@ the engine through its properties which shortcuts in summing stay exact.
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import Enum, Flag, IntEnum, auto
 from typing import Any, ClassVar, NamedTuple
 
@@ -89,6 +89,7 @@ class Setting(NamedTuple):
 
 
 _SCALING_NOTES = {"std": "per standard deviation", "prop": "as a share", "log1p": "on a log scale"}
+_SCALING_LABELS = {"std": "standardised", "prop": "share", "log1p": "log1p"}
 
 
 @dataclass(frozen=True)
@@ -175,6 +176,24 @@ class Statistic:
     def label(self) -> str:
         """The name that remstats gives it."""
         return self.stem if self.type is None else f"{self.stem}.{self.type}"
+
+    def full_label(self, unit_seconds: float | None) -> str:
+        """Its name with the memory and scaling that set it apart, as in "inertia, last 5 min"."""
+        details = [
+            detail
+            for each in (self, *self.parts)
+            for detail in (each.memory.label(unit_seconds), _SCALING_LABELS.get(each.scaling))
+            if detail
+        ]
+        return ", ".join([self.label, *dict.fromkeys(details)])
+
+    @property
+    def definition(self) -> str:
+        """Its name with every option that is not the default. Equal statistics have the same."""
+        options = {f.name: getattr(self, f.name) for f in fields(self)[1:]}
+        defaults = {f.name: f.default for f in fields(self)}
+        given = (f"{key}={value!r}" for key, value in options.items() if value != defaults[key])
+        return f"{self.name}({', '.join(given)})"
 
     @property
     def phrase(self) -> str:

@@ -110,7 +110,7 @@ def test_the_result_says_what_was_read():
     result = fit_multilevel(classes(), Model(FORMULA))
     times, document = joined(classes())["time"], result.to_dict()
     whole = {"n_actors": 13, "n_dyads": 44, "start": times.min(), "end": times.max()}
-    assert document["data"] == whole
+    assert document["data"] == whole | {"riskset": "full"}
     assert document["networks"][1]["data"]["n_dyads"] == 20
     assert "Read 240 events, 13 actors, 44 dyads" in str(result)
     assert pool_networks({"a": (0, 1), "b": (1, 1)}, names=["x"]).data is None

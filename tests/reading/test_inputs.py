@@ -55,7 +55,13 @@ def refusal(outcome):
 def test_the_file_gives_the_clean_fit(fit, folder, flags, warning):
     outcome = fit(folder, flags)
     assert estimates(outcome) == pytest.approx([CLEAN])
-    assert outcome.document["data"] == {"n_actors": 3, "n_dyads": 6, "start": 1, "end": 12}
+    assert outcome.document["data"] == {
+        "n_actors": 3,
+        "n_dyads": 6,
+        "start": 1,
+        "end": 12,
+        "riskset": "full",
+    }
     assert warning in warnings(outcome) if warning else warnings(outcome) == ""
 
 
