@@ -20,7 +20,7 @@ from remstream.estimation.identifiability import evident_failure, explain_failur
 from remstream.estimation.newton import Point
 from remstream.estimation.prior import Prior, as_prior, priors_by_side
 from remstream.estimation.quadratic import Guess, NetworkLikelihood, Quadratic
-from remstream.estimation.sampling_error import with_sampling_error
+from remstream.estimation.sampling_error import sampling_error_of, with_sampling_error
 from remstream.estimation.sandwich import (
     ErrorChoice,
     Meat,
@@ -129,7 +129,8 @@ def _estimates(
         meats = _meats(likelihood, estimates.estimate, options.errors.blocks, ended)
         prior = priors_by_side(options.prior, model.names)[design.side]
         estimates = with_errors(estimates, meats, options.errors.se, prior)
-    estimates = with_sampling_error(estimates, covariance, likelihood.sampling_noise(point.beta))
+    error = sampling_error_of(likelihood, estimates.estimate)
+    estimates = with_sampling_error(estimates, covariance, error)
     return annotate(estimates, model, design)
 
 

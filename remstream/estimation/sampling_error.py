@@ -1,10 +1,16 @@
 """What a sample of controls adds to the standard errors, and what users must be told of it."""
 
 from dataclasses import replace
+from operator import methodcaller
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from remstream.engine.likelihood.sampled.error import SamplingError
 from remstream.results import Estimates
+
+if TYPE_CHECKING:  # it loads numba, which reading a stream does not need
+    from remstream.engine.likelihood.total import Likelihood
 
 TOLERATED = 0.5  # of the exact fit's standard error; a sampling error of more earns a warning
 LOGISTIC_FORM = (
@@ -14,18 +20,20 @@ LOGISTIC_FORM = (
 )
 
 
-def sampling_covariance(covariance: np.ndarray, noise: np.ndarray | None) -> np.ndarray:
-    """Of the estimate over samples, from the model's covariance and the score's `noise`."""
-    return np.zeros_like(covariance) if noise is None else covariance @ noise @ covariance
+def sampling_error_of(likelihood: "Likelihood", beta: np.ndarray) -> SamplingError | None:
+    """That of the score at `beta`, for one more pass; None without a sample."""
+    if not likelihood.sampled:
+        return None
+    return sum(likelihood.each(methodcaller("sampling_error", beta)), SamplingError.zero(len(beta)))
 
 
 def with_sampling_error(
-    estimates: Estimates, covariance: np.ndarray, noise: np.ndarray | None
+    estimates: Estimates, covariance: np.ndarray, error: SamplingError | None
 ) -> Estimates:
-    """Widens the model's `covariance`. The sandwiches hold the sampling error already."""
-    if noise is None:
+    """Widens the model's `covariance`. The sandwiches hold the sampling variance already."""
+    if error is None:
         return estimates
-    added = sampling_covariance(covariance, noise)
+    added = error.of_estimate(covariance)
     sampling_se = np.sqrt(np.maximum(np.diag(added), 0))
     ratios, warnings = sampling_se / np.sqrt(np.diag(covariance)), list(estimates.warnings)
     if ratios.max(initial=0) > TOLERATED:

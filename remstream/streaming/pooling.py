@@ -11,6 +11,7 @@ from remstream.estimation.identifiability import explain_failure
 from remstream.estimation.mle import likelihood_of, maximum, quadratic_of
 from remstream.estimation.newton import Point
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
+from remstream.estimation.sampling_error import sampling_error_of
 from remstream.events import Events
 from remstream.progress import Progress
 from remstream.results import BatchEstimates
@@ -213,10 +214,11 @@ class _Pooler:
         """The posterior with the quadratic of a likelihood at a point."""
         posterior = _counted(posterior, likelihood)
         # Dynamic pooling's dispersion holds the sampling error.
-        noise = None if self.options.pooling == "dynamic" else likelihood.sampling_noise(point.beta)
-        if noise is not None:
-            total = noise if posterior.noise is None else posterior.noise + noise
-            posterior = posterior._replace(noise=total)
+        if self.options.pooling != "dynamic" and (
+            error := sampling_error_of(likelihood, point.beta)
+        ):
+            before = posterior.sampling_error
+            posterior = posterior._replace(sampling_error=before + error if before else error)
         if not self.options.exact:
             return posterior._replace(likelihood=posterior.likelihood + _quadratic(point))
         start = posterior.blocks[-1].stop if posterior.blocks else self.gathered.history.n_events
@@ -317,5 +319,5 @@ def _discounted(posterior: PooledState, discount: float) -> PooledState:
         n_modelled=discount * posterior.n_modelled,
         exposure=discount * posterior.exposure,
         n_own=discount * posterior.n_own,
-        noise=None if posterior.noise is None else discount**2 * posterior.noise,
+        sampling_error=posterior.sampling_error and posterior.sampling_error.times(discount),
     )

@@ -9,11 +9,7 @@ from remstream.covariates.summary import dyad_warnings
 from remstream.documents import Document
 from remstream.estimation.annotation import data_of
 from remstream.estimation.quadratic import NetworkLikelihood
-from remstream.estimation.sampling_error import (
-    LOGISTIC_FORM,
-    sampling_covariance,
-    with_sampling_error,
-)
+from remstream.estimation.sampling_error import LOGISTIC_FORM, with_sampling_error
 from remstream.estimation.sandwich import with_covariance, with_errors
 from remstream.history import History, unpack
 from remstream.model.design import Design
@@ -69,7 +65,7 @@ def estimates_of(
         estimates.n_provisional = len(posterior.waiting.events) if posterior.waiting else None
         estimates.warnings = _small_batches(posterior, rule, estimates, design.temporal)
         estimates.warnings += _drift(estimates)
-        return with_sampling_error(estimates, estimates.covariance, posterior.noise)
+        return with_sampling_error(estimates, estimates.covariance, posterior.sampling_error)
     estimates.distance = float(posterior.errors(rule).estimate.sum())
     estimates.tolerance = rule.tolerance
     if not posterior.caught_up(rule):
@@ -79,7 +75,7 @@ def estimates_of(
         )
     meats = meats_of_blocks(posterior.blocks, estimates.estimate, options.blocks)
     asked = with_errors(estimates, meats, options.se, rule.prior)
-    return with_sampling_error(asked, estimates.covariance, posterior.noise)
+    return with_sampling_error(asked, estimates.covariance, posterior.sampling_error)
 
 
 def with_pooled(record: BatchEstimates, posterior: PooledState, rule: Rule) -> BatchEstimates:
@@ -88,7 +84,8 @@ def with_pooled(record: BatchEstimates, posterior: PooledState, rule: Rule) -> B
         return record
     (estimate, covariance), df = posterior.moments(rule), None
     if rule.options.se == "model":
-        covariance = covariance + sampling_covariance(covariance, posterior.noise)
+        if posterior.sampling_error:
+            covariance = covariance + posterior.sampling_error.of_estimate(covariance)
     else:
         meats = meats_of_blocks(posterior.blocks, estimate, rule.options.blocks)
         if meat := meats.get(rule.options.se):

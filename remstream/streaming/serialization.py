@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from remstream.documents import Document
+from remstream.engine.likelihood.sampled.error import SamplingError
 from remstream.errors import FormatError
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.estimation.sandwich import ScoreProducts
@@ -63,13 +64,14 @@ RECORDS = {
     "posterior": Record(
         PooledState,
         "likelihood drift n_modelled exposure way waiting"
-        " provisional n_own blocks leverage n_retaken watch dynamics noise"
+        " provisional n_own blocks leverage n_retaken watch dynamics sampling_error"
         " n_outcomes n_provisional_outcomes",
     ),
     "block": Record(Block, "start stop quadratic centre spread beta sensitivity products"),
     "leverage": Record(Leverage, "weights rows"),
     "sensitivity": Record(Sensitivity, "estimate se"),
     "score products": Record(ScoreProducts, "total first last first_point last_point"),
+    "sampling error": Record(SamplingError, "variance bias"),
     "quadratic": Record(Quadratic, "information shift"),
     "drift": Record(Drift, "n_batches information mean q weights means qs latest"),
     "watch": Record(

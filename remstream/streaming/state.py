@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from remstream.engine.likelihood.sampled.error import SamplingError
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.events import Events
 from remstream.history import History
@@ -62,7 +63,7 @@ class PooledState(NamedTuple):
     leverage: Leverage | None = None
     n_retaken: int = 0  # blocks, since the last batch
     dynamics: Dynamics | None = None
-    noise: np.ndarray | None = None  # (P, P): the variance that sampling adds to the score
+    sampling_error: SamplingError | None = None
     n_outcomes: int | None = 0  # `n_modelled` without discounts; old formats may not tell
     n_provisional_outcomes: int = 0  # the modelled events behind `provisional`
 

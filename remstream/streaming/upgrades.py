@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from remstream.engine.likelihood.sampled.error import SamplingError
 from remstream.estimation.quadratic import Quadratic
 from remstream.events import COLUMNS
 from remstream.streaming.changes import Watch
@@ -50,6 +51,9 @@ def _from_2(kind: str, fields: Fields) -> tuple[str, Fields]:
             count = float(fields["n_modelled"])  # a discount leaves a fraction, and no true count
             fields["n_outcomes"] = int(count) if count.is_integer() else None
             fields["n_provisional_outcomes"] = 0  # until they are pooled
+            noise = fields.pop("noise")
+            error = None if noise is None else SamplingError(noise, np.zeros(len(noise)))
+            fields["sampling_error"] = error
     return kind, fields
 
 

@@ -93,7 +93,7 @@ def all_rows():
 
 def began_under_an_older_rule(name, release):
     """Whether a stored stream's first batches count otherwise than they would in a new stream."""
-    return name == "sampled" and release.startswith("stream1")
+    return name == "sampled" and release.startswith(("stream1", "stream2"))
 
 
 def carried_on(name, release, taken=None):

@@ -10,6 +10,7 @@ import pytest
 
 from remstream import Model, Stream, fit, simulate
 from remstream.engine.likelihood.sampled import estimate
+from remstream.engine.likelihood.sampled.strata import favours_the_busiest
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.history import History, pack
 from remstream.kernels.sampling.draws import N_PARTS, Sets
@@ -54,7 +55,7 @@ def test_every_member_of_the_risk_set_has_weight_one_on_average(seed):
 
     sets = Sets(*(np.repeat(column[last], REPEATS, axis=0) for column in whole.sets))._replace(
         n_half=np.full(REPEATS, 5),
-        n_busiest=np.full(REPEATS, min(whole.frame.n_ranked, 2)),
+        n_busiest=np.full(REPEATS, 2 * favours_the_busiest(part.batch)),
         seeds=np.random.default_rng(seed).integers(2**63, size=REPEATS, dtype=np.uint64),
     )
     small = replace(whole, sets=sets, most_rows=np.full(REPEATS, 100))
@@ -76,7 +77,7 @@ def test_a_sample_as_large_as_the_risk_set_is_exact(seed):
         np.testing.assert_allclose(got, expected, rtol=1e-7, atol=1e-7)
     for got, expected in zip(sampled.time_points(beta), exact.time_points(beta), strict=True):
         np.testing.assert_allclose(got, expected, rtol=1e-7, atol=1e-7)
-    assert not sampled.noise(beta).any()
+    assert not any(each.any() for each in sampled.sampling_error(beta))
 
 
 @pytest.mark.parametrize("ordinal", [False, True])
@@ -142,6 +143,23 @@ def test_a_fit_warns_when_its_controls_miss_where_the_events_are(ordinal):
     assert any("A few controls carry" in warning for warning in few.warnings)
     assert (np.abs(few.estimate - exact.estimate) < 3 * few.se).all()
     assert not any("A few controls carry" in warning for warning in many.warnings)
+
+
+def test_ordinal_sampling_of_mail_with_large_ties_errs_no_more_than_it_states():
+    events = shared("dnc/events.csv")
+    counts = ["inertia", "reciprocity", "outdegreeSender", "indegreeReceiver"]
+    formula = "~ " + " + ".join(f"{name}(scaling='log1p')" for name in counts) + " + psABBA()"
+    exact = fit(events, Model(formula, ordinal=True))
+    sampled = fit(events, Model(formula, ordinal=True, sample=50, seed=1))
+    assert abs(sampled.estimate[0] - exact.estimate[0]) < 0.4 * exact.se[0]
+    assert (np.abs(sampled.estimate - exact.estimate) < 2.5 * np.array(sampled.sampling_se)).all()
+
+
+def test_the_bias_that_few_controls_leave_is_counted_in_the_stated_error():
+    exact = fit(simulated(), Model(FORMULA, ordinal=True))
+    fits = [fit(simulated(), Model(FORMULA, ordinal=True, sample=4, seed=k)) for k in range(8)]
+    errors = [(each.estimate - exact.estimate) / each.sampling_se for each in fits]
+    assert (np.sqrt(np.mean(np.square(errors), axis=0)) < 1.5).all()
 
 
 def test_a_long_pause_counts_in_full():

@@ -2,9 +2,6 @@
 
 A draw is a hash of the seed and of what it is drawn for, so no generator's state is stored.
 Draws come evenly from a box of senders × receivers; those not at risk are then dropped.
-
-In a large network such draws almost never meet a dyad with a history, though those have most of
-the events. So half the controls come from the dyads that have had an event in either direction.
 """
 
 from functools import cached_property
@@ -12,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from remstream.engine.replay.prepared_batch import PreparedBatch
-from remstream.history import pack, unpack
 from remstream.kernels.codes import RECEIVES, SENDS
 
 MOST_EXTRA_DRAWS = 50.0  # per draw wanted, to make up for those that are dropped
@@ -32,11 +28,9 @@ def seeded(seed: int, values: np.ndarray) -> np.ndarray:
     return mix(mix(np.zeros(1, np.uint64), seed), values)
 
 
-def uniform(states: np.ndarray) -> np.ndarray:
-    return (states >> 11) * 2.0**-53
-
-
 class Box:
+    """The senders × receivers, or the listed dyads, among which each step's risk set lies."""
+
     def __init__(self, batch: PreparedBatch) -> None:
         self.batch, self.risk = batch, batch.risk
         risk = batch.risk
@@ -75,41 +69,3 @@ class Box:
         if not self.risk.kind.senders_compete:
             senders = self.batch.timeline.choosers[steps]
         return senders, receivers
-
-    def chance(self, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-        """The chance that one draw at each step hits each dyad."""
-        return 1 / np.maximum(self.sizes[steps], 1)
-
-
-class BoxAndLinks(Box):
-    def __init__(self, batch: PreparedBatch) -> None:
-        super().__init__(batch)
-        risk, log = batch.risk, batch.log
-        folded = batch.history.totals
-        senders, receivers = unpack(np.concatenate([folded.dyad, pack(log.sender, log.receiver)]))
-        dyads, debuts = pack(senders, receivers), np.concatenate([folded.debut, log.point])
-        if risk.model.directed and not risk.model.two_mode:
-            dyads, debuts = np.concatenate([dyads, pack(receivers, senders)]), np.tile(debuts, 2)
-        order = np.lexsort((debuts, dyads))
-        first = order[np.diff(dyads[order], prepend=-1) != 0]
-        self.links, self.debuts = dyads[first], debuts[first]
-        self.by_age = np.argsort(self.debuts, kind="stable")
-        self.n_links = np.searchsorted(self.debuts[self.by_age], batch.timeline.point)
-
-    def draw(self, steps: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        senders, receivers = super().draw(steps, states)
-        place = (2 * uniform(mix(states, 0)) * self.n_links[steps]).astype(np.int64)
-        linked = np.flatnonzero(place < self.n_links[steps])
-        senders[linked], receivers[linked] = unpack(self.links[self.by_age[place[linked]]])
-        return senders, receivers
-
-    def chance(self, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-        if not self.risk.model.directed:
-            senders, receivers = np.minimum(senders, receivers), np.maximum(senders, receivers)
-        dyads, n_links = pack(senders, receivers), self.n_links[steps]
-        found = np.minimum(np.searchsorted(self.links, dyads), len(self.links) - 1)
-        linked = (self.links[found] == dyads) & (
-            self.debuts[found] < self.batch.timeline.point[steps]
-        )
-        even = super().chance(steps, senders, receivers)
-        return np.where(n_links > 0, (even + linked / np.maximum(n_links, 1)) / 2, even)

@@ -32,10 +32,9 @@ class Frame(NamedTuple):
     tabled: np.ndarray  # (n, 2)
     is_tabled: np.ndarray  # by slot
     certain: np.ndarray  # (n, 2): the members that the time points mark for the next
-    n_ranked: int  # how many of the busiest links Counts keeps in order
 
 
-class Counts(NamedTuple):
+class PastCounts(NamedTuple):
     """The past events at one step."""
 
     starts: np.ndarray  # (spans,): as in Frame
@@ -80,17 +79,17 @@ def tree_find(tree: np.ndarray, begin: int, end: int, rank: int) -> int:
 
 
 @inlined
-def n_events_in(frame: Frame, counts: Counts, span: int) -> int:
+def n_events_in(frame: Frame, counts: PastCounts, span: int) -> int:
     return whole(counts.starts[EVER] + (frame.n_old if span == EVER else -counts.starts[span]))
 
 
 @inlined
-def degree(counts: Counts, actor: int) -> int:
+def degree(counts: PastCounts, actor: int) -> int:
     return whole(counts.of_actors[actor, SENT]) + whole(counts.of_actors[actor, RECEIVED])
 
 
 @inlined
-def is_as_busy(counts: Counts, slot: int, place: int) -> bool:
+def is_as_busy(counts: PastCounts, slot: int, place: int) -> bool:
     """Whether a link, by its lesser slot, has this place among the busiest or a better one."""
     other = counts.busiest[place, 0]
     own, others = counts.of_links[slot, EVER], counts.of_links[other, EVER]
@@ -98,7 +97,7 @@ def is_as_busy(counts: Counts, slot: int, place: int) -> bool:
 
 
 @inlined
-def _rank(index: DyadIndex, counts: Counts, slot: int) -> None:
+def _rank(index: DyadIndex, counts: PastCounts, slot: int) -> None:
     """Moves a link up among the busiest, after an event."""
     slot, place = min(slot, whole(index.reverse[slot])), len(counts.busiest) - 1
     if place < 0 or not is_as_busy(counts, slot, place):
@@ -114,7 +113,9 @@ def _rank(index: DyadIndex, counts: Counts, slot: int) -> None:
 
 
 @inlined
-def _count(index: DyadIndex, frame: Frame, counts: Counts, event: int, span: int, by: int) -> None:
+def _count(
+    index: DyadIndex, frame: Frame, counts: PastCounts, event: int, span: int, by: int
+) -> None:
     counts.of_links[frame.slots[event], span] += by
     counts.of_links[index.reverse[frame.slots[event]], span] += by
     counts.of_actors[frame.ends[event, SENT], 2 * span + SENT] += by
@@ -122,7 +123,7 @@ def _count(index: DyadIndex, frame: Frame, counts: Counts, event: int, span: int
 
 
 @inlined
-def move_to(index: DyadIndex, frame: Frame, counts: Counts, step: int) -> None:
+def move_to(index: DyadIndex, frame: Frame, counts: PastCounts, step: int) -> None:
     seen, stop = counts.starts[EVER], frame.starts[step, EVER]
     for event in range(seen, stop):
         _count(index, frame, counts, event, whole(EVER), whole(1))
@@ -146,7 +147,7 @@ def move_to(index: DyadIndex, frame: Frame, counts: Counts, step: int) -> None:
 
 
 @inlined
-def busy_link(index: DyadIndex, counts: Counts, place: int) -> tuple[int, int]:
+def busy_link(index: DyadIndex, counts: PastCounts, place: int) -> tuple[int, int]:
     slot = counts.busiest[place, 0]
     if not counts.of_links[slot, EVER]:
         return -1, -1
@@ -154,7 +155,7 @@ def busy_link(index: DyadIndex, counts: Counts, place: int) -> tuple[int, int]:
 
 
 @inlined
-def latest_partner(counts: Counts, actor: int, role: int) -> int:
+def latest_partner(counts: PastCounts, actor: int, role: int) -> int:
     if actor < 0 or not counts.latest[actor, role]:
         return -1
     return whole(counts.latest[actor, role] & 0xFFFFFFFF)

@@ -15,30 +15,28 @@ from remstream.kernels.sampling.draw_counts import (
     RECEIVERS,
     SENT,
     UNDIRECTED_DYADS,
-    Counts,
     Frame,
-    busy_link,
+    PastCounts,
     degree,
-    is_as_busy,
     latest_partner,
     n_events_in,
     tree_find,
 )
 from remstream.kernels.state.network import DyadIndex, find
 
-EVEN, GIVEN = 8, 9  # the pools before these are numbered 2 × span + role
-BUSY_UNIT, N_UNITS = 10, 11  # see `per_unit` in draws.py
+# The pools before these two are numbered 2 × span + role. GIVEN is the side that is not chosen.
+EVEN, GIVEN = 8, 9
 
 # How a stratum makes a dyad.
-PAIR = 0  # a sender from the first pool, and a receiver from the second
-TO_PARTNER = 1  # a sender from the first pool, and its partner in a random past event
-FROM_PARTNER = 2  # the same, the other way round
-TO_PARTNERS_PARTNER = 3
-PAST_EVENT = 4  # of the span `first`, reversed half the time
-LISTED = 5  # one of the listed risk set
-TABLED = 6  # one that has a tie attribute
-BUSY = 7  # one of the busiest links after the `first`, whose number each set gives
-TO_LATEST = 8  # a sender from the first pool, and its latest partner in the role `second`
+(
+    PAIR,  # a sender from the first pool, and a receiver from the second
+    TO_PARTNER,  # a sender from the first pool, and its partner in a random past event
+    TO_PARTNERS_PARTNER,
+    TO_LATEST,  # a sender from the first pool, and its latest partner in the role `second`
+    PAST_EVENT,  # of the span `first`, reversed half the time
+    LISTED,  # one of the listed risk set
+    TABLED,  # one that has a tie attribute
+) = range(7)
 
 
 class Strata(NamedTuple):
@@ -54,7 +52,9 @@ def _below(count: int, uniform: float) -> int:
 
 
 @inlined
-def _actor(frame: Frame, counts: Counts, step: int, pool: int, role: int, uniform: float) -> int:
+def _actor(
+    frame: Frame, counts: PastCounts, step: int, pool: int, role: int, uniform: float
+) -> int:
     """One from the pool, or -1 if that is empty. `role` is the one that it is wanted for."""
     if pool == GIVEN:
         return whole(frame.choosers[step]) if frame.holds == RECEIVERS else -1
@@ -70,7 +70,7 @@ def _actor(frame: Frame, counts: Counts, step: int, pool: int, role: int, unifor
 
 
 @inlined
-def _partner(index: DyadIndex, counts: Counts, actor: int, uniform: float) -> int:
+def _partner(index: DyadIndex, counts: PastCounts, actor: int, uniform: float) -> int:
     if actor < 0 or not degree(counts, actor):
         return -1
     rank = _below(degree(counts, actor), uniform)
@@ -82,7 +82,7 @@ def _partner(index: DyadIndex, counts: Counts, actor: int, uniform: float) -> in
 def draw_dyad(
     index: DyadIndex,
     frame: Frame,
-    counts: Counts,
+    counts: PastCounts,
     step: int,
     stratum: tuple[int, int, int],
     uniforms: tuple[float, float, float],
@@ -93,18 +93,13 @@ def draw_dyad(
         dyads = frame.listed if kind == LISTED else frame.tabled
         row = _below(len(dyads), uniforms[0])
         return whole(dyads[row, 0]), whole(dyads[row, 1])
-    if kind == BUSY:
-        rank = _below(2 * (frame.n_ranked - first), uniforms[0])
-        one, other = busy_link(index, counts, first + (rank >> 1))
-        return (other, one) if rank & 1 else (one, other)
     if kind == PAST_EVENT:
         if not n_events_in(frame, counts, first):
             return -1, -1
         rank = _below(2 * n_events_in(frame, counts, first), uniforms[0])
         event, role = counts.starts[first] + (rank >> 1), rank & 1
         return whole(frame.ends[event, role]), whole(frame.ends[event, 1 - role])
-    role = RECEIVED if kind == FROM_PARTNER else SENT
-    actor = _actor(frame, counts, step, first, role, uniforms[0])
+    actor = _actor(frame, counts, step, first, whole(SENT), uniforms[0])
     uniform = uniforms[0] if first == GIVEN else uniforms[1]  # the first is spread most evenly
     if kind == PAIR:
         if second == GIVEN:
@@ -115,11 +110,11 @@ def draw_dyad(
     partner = _partner(index, counts, actor, uniform)
     if kind == TO_PARTNERS_PARTNER:
         partner = _partner(index, counts, partner, uniforms[2])
-    return (partner, actor) if kind == FROM_PARTNER else (actor, partner)
+    return actor, partner
 
 
 @inlined
-def _through_partners(index: DyadIndex, counts: Counts, one: int, other: int) -> float:
+def _through_partners(index: DyadIndex, counts: PastCounts, one: int, other: int) -> float:
     """Σ over shared partners of the events with one × those with the other / the partner's all."""
     starts = index.link_start
     if starts[one + 1] - starts[one] > starts[other + 1] - starts[other]:
@@ -136,7 +131,9 @@ def _through_partners(index: DyadIndex, counts: Counts, one: int, other: int) ->
 
 
 @inlined
-def _pool_chance(counts: Counts, per_unit: np.ndarray, pool: int, role: int, actor: int) -> float:
+def _pool_chance(
+    counts: PastCounts, per_unit: np.ndarray, pool: int, role: int, actor: int
+) -> float:
     if pool == GIVEN:
         return 1.0
     if pool == EVEN:
@@ -148,12 +145,12 @@ def _pool_chance(counts: Counts, per_unit: np.ndarray, pool: int, role: int, act
 def chance_of(
     index: DyadIndex,
     frame: Frame,
-    counts: Counts,
+    counts: PastCounts,
     strata: Strata,
     per_unit: np.ndarray,
     dyad: tuple[int, int, int],
 ) -> float:
-    """That one draw gives this sender and receiver, whose slot comes third."""
+    """p = Σ share × chance over the strata: that one draw gives this (sender, receiver, slot)."""
     sender, receiver, slot = dyad
     together, total, through = counts.of_links[slot, EVER], 0.0, -1.0
     for i in range(len(strata.share)):
@@ -164,9 +161,6 @@ def chance_of(
         elif kind == TO_PARTNER and together:
             chance = _pool_chance(counts, per_unit, first, whole(SENT), sender)
             chance *= together / degree(counts, sender)
-        elif kind == FROM_PARTNER and together:
-            chance = _pool_chance(counts, per_unit, first, whole(RECEIVED), receiver)
-            chance *= together / degree(counts, receiver)
         elif kind == TO_PARTNERS_PARTNER and degree(counts, sender):
             if through < 0:
                 through = _through_partners(index, counts, sender, receiver)
@@ -181,8 +175,5 @@ def chance_of(
             chance = (0.5 if frame.holds == UNDIRECTED_DYADS else 1.0) / len(frame.listed)
         elif kind == TABLED:
             chance = frame.is_tabled[slot] / len(frame.tabled)
-        elif kind == BUSY and together:
-            link = min(slot, whole(index.reverse[slot]))
-            chance = is_as_busy(counts, link, frame.n_ranked - 1) * per_unit[BUSY_UNIT]
         total += strata.share[i] * chance
     return total

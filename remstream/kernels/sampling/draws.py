@@ -13,21 +13,14 @@ from remstream.kernels.sampling.draw_counts import (
     SENDERS,
     SENT,
     UNDIRECTED_DYADS,
-    Counts,
     Frame,
+    PastCounts,
     busy_link,
     is_as_busy,
     move_to,
     n_events_in,
 )
-from remstream.kernels.sampling.draw_strata import (
-    BUSY,
-    BUSY_UNIT,
-    EVEN,
-    Strata,
-    chance_of,
-    draw_dyad,
-)
+from remstream.kernels.sampling.draw_strata import EVEN, Strata, chance_of, draw_dyad
 from remstream.kernels.state.network import DyadIndex, find
 
 N_PARTS = 3  # of a set's rows: the certain members, then two independent halves of the draws
@@ -61,7 +54,7 @@ def _uniform(seed: np.uint64, number: int) -> float:
 
 
 @inlined
-def _is_marked(frame: Frame, counts: Counts, receiver: int, slot: int) -> bool:
+def _is_marked(frame: Frame, counts: PastCounts, receiver: int, slot: int) -> bool:
     """Whether the previous time point had this dyad or, if actors compete, this actor."""
     if frame.holds in (DYADS, UNDIRECTED_DYADS):
         return bool(counts.of_links[slot, PREVIOUS] > 0)
@@ -109,9 +102,15 @@ def _list_certain(frame: Frame, sets: Sets, which: int, out: Controls, row: int)
 
 @inlined
 def _list_busiest(
-    index: DyadIndex, frame: Frame, counts: Counts, sets: Sets, which: int, out: Controls, row: int
+    index: DyadIndex,
+    frame: Frame,
+    counts: PastCounts,
+    sets: Sets,
+    which: int,
+    out: Controls,
+    row: int,
 ) -> int:
-    """Those that are certain, and not listed already."""
+    """The busiest links, both ways round, unless `_list_certain` has listed them."""
     case = sets.cases[which, 0], sets.cases[which, 1]
     has_marked = sets.certain[which, 0] < sets.certain[which, 1]
     for place in range(sets.n_busiest[which]):
@@ -126,26 +125,27 @@ def _list_busiest(
 
 
 @inlined
-def _set_units(frame: Frame, counts: Counts, sets: Sets, which: int, per_unit: np.ndarray) -> None:
-    """The chance of one event of each pool, of one actor of each role, and of one busy dyad."""
+def _set_units(
+    frame: Frame, counts: PastCounts, sets: Sets, which: int, per_unit: np.ndarray
+) -> None:
+    """The chance of one event of each pool, and then of one actor of each role."""
     for pool in range(EVEN):
         per_unit[pool] = 1 / max(n_events_in(frame, counts, pool >> 1), 1)
     for role in range(2):
         per_unit[EVEN + role] = 1 / max(frame.n_known[sets.steps[which], role], 1)
-    per_unit[BUSY_UNIT] = 1 / max(2 * (frame.n_ranked - sets.n_busiest[which]), 1)
 
 
 @inlined
 def _weight(
     index: DyadIndex,
     frame: Frame,
-    counts: Counts,
+    counts: PastCounts,
     strata: Strata,
     sets: Sets,
     per_unit: np.ndarray,
     member: tuple[int, int, int],
 ) -> float:
-    """One over the draws that a set expects of a sender and receiver; 0 if they are certain."""
+    """1 / (n p) for a member with chance p in each of n draws; 0 if it is summed in full."""
     which, sender, receiver = member
     slot, n_busiest = find(index, sender, receiver), sets.n_busiest[which]
     reverse = whole(index.reverse[slot])
@@ -164,13 +164,13 @@ def _weight(
 def draw(
     index: DyadIndex,
     frame: Frame,
-    counts: Counts,
+    counts: PastCounts,
     strata: Strata,
     sets: Sets,
     per_unit: np.ndarray,
     out: Controls,
 ) -> int:
-    """Fills `out`, and returns how many rows it holds. `per_unit` is room for N_UNITS numbers.
+    """Fills `out`, and returns how many rows it holds. `per_unit` is room for `_set_units`.
 
     Each half is a systematic sample over the strata. A draw that is certain anyway is dropped.
     """
@@ -197,8 +197,7 @@ def draw(
                 number = 2 * (1 + half * n_half + k)
                 within = (place - passed) / strata.share[i]
                 uniforms = within, _uniform(seed, number), _uniform(seed, number + 1)
-                first = sets.n_busiest[which] if strata.kind[i] == BUSY else strata.first[i]
-                stratum = strata.kind[i], first, strata.second[i]
+                stratum = strata.kind[i], strata.first[i], strata.second[i]
                 sender, receiver = draw_dyad(index, frame, counts, step, stratum, uniforms)
                 if frame.holds == UNDIRECTED_DYADS and sender > receiver:
                     sender, receiver = receiver, sender
@@ -217,7 +216,7 @@ def draw(
 def weigh(
     index: DyadIndex,
     frame: Frame,
-    counts: Counts,
+    counts: PastCounts,
     strata: Strata,
     sets: Sets,
     per_unit: np.ndarray,

@@ -3,9 +3,9 @@
 Each step's total rate Z becomes Σ exp(η) / (n p) over n controls, each drawn with chance p. That is
 unbiased whether or not the model is right, and so is a temporal likelihood, which is linear in Z.
 
-The controls come in two independent halves, whose difference measures the sampling error. An
-ordinal likelihood needs log Z, which the log of an estimate understates by about d² / 2, where d is
-that difference over Z. Adding d² / 2 − d⁴ / 4 mends this, and levels off where d is large.
+The controls come in two independent halves, which give the estimates Z₁ and Z₂ and whose
+difference measures the sampling error. An ordinal likelihood needs log Z, which the log of an
+estimate understates. The jackknife, 2 log Z − (log Z₁ + log Z₂) / 2, removes that bias's main term.
 """
 
 from collections.abc import Callable, Iterable
@@ -16,6 +16,7 @@ import numpy as np
 
 from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives
 from remstream.engine.likelihood.full_riskset import BatchLikelihood, thinned
+from remstream.engine.likelihood.sampled.error import SamplingError
 from remstream.engine.likelihood.sampled.sample import Sample, SampleRows
 from remstream.engine.likelihood.time_points import StepRates
 from remstream.engine.replay.prepared_batch import PreparedBatch
@@ -23,72 +24,45 @@ from remstream.engine.threads import in_parallel, stretches
 from remstream.kernels.codes import FULL
 from remstream.kernels.sampling.draws import N_PARTS
 
-KEPT_BYTES = 1 << 24  # a pass whose rows fit keeps them for the next over the same sets
-ROUGH_PASSES_PAY_FROM = 500_000  # statistics in a pass; a rough one must draw its own rows first
+KEPT_BYTES = 1 << 24  # a sample that fits is drawn once, and not in every pass
 SECONDS_PER_VALUE = 5e-8
-HEAVY_CONTROL = 1.0  # one that adds more expected events than this is seldom drawn
-SAME_NOISE_WITHIN = 0.2  # of any event's log rate
+
+# How Z, Z₁ and Z₂ weigh the members that are summed in full, the first half and the second.
+PART_WEIGHTS = np.array([[1.0, 1, 1], [1, 2, 0], [1, 0, 2]])
+JACKKNIFE = np.array([2, -0.5, -0.5])  # of their logs
 
 Outcome = TypeVar("Outcome")
 
 
 class SetSums(NamedTuple):
-    """What the controls say of the risk sets of some sets, at one value of the coefficients."""
+    """Z, Z₁ and Z₂ for some sets, in units of each set's highest weighted rate."""
 
-    log_total: np.ndarray  # (sets,): log Z
-    mean: np.ndarray  # (P, sets): the statistics' mean, each member weighted by its rate
-    shares: np.ndarray  # (n,): each control's share of its set's Z
-    gap: np.ndarray  # (sets,): the first half's share of Z less the second's
-    mean_gap: np.ndarray  # (P, sets): likewise for their parts of `mean`
+    log_unit: np.ndarray  # (sets,)
+    rates: np.ndarray  # (n,): each control's, times its weight
+    totals: np.ndarray  # (sets, 3)
+    gradients: np.ndarray  # (P, sets, 3): of the totals, Σ rate × x
 
     @classmethod
     def of(cls, rows: SampleRows, beta: np.ndarray) -> "SetSums":
         starts = rows.bounds[::N_PARTS]
-        sizes = np.diff(starts)
         predictor = np.einsum("p,pn->n", beta, rows.values) + rows.log_weights
-        highest = _by_group(np.maximum, predictor, starts)
-        highest[highest == -np.inf] = 0.0  # no control is at risk
-        shares = np.exp(predictor - np.repeat(highest, sizes))
-        total = _by_group(np.add, shares, starts)
-        shares /= np.repeat(np.maximum(total, 1.0), sizes)
-        parts = _by_group(np.add, shares, rows.bounds)
-        means = _by_group(np.add, rows.values * shares, rows.bounds)
-        certain, first, second = (means[:, part::N_PARTS] for part in range(N_PARTS))
-        gap = parts[1::N_PARTS] - parts[2::N_PARTS]
-        return cls(highest + np.log(total), certain + first + second, shares, gap, first - second)
+        log_unit = _by_group(np.maximum, predictor, starts)
+        log_unit[log_unit == -np.inf] = 0.0  # no control is at risk
+        rates = np.exp(predictor - np.repeat(log_unit, np.diff(starts)))
+        totals = _by_group(np.add, rates, rows.bounds).reshape(-1, N_PARTS)
+        gradients = _by_group(np.add, rows.values * rates, rows.bounds).reshape(-1, *totals.shape)
+        return cls(log_unit, rates, totals @ PART_WEIGHTS.T, gradients @ PART_WEIGHTS.T)
 
     @property
-    def gap_slope(self) -> np.ndarray:
-        """The gradient of `gap`, which is also the sampling error of `mean`."""
-        return np.asarray(self.mean_gap - self.gap * self.mean)
-
-    def of_log(self) -> tuple[np.ndarray, np.ndarray]:
-        """log Z with the correction for its bias, and the gradient of that."""
-        gap = self.gap
-        return self.log_total + gap**2 / 2 - gap**4 / 4, self.mean + (gap - gap**3) * self.gap_slope
-
-
-class Terms(NamedTuple):
-    """The sums over risk sets that a likelihood takes off, and their derivatives."""
-
-    value: float
-    gradient: np.ndarray
-    curvature: np.ndarray
-    size: np.ndarray
-    noise: np.ndarray  # (P, P): the sampling variance of `gradient`
-
-
-class LastPass(NamedTuple):
-    beta: np.ndarray
-    noise: np.ndarray
-    rates: np.ndarray  # (1 + P, events): log Z and the mean statistics; ordinal models only
+    def means(self) -> np.ndarray:
+        """(P, sets, 3): the gradients of the totals' logs."""
+        return np.asarray(self.gradients / np.where(self.totals > 0, self.totals, 1.0))
 
 
 @dataclass(eq=False)
 class SampledLikelihood(BatchLikelihood):
     _sample: Sample | None = field(default=None, init=False)
-    _last: LastPass | None = field(default=None, init=False)
-    _kept: dict[bytes, list[SampleRows]] = field(default_factory=dict, init=False)  # by their sets
+    _kept: list[SampleRows] | None = field(default=None, init=False)
 
     @classmethod
     def of(cls, batch: PreparedBatch) -> BatchLikelihood:
@@ -114,120 +88,126 @@ class SampledLikelihood(BatchLikelihood):
         """How many statistics a pass reads."""
         return self.sample.n_rows * len(self.summary.observed)
 
+    @property
+    def masses(self) -> np.ndarray:
+        """What multiplies each set's Z or log Z: its step's length, or 1 for an event."""
+        return self.batch.timeline.mass if self.temporal else np.ones(self.summary.n_modelled)
+
     def evaluate(
         self, beta: np.ndarray, approximation: Approximation = EXACT, order: int = FULL
     ) -> Derivatives:
-        masses = self.batch.timeline.mass if self.temporal else np.ones(self.summary.n_modelled)
-        chosen = np.arange(len(masses))
-        is_rough = approximation.share < 1 and self.n_values > ROUGH_PASSES_PAY_FROM
-        if is_rough:
+        chosen, masses = np.arange(len(self.masses)), self.masses
+        if approximation.share < 1:
             chosen, masses = thinned(masses, approximation.share)
-        terms_of = _temporal_terms if self.temporal else _ordinal_terms
-        rates = np.empty((1 + len(beta), 0 if self.temporal else len(chosen)))
-
-        def terms(rows: SampleRows, sets: slice) -> Terms:
-            sums = SetSums.of(rows, beta)
-            if not self.temporal:
-                rates[0, sets], rates[1:, sets] = sums.log_total, sums.mean
-            return terms_of(rows, sums, masses[sets])
-
-        nothing = Terms(*Derivatives.zero(len(beta)), np.zeros((len(beta), len(beta))))
-        total = Terms._make(map(sum, zip(nothing, *self._each_block(terms, chosen), strict=True)))
-        if not is_rough:
-            self._last = LastPass(beta.copy(), total.noise, rates)
-        loglik = float(beta @ self.summary.observed) + self.summary.offset - total.value
-        score = self.summary.observed - total.gradient
-        return Derivatives(loglik, score, total.curvature, total.size)
+        terms = _temporal_terms if self.temporal else _ordinal_terms
+        parts = self._map(lambda rows, sets: terms(rows, beta, masses[sets]), chosen)
+        of_events = Derivatives.zero(len(beta))._replace(
+            loglik=self._events_eta(beta), score=self.summary.observed
+        )
+        return sum(parts, of_events)
 
     @np.errstate(all="ignore")
-    def noise(self, beta: np.ndarray) -> np.ndarray:
-        """The sampling variance of the score. The last pass gives it, if that was near `beta`."""
-        move = np.inf if self._last is None else (beta - self._last.beta) @ self.summary.rows
-        if np.abs(move).max(initial=0) > SAME_NOISE_WITHIN:
-            self.evaluate(beta)
-        assert self._last is not None
-        return np.asarray(self._last.noise + self._noise_of_missed(self._last))
+    def sampling_error(self, beta: np.ndarray) -> SamplingError:
+        """Of the score. Half the difference between the halves' scores has the whole's variance."""
+        masses = self.masses
 
-    def _noise_of_missed(self, last: LastPass) -> np.ndarray:
+        def of_rows(rows: SampleRows, sets: slice) -> SamplingError:
+            sums = SetSums.of(rows, beta)
+            if self.temporal:
+                scores = sums.gradients * _in_events(sums, masses[sets])[:, None]
+                bias = np.zeros(len(beta))
+            else:
+                # With d = (Z₁ − Z₂) / 2Z, the jackknife adds d²/2 + d⁴/4 + … to log Z. What it
+                # leaves is taken to be as large as all but the first of those terms.
+                scores, (whole, first, second) = sums.means, sums.totals.T
+                added = scores @ JACKKNIFE - scores[..., 0]
+                bias = added @ ((first - second) / (2 * whole)) ** 2
+            errors = (scores[..., 1] - scores[..., 2]) / 2
+            return SamplingError(errors @ errors.T, bias)
+
+        unseen = SamplingError(self._variance_of_missed(beta), np.zeros(len(beta)))
+        return sum(self._map(of_rows, np.arange(len(masses))), unseen)
+
+    def _variance_of_missed(self, beta: np.ndarray) -> np.ndarray:
         """The variance that comes from members which controls seldom reach.
 
-        Two halves that both miss them agree. But events fall on them as often as their rates say,
-        and each such event shows how much one control like it would add to the sum.
+        Two halves that both miss them agree. But events fall on them as often as their rates say.
+        So an event whose member, as a control, would stand for c > 1 expected events adds c x x′.
         """
-        events, timeline = self.replay().of_events(), self.batch.timeline
-        log_rates, values = events.predictor(last.beta), events.values
+        events, steps = self.replay().of_events(), self.batch.timeline.event_steps
+        log_rates, values = events.predictor(beta), events.values
         if self.temporal:
-            expected = timeline.mass[timeline.event_steps] * np.exp(log_rates)
+            expected = self.masses[steps] * np.exp(log_rates)
         else:
-            expected, values = np.exp(log_rates - last.rates[0]), values - last.rates[1:]
+            log_total, mean = self.step_rates(beta)
+            expected, values = np.exp(log_rates - log_total[steps]), values - mean[steps].T
         carried = expected * self.sample.weights_of_events()
-        return gram(values, np.where(carried > HEAVY_CONTROL, carried, 0.0))
+        return np.asarray((values * np.where(carried > 1, carried, 0.0)) @ values.T)
 
     def step_rates(self, beta: np.ndarray) -> StepRates:
         """An ordinal model has no controls, and so a total rate of NaN, at steps without events."""
 
         def rates(rows: SampleRows, sets: slice) -> np.ndarray:
             sums = SetSums.of(rows, beta)
-            return np.vstack((sums.log_total, sums.mean) if self.temporal else sums.of_log())
+            logs = np.vstack([[sums.log_unit[:, None] + np.log(sums.totals)], sums.means])
+            return logs[..., 0] if self.temporal else logs @ JACKKNIFE
 
         steps = self.sample.sets.steps
-        blocks = self._each_block(rates, np.arange(len(steps)))
-        by_set = np.hstack([np.zeros((1 + len(beta), 0)), *blocks])
+        by_set = np.hstack([np.zeros((1 + len(beta), 0)), *self._map(rates, np.arange(len(steps)))])
         bounds = np.searchsorted(steps, np.arange(self.batch.n_steps + 1))
         by_step = _by_group(np.add, by_set, bounds) / np.maximum(np.diff(bounds), 1)
         return StepRates(np.where(np.diff(bounds), by_step[0], np.nan), by_step[1:].T)
 
-    def _each_block(
+    def _map(
         self, task: Callable[[SampleRows, slice], Outcome], chosen: np.ndarray
     ) -> list[Outcome]:
         """Applies a task to the rows of the chosen sets, and to their positions among those."""
 
         @np.errstate(all="ignore")
-        def apply(blocks: Iterable[SampleRows], first: int) -> list[Outcome]:
+        def apply(all_rows: Iterable[SampleRows], first: int) -> list[Outcome]:
             return [
                 task(rows, slice(first + rows.sets.start, first + rows.sets.stop))
-                for rows in blocks
+                for rows in all_rows
             ]
 
-        sample = self.sample
-        if 8 * self.n_values * len(chosen) <= KEPT_BYTES * len(sample.sets.steps):
-            key = chosen.tobytes()
-            if key not in self._kept:
-                self._kept[key] = list(sample.rows(self.replay(), chosen))
-            return apply(self._kept[key], 0)
+        sample, share = self.sample, len(chosen) / max(len(self.masses), 1)
+        if share == 1 and 8 * self.n_values <= KEPT_BYTES:
+            self._kept = self._kept or list(sample.rows(self.replay(), chosen))
+            return apply(self._kept, 0)
 
         def cover(stretch: slice) -> list[Outcome]:
             return apply(sample.rows(self.replay(), chosen[stretch]), stretch.start)
 
-        seconds = self.summary.seconds * len(chosen) / len(sample.sets.steps)
-        parts = in_parallel(cover, stretches(len(chosen), seconds))
+        parts = in_parallel(cover, stretches(len(chosen), self.summary.seconds * share))
         return [outcome for part in parts for outcome in part]
 
 
-def _temporal_terms(rows: SampleRows, sums: SetSums, masses: np.ndarray) -> Terms:
-    expected = np.where(masses > 0, masses * np.exp(sums.log_total), 0.0)
-    weights = sums.shares * np.repeat(expected, np.diff(rows.bounds[::N_PARTS]))
-    curvature, errors = gram(rows.values, weights), sums.mean_gap * expected
-    gradient = sums.mean @ expected
-    return Terms(float(expected.sum()), gradient, curvature, np.diag(curvature), errors @ errors.T)
+def _in_events(sums: SetSums, masses: np.ndarray) -> np.ndarray:
+    """The expected events that each set's unit of rate stands for."""
+    return np.where(masses > 0, masses * np.exp(sums.log_unit), 0.0)
 
 
-def _ordinal_terms(rows: SampleRows, sums: SetSums, masses: np.ndarray) -> Terms:
-    gap, slope = sums.gap, sums.gap_slope
-    log_total, mean = sums.of_log()
-    # The correction's derivatives in `gap`. The first moves weight from one half to the other.
-    first, second = gap - gap**3, 1 - 3 * gap**2
-    factors = masses[:, None] * (1 + first[:, None] * (np.array([0, 1, -1]) - gap[:, None]))
-    squares = gram(rows.values, sums.shares * np.repeat(factors.ravel(), np.diff(rows.bounds)))
-    crossed = (mean - sums.mean / 2) * masses @ sums.mean.T
-    curvature = squares - crossed - crossed.T + (slope * masses * second) @ slope.T
-    noise = (slope * masses) @ slope.T
-    return Terms(float(masses @ log_total), mean @ masses, curvature, np.diag(squares), noise)
+def _temporal_terms(rows: SampleRows, beta: np.ndarray, masses: np.ndarray) -> Derivatives:
+    """− Σ Δ Z, and its derivatives."""
+    sums = SetSums.of(rows, beta)
+    scale = _in_events(sums, masses)
+    expected = sums.rates * np.repeat(scale, np.diff(rows.bounds[::N_PARTS]))
+    squares = (rows.values * expected) @ rows.values.T
+    gradient = sums.gradients[..., 0] @ scale
+    return Derivatives(-float(expected.sum()), -gradient, squares, np.diag(squares))
 
 
-def gram(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    scaled = values * np.sqrt(weights)
-    return scaled @ scaled.T
+def _ordinal_terms(rows: SampleRows, beta: np.ndarray, masses: np.ndarray) -> Derivatives:
+    """− Σ log Z by the jackknife, and its derivatives. Each log's curvature is E[x x′] − m m′."""
+    sums = SetSums.of(rows, beta)
+    factors = masses[:, None] * JACKKNIFE
+    value = (factors * (sums.log_unit[:, None] + np.log(sums.totals))).sum()
+    of_parts = (factors / sums.totals) @ PART_WEIGHTS
+    weights = sums.rates * np.repeat(of_parts.ravel(), np.diff(rows.bounds))
+    squares = (rows.values * weights) @ rows.values.T
+    means, factors = sums.means.reshape(len(beta), -1), factors.ravel()
+    information = squares - (means * factors) @ means.T
+    return Derivatives(-float(value), -means @ factors, information, np.abs(np.diag(squares)))
 
 
 def _by_group(operation: np.ufunc, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:

@@ -23,21 +23,19 @@ from remstream.kernels.sampling.draw_counts import (
     RECEIVERS,
     SENDERS,
     UNDIRECTED_DYADS,
-    Counts,
     Frame,
+    PastCounts,
     fill_trees,
 )
-from remstream.kernels.sampling.draw_strata import EVEN, N_UNITS, Strata
+from remstream.kernels.sampling.draw_strata import EVEN, Strata
 from remstream.kernels.sampling.draws import N_PARTS, Controls, Sets, draw, weigh
 from remstream.kernels.state.network import DyadIndex
 
 SPAN_POINTS = (0, 1, 8, PACE_POINTS)  # the time points in each of the kernel's spans but EVER
-BLOCK_ROWS = 1 << 15
+ROWS_AT_ONCE = 1 << 15
 MOST_CONTROLS = 1 << 17  # for one step
-N_RANKED = 40  # the busiest links, which have a stratum of their own
-DRAWS_PER_BUSIEST = 6  # for so many draws, one more of those links is summed in full
-# A step's controls, as shares of `sample`, for each event that it can be expected to bring:
-FOR_ANY_WAIT, AT_RECENT_PACE, AT_OVERALL_PACE = 0.3, 0.2, 0.4
+MOST_BUSIEST = 40  # links that are summed in full
+DRAWS_PER_BUSIEST = 6  # for so many draws, one more of those links is
 LONGEST_WAIT = 20  # in recent waits; a longer one is left to the overall pace
 EVENTS_AHEAD = 500  # counted into the overall pace, since the first waits may be the longest
 
@@ -83,7 +81,7 @@ class Sample:
         n_at_risk = np.maximum(batch.sizes / len(batch.risk.types), 1)
         wanted *= np.clip(box.sizes / n_at_risk, 1, MOST_EXTRA_DRAWS)[steps]  # some are dropped
         n_half = np.clip(np.round(wanted / 2), 1, MOST_CONTROLS // 2).astype(np.int64)
-        n_busiest = np.minimum(2 * n_half // DRAWS_PER_BUSIEST, max(frame.n_ranked - 1, 0))
+        n_busiest = np.minimum(2 * n_half // DRAWS_PER_BUSIEST, _most_busiest(batch))
         most_rows = 2 * n_half + certain[:, 1] - certain[:, 0] + 2 * n_busiest + 1
         n_members = np.ceil(box.sizes[steps]).astype(np.int64)
         in_full = n_members <= 2 * n_half
@@ -100,21 +98,15 @@ class Sample:
 
     def controls(self, chosen: np.ndarray) -> Iterator[tuple[slice, Controls]]:
         """The controls of the rising `chosen` sets, some sets at a time."""
-        counts = _old_counts(self.batch, self.frame.n_ranked)
+        known = self._known()
         most_rows = self.most_rows[chosen]
-        blocks = np.cumsum(most_rows) * len(self.batch.risk.types) // BLOCK_ROWS
-        edges = np.flatnonzero(np.diff(blocks, prepend=-1, append=-1))
+        turns = np.cumsum(most_rows) * len(self.batch.risk.types) // ROWS_AT_ONCE
+        edges = np.flatnonzero(np.diff(turns, prepend=-1, append=-1))
         for part in map(slice, edges[:-1], edges[1:]):
             sets, room = Sets(*(each[chosen[part]] for each in self.sets)), most_rows[part].sum()
             bounds = np.empty(N_PARTS * len(sets.steps) + 1, np.int64)
-            senders, receivers, weights = (
-                np.empty(room, np.int64),
-                np.empty(room, np.int64),
-                np.empty(room),
-            )
-            out = Controls(senders, receivers, weights, bounds)
-            known = self.batch.index, self.frame, counts, self.strata
-            count = draw(*known, sets, np.empty(N_UNITS), out)
+            (senders, receivers), weights = np.empty((2, room), np.int64), np.empty(room)
+            count = draw(*known, sets, _units(), Controls(senders, receivers, weights, bounds))
             yield part, Controls(senders[:count], receivers[:count], weights[:count], bounds)
 
     def weights_of_events(self) -> np.ndarray:
@@ -124,8 +116,7 @@ class Sample:
             sets = Sets(*(each[batch.timeline.event_steps] for each in sets))
         weights = np.zeros(len(sets.steps))
         if sets.n_half.any():
-            known = batch.index, self.frame, _old_counts(batch, self.frame.n_ranked), self.strata
-            weigh(*known, sets._replace(cases=_cases(batch)), np.empty(N_UNITS), weights)
+            weigh(*self._known(), sets._replace(cases=_cases(batch)), _units(), weights)
         return weights
 
     def rows(self, replay: Replay, chosen: np.ndarray) -> Iterator[SampleRows]:
@@ -143,6 +134,19 @@ class Sample:
             values[:, dropped], log_weights[dropped] = 0.0, -np.inf
             yield SampleRows(part, values, log_weights, bounds * len(types))
 
+    def _known(self) -> tuple[DyadIndex, Frame, PastCounts, Strata]:
+        """What the kernels draw from. They move the counts on, so each run needs its own."""
+        return self.batch.index, self.frame, _old_counts(self.batch), self.strata
+
+
+def _units() -> np.ndarray:
+    """The kernels' room for one chance for each pool of events, and one for each role."""
+    return np.empty(EVEN + 2)
+
+
+def _most_busiest(batch: PreparedBatch) -> int:
+    return MOST_BUSIEST if favours_the_busiest(batch) else 0
+
 
 def _cases(batch: PreparedBatch) -> np.ndarray:
     events = batch.timeline.events
@@ -150,7 +154,11 @@ def _cases(batch: PreparedBatch) -> np.ndarray:
 
 
 def _expected_events(batch: PreparedBatch) -> np.ndarray:
-    """About how many events a model would expect during each step, judged from the past alone."""
+    """About how many events a model would expect during each step.
+
+    It is the mean of three guesses: one time point's events, whatever the wait; the wait at the
+    recent pace; and the wait at the overall pace.
+    """
     log, timeline, start = batch.log, batch.timeline, batch.history.start
     assert start is not None
     n_seen = np.searchsorted(log.point, timeline.point)
@@ -164,7 +172,7 @@ def _expected_events(batch: PreparedBatch) -> np.ndarray:
         recent = np.nan_to_num((n_seen - first + 1) * wait / recent_span)
         overall = np.nan_to_num((_n_old(batch) + n_seen + EVENTS_AHEAD) * wait / whole_span)
     recent = np.minimum(recent, LONGEST_WAIT * per_point)
-    return FOR_ANY_WAIT * per_point + AT_RECENT_PACE * recent + AT_OVERALL_PACE * overall
+    return np.asarray((per_point + recent + overall) / 3)
 
 
 def _n_old(batch: PreparedBatch) -> int:
@@ -221,7 +229,6 @@ def _frame(batch: PreparedBatch, box: Box, marked: np.ndarray) -> Frame:
         tabled=np.column_stack(unpack(tabled)),
         is_tabled=is_tabled,
         certain=marked,
-        n_ranked=N_RANKED if favours_the_busiest(batch) else 0,
     )
 
 
@@ -232,7 +239,7 @@ def _slots(batch: PreparedBatch, *packed: np.ndarray) -> list[np.ndarray]:
     return [np.searchsorted(tracked, dyads) for dyads in packed]
 
 
-def _old_counts(batch: PreparedBatch, n_ranked: int) -> Counts:
+def _old_counts(batch: PreparedBatch) -> PastCounts:
     """The counts before the first event of the log."""
     index, totals, n_actors = batch.index, batch.history.totals, batch.risk.n_actors
     one_way = np.bincount(_slots(batch, totals.dyad)[0], totals.n_events, len(index.reverse))
@@ -246,15 +253,13 @@ def _old_counts(batch: PreparedBatch, n_ranked: int) -> Counts:
     link_tree, actor_trees = of_links[:, EVER].astype(np.int64), of_actors[:, :2].T.copy()
     fill_trees(link_tree, index.start)
     fill_trees(actor_trees.ravel(), np.arange(3) * n_actors)
-    starts, busiest = (
-        np.zeros(len(SPAN_POINTS), np.int64),
-        _busiest(index, of_links[:, EVER], n_ranked),
-    )
-    return Counts(starts, of_links, of_actors, link_tree, actor_trees, busiest, latest)
+    starts = np.zeros(len(SPAN_POINTS), np.int64)
+    busiest = _busiest(index, of_links[:, EVER], _most_busiest(batch))
+    return PastCounts(starts, of_links, of_actors, link_tree, actor_trees, busiest, latest)
 
 
 def _busiest(index: DyadIndex, n_events: np.ndarray, count: int) -> np.ndarray:
-    """As in Counts. Of two links with as many events, the one with the lesser slot goes first."""
+    """As in PastCounts. Of two links with as many events, the lesser slot goes first."""
     busiest = np.full((count, 2), len(index.partner))
     if count:
         links = np.flatnonzero((n_events > 0) & (np.arange(len(n_events)) < index.reverse))

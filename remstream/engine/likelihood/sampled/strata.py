@@ -20,9 +20,7 @@ from remstream.kernels.sampling.draw_counts import (
     Frame,
 )
 from remstream.kernels.sampling.draw_strata import (
-    BUSY,
     EVEN,
-    FROM_PARTNER,
     GIVEN,
     LISTED,
     PAIR,
@@ -105,7 +103,6 @@ def _of_dyads(batch: PreparedBatch, frame: Frame) -> Shares:
         (PAIR, EVEN, RECEIVER): 0.5,
         (PAIR, SENDER, RECEIVER): 3,
         (TO_PARTNER, SENDER, 0): 3,
-        (FROM_PARTNER, SENDER, 0): 1,
         (TO_PARTNER, EVEN, 0): 0.5,
     }
     if not batch.design.temporal:  # where a large time point's dyads are not all certain
@@ -116,8 +113,6 @@ def _of_dyads(batch: PreparedBatch, frame: Frame) -> Shares:
         shares |= {(TO_LATEST, EVEN, role): 3, (TO_LATEST, SENDER, role): 3}
     if _has(batch, Paths):
         shares[TO_PARTNERS_PARTNER, SENDER, 0] = 2
-    if frame.n_ranked:
-        shares[BUSY, 0, 0] = 9
     if len(frame.tabled):
         shares[TABLED, 0, 0] = 2
     if _fades(batch):
@@ -148,7 +143,6 @@ def _of_wide_shifts(batch: PreparedBatch) -> Shares:
     for shift, pool in (("XA", A), ("XB", B)):
         if shift in letters:
             shares |= {(PAIR, EVEN, pool): 0.5, (PAIR, SENDER, pool): 0.5}
-            shares[FROM_PARTNER, pool, 0] = 1
     return shares
 
 
@@ -160,6 +154,4 @@ def _keeps_modes(kind: int, first: int, second: int) -> bool:
         return first in senders and second in receivers
     if kind in (TO_PARTNER, TO_LATEST):
         return first in senders
-    if kind == FROM_PARTNER:
-        return first in receivers
     return kind != TO_PARTNERS_PARTNER
