@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from remstream.charts.paper import table
     from remstream.comparison import compare
     from remstream.diagnostics import diagnose
     from remstream.errors import EstimationError, InputError, RemstreamError
@@ -33,6 +34,7 @@ __all__ = [
     "predict",
     "simulate",
     "statistics",
+    "table",
 ]
 
 # Names load on first use, so that `remstream --help` does not wait for numba and polars.
@@ -51,6 +53,7 @@ _MODULES = {
     "predict": "prediction",
     "simulate": "simulation",
     "statistics": "statistics_table",
+    "table": "charts.paper",
 }
 
 

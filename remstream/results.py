@@ -42,20 +42,88 @@ def _fields_given(result: object, names: tuple[str, ...]) -> Document:
 
 
 class Presentable:
-    """Tables and charts for a result that has `to_dict`, and `sides` if it is actor-oriented.
+    """Tables and charts for a result that has `to_dict`.
 
     A dataclass that inherits these needs `repr=False`.
     """
 
-    def __repr__(self) -> str:
-        from remstream import charts
+    @property
+    def sides(self) -> dict[str, Any]:
+        """This result under "tie", as an actor-oriented one has "sender" and "receiver"."""
+        return {TIE: self}
 
-        return charts.table_text(self)
+    def __repr__(self) -> str:
+        return str(self.summary())
 
     def _repr_html_(self) -> str:
         from remstream import charts
 
         return charts.table_html(self)
+
+    @property
+    def coef(self) -> dict[str, float]:
+        """The estimates by name. In a model with two sides, "sender.baseline" is such a name."""
+        return {name: row["estimate"] for name, row in self._rows().items()}
+
+    @property
+    def vcov(self) -> np.ndarray:
+        """The covariance of `coef`, in its order. Two sides are taken as independent."""
+        from scipy.linalg import block_diag  # slow to import
+
+        return block_diag(*(each.covariance for each in self.sides.values()))
+
+    def conf_int(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """The interval of each coefficient, named as in `coef`.
+
+        Parameters
+        ----------
+        level : float
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> from remstream import Model, fit, simulate
+        >>> model = Model("~ psABBA()", actors=list("abcde"))
+        >>> result = fit(simulate(model, [-3, 1.5], 300, seed=1), model)
+        >>> lower, upper = result.conf_int()["psABBA"]
+        >>> lower < result.coef["psABBA"] < upper
+        True
+        """
+        return {name: (row["lower"], row["upper"]) for name, row in self._rows(level).items()}
+
+    def summary(self, level: float = 0.95) -> str:
+        """The table with its notes and warnings, as printing the result gives it.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> from remstream import Model, fit, simulate
+        >>> model = Model("~ psABBA()", actors=list("abcde"))
+        >>> fit(simulate(model, [-3, 1.5], 300, seed=1), model).summary(level=0.9)
+        Exact fit of 300 events (299 modelled)
+        ...90% interval...
+        """
+        from remstream import charts
+
+        return charts.formats.Text(charts.table_text(self, level))
+
+    def _rows(self, level: float = 0.95) -> dict[str, Document]:
+        return {
+            row["name"] if side == TIE else f"{side}.{row['name']}": row
+            for side, each in self.sides.items()
+            for row in each.coefficients(level)
+        }
 
     def to_frame(self, level: float = 0.95) -> "pl.DataFrame":
         """The table at full precision, with a row per coefficient.
@@ -118,7 +186,7 @@ class Estimates(Presentable):
         The P coefficients, in formula order. `labels` add what sets each apart, such as "inertia,
         last 5 min", and `meanings` has a plain sentence on each.
     estimate, covariance : numpy.ndarray
-        Of shapes (P,) and (P, P).
+        Of shapes (P,) and (P, P). `coef` has the estimates by name, and `vcov` is the covariance.
     kind : {"exact", "sampled", "pooled"}
         One fit of all events; the same with sampled dyads; or a stream's batches.
     pooling : str
@@ -212,11 +280,6 @@ class Estimates(Presentable):
     def se(self) -> np.ndarray:
         """The standard errors, of the type `se_type`."""
         return np.sqrt(np.diag(self.covariance))
-
-    @property
-    def sides(self) -> dict[str, "Estimates"]:
-        """This result under "tie", as an actor-oriented one has "sender" and "receiver"."""
-        return {TIE: self}
 
     def coefficients(self, level: float = 0.95) -> list[Document]:
         """The table, with a row per coefficient.

@@ -11,7 +11,7 @@ from remstream.results import BatchEstimates, Estimates
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
 FUNCTIONS = "Model fit Stream Prior predict diagnose compare fit_multilevel pool_networks simulate"
-FUNCTIONS += " statistics RemstreamError InputError EstimationError"
+FUNCTIONS += " statistics table RemstreamError InputError EstimationError"
 RESULTS = [Estimates, BatchEstimates, MultilevelEstimates, Prediction, Diagnostics, Comparison]
 
 

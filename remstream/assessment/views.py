@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from remstream.charts import captions, diagnostics, formats, pages, tables
-from remstream.charts.sides import ACTOR_SIDES, Side, by_name, sides_of, split
+from remstream.charts import captions, diagnostics, formats, pages, paper, tables
+from remstream.charts.sides import ACTOR_SIDES, Side, sides_of, split
 from remstream.charts.tables import Table, aligned
 from remstream.documents import Document
 from remstream.results import Result
@@ -183,21 +183,9 @@ def comparison_warnings(document: Document) -> list[str]:
 
 
 def _side_by_side(models: list[Document]) -> Table:
-    fits = [by_name(model["estimates"]) for model in models]
-    decimals = formats.decimals_for(row["se"] for fit in fits for row in fit.values())
-
-    def cell(row: Document | None) -> str:
-        if row is None:
-            return ""
-        return f"{formats.fixed(row['estimate'], decimals)} ({formats.fixed(row['se'], decimals)})"
-
-    table = [["", *(model["name"] for model in models)]]
-    for term in dict.fromkeys(term for fit in fits for term in fit):
-        table.append([term, *(cell(fit.get(term)) for fit in fits)])
-    spreads = [model["estimates"].get("random_effects", {}) for model in models]
-    for who in dict.fromkeys(who for each in spreads for who in each):
-        cells = [formats.fixed(each[who]["sd"]) if who in each else "" for each in spreads]
-        table.append([f"SD of {who} effects", *cells])
+    fits = [model["estimates"] for model in models]
+    decimals = formats.decimals_for(row["se"] for fit in fits for row in fit["coefficients"])
+    table = [["", *(model["name"] for model in models)], *paper.effect_rows(fits, decimals)]
     table.append([""] * len(table[0]))
     for key, (heading, pattern) in COMPARED.items():
         if key in models[0]:

@@ -17,6 +17,13 @@ file reads back with the same actors. Both `re` and polars read this pattern.
 """
 
 
+class Text(str):
+    """Text that a prompt or a notebook shows as `print` does."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 def decimals_for(errors: Iterable[float]) -> int:
     """Enough decimals to show the smallest standard error, so that a column lines up."""
     smallest = min((error for error in errors if error > 0), default=1.0)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import stdtrit
 
-from remstream.documents import TIE, Document, coefficient_rows, curves_at
+from remstream.documents import Document, coefficient_rows, curves_at
 from remstream.errors import InputError
 from remstream.multilevel.draws import PosteriorDraws
 from remstream.results import Presentable, TwoSided
@@ -126,11 +126,6 @@ class MultilevelEstimates(Presentable):
         """Their correlations; NaN where a standard deviation is 0."""
         with np.errstate(invalid="ignore"):
             return (self.sigma / np.outer(self.sd, self.sd)).clip(-1, 1)
-
-    @property
-    def sides(self) -> dict[str, "MultilevelEstimates"]:
-        """This result under "tie", as an actor-oriented one has its two sides."""
-        return {TIE: self}
 
     def coefficients(self, level: float = 0.95) -> list[Document]:
         """The means, with Wald intervals or for "bayes" equal-tailed credible intervals.
