@@ -10,8 +10,8 @@ CHANGE_FIELDS = frozenset({"op", "__op", "__deleted"})
 """A change record has one of these. `is_later_change` tells whether it is one."""
 
 
-def follow(value: Any, path: str) -> Any:
-    """What a path such as actor.login leads to, or None.
+def follow(value: Any, path: str, absent: Any = None) -> Any:
+    """What a path such as actor.login leads to, or else `absent`.
 
     A name may itself have dots, as those of Avro's unions do, and a field may hold JSON as text.
     A path through a list gives a list, as the mentions of a message do, or takes a position.
@@ -27,11 +27,11 @@ def follow(value: Any, path: str) -> Any:
         while rest and name not in value:
             more, _, rest = rest.partition(".")
             name = f"{name}.{more}"
-        return follow(value.get(name), rest)
+        return follow(value[name], rest, absent) if name in value else absent
     if not isinstance(value, list):
-        return None
+        return absent
     if name.isdecimal() and len(name) < 10:
-        return follow(value[int(name)], rest) if int(name) < len(value) else None
+        return follow(value[int(name)], rest, absent) if int(name) < len(value) else absent
     return [follow(member, path) for member in value]
 
 
@@ -54,7 +54,7 @@ def is_later_change(record: Mapping[Any, Any]) -> bool:
     The whole form has `op` beside `before`, `after` or `source`; the flattened one has `__op` or
     `__deleted`. The others are an update, a delete, a truncation and a message.
     """
-    is_whole = "before" in record or "after" in record or isinstance(record.get("source"), Mapping)
+    is_whole = "before" in record or "after" in record or follow(record, "source.connector")
     operation = _plain(record.get("__op", record.get("op") if is_whole else None))
     return operation in ("u", "d", "t", "m") or _plain(record.get("__deleted")) in ("true", True)
 
