@@ -121,10 +121,9 @@ class Remote:
             is_pooled = status["n_batches"] >= last or status["state"] == "current"
             if is_pooled and status.get("waiting_for") not in REBUILDING:
                 break
-            if status["state"] == "parked":
-                raise SendError(
-                    f"The events are stored, but the stream is parked. {status['reason']}"
-                )
+            if status["state"] in ("parked", "paused"):
+                halted = "the stream is {state}. {reason}".format(**status)
+                raise SendError(f"The events are stored, but {halted}")
             progress("Waiting for a worker to fit them", status["n_batches"], last)
             time.sleep(0.1)
         return self.call("GET", "/estimates")

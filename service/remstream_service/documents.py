@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     """How a batch stands, for a request that waits for it."""
 
     estimates: Document | None
-    is_parked: bool
+    is_halted: bool
     reason: str | None
 
 
@@ -79,7 +79,7 @@ class Documents:
             stream = streams.status(tx, name)
             if stream.has_pooled(batch):
                 return Outcome(by_side(fits.estimates(tx, stream.id)), False, None)
-        return Outcome(None, stream.parked, state_of(stream).reason)
+        return Outcome(None, stream.halted, state_of(stream).reason)
 
     def corrections(self, name: str) -> Document:
         with self._database.read() as tx:

@@ -17,7 +17,6 @@ from remstream.errors import InputError, RemstreamError
 from remstream_store.database import Database
 from remstream_store.dialects import has_wal_reset_bug
 from remstream_store.errors import UnavailableError
-from remstream_workers.caches import Models
 from remstream_workers.intake import Intake
 from remstream_workers.worker import STOP_SECONDS, Worker
 
@@ -51,16 +50,15 @@ def _connected(database: Database) -> Iterator[None]:
 
 
 @contextmanager
-def _working(database: Database, fitters: int, models: Models | None = None) -> Iterator[None]:
-    worker = Worker(database, fitters, models)
+def _working(worker: Worker) -> Iterator[None]:
     worker.start()
     try:
         yield
     finally:
-        interrupted = worker.stop()
-    if not interrupted:
-        logger.info("stopped in the middle of a computation; another worker will do it")
-        os._exit(0)  # Python cannot shut down safely around a thread in compiled code
+        has_stopped = worker.stop()
+    if not has_stopped:
+        logger.info("stopped while waiting for the database; another worker will take over")
+        os._exit(0)
 
 
 def _health_signal(path: Path | None) -> Callable[[], None]:
@@ -89,11 +87,13 @@ def _warn_of_sharing(database: Database) -> None:
         )
 
 
-def work(database: Database, fitters: int, health_file: Path | None = None) -> None:
+def work(
+    database: Database, fitters: int, memory_budget: int | None, health_file: Path | None
+) -> None:
     stopping = _stop_on_signals()
     healthy = _health_signal(health_file)
     _warn_of_sharing(database)
-    with _connected(database), _working(database, fitters):
+    with _connected(database), _working(Worker(database, fitters, memory_budget)):
         logger.info("working", extra={"database": database.name, "fitters": fitters})
         if health_file:
             # In a thread of its own, so that a database that hangs cannot delay stopping.
@@ -165,7 +165,12 @@ def listen(host: str, port: int, *, anywhere: bool) -> socket.socket:
 
 
 def serve(
-    listener: socket.socket, intake: Intake, access: "Access", fitters: int, demo: bool
+    listener: socket.socket,
+    intake: Intake,
+    access: "Access",
+    fitters: int,
+    memory_budget: int | None,
+    demo: bool,
 ) -> None:
     import uvicorn
 
@@ -185,7 +190,7 @@ def serve(
     server: uvicorn.Server = uvicorn.Server(config)
     with _connected(database), ExitStack() as running:
         if fitters:
-            running.enter_context(_working(database, fitters, intake.models))
+            running.enter_context(_working(Worker(database, fitters, memory_budget)))
         if demo:
             running.enter_context(feeding(intake))
         host, port = listener.getsockname()[:2]

@@ -32,6 +32,7 @@ def status_document(stream: Status, being_fitted: Sequence[str] | None = None) -
         "n_fitted": _n_done(stream),
         "backlog": stream.n_events + stream.n_uncopied - _n_done(stream),
         "n_rejected": stream.n_rejected,
+        "tally": stream.tally or {},
         "n_marked": stream.n_marked,
         "n_corrections": stream.n_corrections,
         "correction": {"progress": rebuild_progress(stream)} if stream.rebuilding else None,
@@ -48,12 +49,18 @@ def rebuild_progress(stream: Status) -> Document:
 
 
 def state_of(stream: Status, being_fitted: Sequence[str] | None = None) -> State:
+    if stream.paused:
+        reason = "It takes events, and fits none until POST /v1/streams/{name}/resume."
+        return State("paused", "resume", reason)
     if stream.parked:
         reason = (
             f"Batch {stream.n_worked + 1} cannot be fitted. {stream.error or LOST} Nothing is "
             "lost: remove the cause and POST /v1/streams/{name}/retry, or correct the events."
         )
         return State("parked", "retry", reason)
+    if stream.leased and stream.compiling:
+        reason = "A worker is compiling the engine for this machine. It does so once."
+        return State("fitting", "correction" if stream.rebuilding else "fit", reason)
     if stream.rebuilding:
         progress = rebuild_progress(stream)
         reason = (

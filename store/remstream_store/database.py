@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
@@ -26,6 +26,7 @@ class Database:
 
     def __init__(self, url: str, stall_seconds: float = STALL_SECONDS) -> None:
         parsed = urls.parse(url)
+        self.url = url
         self.name = urls.shown(parsed)
         self.stall_seconds = stall_seconds
         self._writer, self._reader = dialects.engines(parsed, stall_seconds)
@@ -54,6 +55,11 @@ class Database:
             yield transaction
             kinds = wakeups.announce(transaction)
         self.wakeups.ring(kinds)
+
+    def commit(self, change: Callable[[Transaction], object]) -> None:
+        """Makes the change in a transaction of its own. It may be pickled, for another process."""
+        with self.write() as transaction:
+            change(transaction)
 
     def check(self) -> None:
         """Raises unless the database answers and has this release's tables."""

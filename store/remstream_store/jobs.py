@@ -6,7 +6,6 @@ settled where it is written, against the state that the worker started from.
 """
 
 import math
-from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from sqlalchemy import (
@@ -20,12 +19,14 @@ from sqlalchemy import (
     insert,
     or_,
     select,
+    true,
     update,
 )
 
 from remstream_store import wakeups
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now, commit_without_waiting
+from remstream_store.errors import OvertakenError
 from remstream_store.tables import jobs, streams
 
 FIT, REFIT, GROUP = "fit", "refit", "group"
@@ -47,16 +48,6 @@ _WANT_FIT = (
     .where(jobs.c.kind == FIT, jobs.c.stream_id.in_(_WITH_DERIVED))
     .values(wanted=jobs.c.wanted + 1)
 )
-_READY = (
-    select(jobs.c.id)
-    .where(jobs.c.kind == bindparam("of_kind"), jobs.c.wanted > jobs.c.done, ~is_parked)
-    # A worker's own lease is left over from a turn that it could not end during an outage.
-    .where(or_(jobs.c.ready_at <= Now(), jobs.c.worker == _WORKER))
-    .where(or_(jobs.c.turn_seconds.is_(None), jobs.c.turn_seconds <= bindparam("longest")))
-    .order_by(jobs.c.ready_at, jobs.c.id)
-    .limit(1)
-)
-_OLDEST = _READY.with_for_update(skip_locked=True, key_share=True).correlate(None)
 _IS_OWN = jobs.c.worker == _WORKER
 _END_TURN = (
     update(jobs)
@@ -65,7 +56,6 @@ _END_TURN = (
         done=case((jobs.c.done < bindparam("reached"), bindparam("reached")), else_=jobs.c.done),
         failures=0,
         error=None,
-        turn_seconds=Now() - jobs.c.started_at,
         worker=case((_IS_OWN, None), else_=jobs.c.worker),
         ready_at=case((_IS_OWN, Now()), else_=jobs.c.ready_at),
     )
@@ -80,17 +70,50 @@ class Job(NamedTuple):
     failures: int
 
 
-_CLAIM = (
-    update(jobs)
-    .where(jobs.c.id == _OLDEST.scalar_subquery())
-    .values(
-        worker=_WORKER,
-        started_at=Now(),
-        ready_at=Now() + bindparam("seconds", type_=Double),
-        failures=jobs.c.failures + case((jobs.c.worker != _WORKER, 1), else_=0),
-    )
-    .returning(*jobs.c[Job._fields])
-)
+_NOTE_COST = update(jobs).where(jobs.c.id == bindparam("job"))
+
+
+class Queue:
+    """Which jobs a lane takes and in what order, and the CPU seconds that it allows a turn."""
+
+    def __init__(self, which: ColumnElement[bool], *order: Any, most_cost: float) -> None:
+        self.most_cost = most_cost
+        self.first = (
+            select(jobs.c.id)
+            .where(jobs.c.kind == bindparam("of_kind"), jobs.c.wanted > jobs.c.done, which)
+            .where(~is_parked, ~jobs.c.paused)
+            # A worker's own lease is left over from a turn that it could not end during an outage.
+            .where(or_(jobs.c.ready_at <= Now(), _IS_OWN))
+            .order_by(*order)
+            .limit(1)
+        )
+        locked = self.first.with_for_update(skip_locked=True, key_share=True).correlate(None)
+        self.claim = (
+            update(jobs)
+            .where(jobs.c.id == locked.scalar_subquery())
+            .values(
+                worker=_WORKER,
+                started_at=Now(),
+                ready_at=Now() + bindparam("seconds", type_=Double),
+                failures=jobs.c.failures + case((jobs.c.worker != _WORKER, 1), else_=0),
+                compiling=False,
+            )
+            .returning(*jobs.c[Job._fields])
+        )
+
+
+OLDEST_FIRST = Queue(true(), jobs.c.ready_at, jobs.c.id, most_cost=math.inf)
+
+
+def untried(most_cost: float) -> Queue:
+    """The jobs whose cost is unknown. Those with the fewest events are likeliest to be quick."""
+    n_events = select(streams.c.n_events).where(streams.c.id == jobs.c.stream_id).scalar_subquery()
+    return Queue(jobs.c.turn_seconds.is_(None), n_events, jobs.c.id.desc(), most_cost=most_cost)
+
+
+def cheapest_first(least_cost: float, most_cost: float) -> Queue:
+    cost = jobs.c.turn_seconds
+    return Queue(cost.between(least_cost, most_cost), cost, jobs.c.ready_at, most_cost=most_cost)
 
 
 def of(stream_id: int | ColumnElement[int], kind: str) -> ColumnElement[bool]:
@@ -130,35 +153,45 @@ def cancel(tx: Transaction, which: ColumnElement[bool]) -> None:
     tx.execute(update(jobs).where(which).values(done=jobs.c.wanted, worker=None, ready_at=Now()))
 
 
-def any_ready(tx: Transaction, kind: str, worker: str, longest: float = math.inf) -> bool:
-    return tx.scalar(_READY, {"of_kind": kind, "holder": worker, "longest": longest}) is not None
+def pause(tx: Transaction, stream_id: int, paused: bool) -> None:
+    """Pausing takes the stream's jobs from their workers, and keeps them out of the queues."""
+    own = jobs.c.stream_id == stream_id, jobs.c.paused != paused
+    tx.execute(update(jobs).where(*own).values(paused=paused, worker=None, ready_at=Now()))
+    wakeups.request(tx, FIT)
+
+
+def any_ready(tx: Transaction, kind: str, worker: str, queue: Queue) -> bool:
+    return tx.scalar(queue.first, {"of_kind": kind, "holder": worker}) is not None
 
 
 def claim(
-    tx: Transaction, kind: str, worker: str, seconds: float, longest: float = math.inf
+    tx: Transaction, kind: str, worker: str, seconds: float, queue: Queue = OLDEST_FIRST
 ) -> Job | None:
-    """Leases the job whose last turn is longest ago, and took at most `longest` seconds.
+    """Leases the queue's first job.
 
     A lease that ran out counts as a failure. A lease need not outlast a crash of the database, so
     neither does anything else that this transaction writes.
     """
-    given = {"of_kind": kind, "holder": worker, "longest": longest, "seconds": seconds}
-    row = tx.execute(_CLAIM, given).first()
+    row = tx.execute(queue.claim, {"of_kind": kind, "holder": worker, "seconds": seconds}).first()
     if row is None:
         return None
     commit_without_waiting(tx)
     return Job(*row)
 
 
-def renew(tx: Transaction, job: Job, seconds: float) -> None:
-    _change_own(tx, job, ready_at=Now() + seconds)
+def renew(tx: Transaction, job: Job, seconds: float, compiling: bool) -> None:
+    _change_own(tx, job, ready_at=Now() + seconds, compiling=compiling)
 
 
-def lost(tx: Transaction, held: Collection[Job]) -> list[Job]:
-    """Those that were deleted with their stream, or taken from their worker."""
-    query = select(jobs.c.id, jobs.c.worker).where(jobs.c.id.in_([job.id for job in held]))
-    workers = {row.id: row.worker for row in tx.execute(query)}
-    return [job for job in held if workers.get(job.id) != job.worker]
+def require_held(tx: Transaction, job: Job) -> None:
+    if tx.scalar(select(jobs.c.worker).where(jobs.c.id == job.id)) != job.worker:
+        raise OvertakenError(
+            "The stream was deleted, paused or corrected, or another worker has it."
+        )
+
+
+def note_cost(tx: Transaction, job: Job, seconds: float) -> None:
+    tx.execute(_NOTE_COST, {"job": job.id, "turn_seconds": seconds})
 
 
 def being_fitted(tx: Transaction, limit: int) -> list[str]:

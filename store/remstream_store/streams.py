@@ -102,6 +102,8 @@ class Status(Record):
     rebuild_after: int | None
     rebuild_until: int | None
     parked: bool
+    paused: bool
+    compiling: bool
     leased: bool
     wanted: int
     error: str | None
@@ -113,6 +115,11 @@ class Status(Record):
     def rebuilding(self) -> bool:
         """Whether the estimates that are served are from before a correction."""
         return self.rebuild_after is not None
+
+    @property
+    def halted(self) -> bool:
+        """Whether it is fitted no further until someone steps in."""
+        return self.parked or self.paused
 
     @property
     def queued(self) -> int:
@@ -133,7 +140,7 @@ class ModelKey(NamedTuple):
 
 def _raised(count: str) -> Any:
     """The total of a count, plus as much as the count is about to rise."""
-    rise = bindparam(f"new_{count}") - streams.c[f"n_{count}"]
+    rise: Any = bindparam(f"new_{count}") - streams.c[f"n_{count}"]
     return streams.c[f"total_{count}"] + case((rise > 0, rise), else_=0)
 
 
@@ -150,7 +157,7 @@ _STATUSES = (
         states.c.updated_at.label("fitted_at"),
         jobs.is_parked.label("parked"),
         jobs.is_leased.label("leased"),
-        *tables.jobs.c["wanted", "error"],
+        *tables.jobs.c["wanted", "error", "paused", "compiling"],
         _SOURCE.c.name.label("source"),
         func.coalesce(_UNCOPIED, 0).label("n_uncopied"),
         func.coalesce(_SOURCE.c.n_buffered, 0).label("n_source_buffered"),
@@ -319,11 +326,7 @@ def model_key(tx: Transaction, name: str) -> ModelKey:
     row = tx.execute(_MODEL_KEY, {"key": name}).first()
     if row is None:
         raise missing(name)
-    return ModelKey(*row)
-
-
-def name_of(tx: Transaction, stream_id: int) -> str | None:
-    return tx.scalar(select(streams.c.name).where(streams.c.id == stream_id))
+    return ModelKey._make(row)
 
 
 def model(tx: Transaction, stream_id: int) -> Document:

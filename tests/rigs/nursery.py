@@ -14,6 +14,7 @@ import threading
 import traceback
 from contextlib import suppress
 from importlib import import_module
+from multiprocessing import forkserver
 from pathlib import Path
 
 from tests.rigs import sequences
@@ -26,7 +27,7 @@ ONE_THREAD = dict.fromkeys(["REMSTREAM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS
 
 class Nursery:
     def __init__(self, definitions):
-        """It first fits streams of these definitions, to load their kernels."""
+        """It first fits streams of these definitions, to compile their kernels."""
         self._lock = threading.Lock()
         self._process = subprocess.Popen(
             [sys.executable, "-m", __name__, json.dumps(definitions)],
@@ -95,6 +96,9 @@ def _serve():
         import_module(name)
     for definition in json.loads(sys.argv[1]):
         sequences.library_estimates(definition, list(sequences.events(300).batches(100)))
+    # All workers fork their fits from one server, as starting its own would take each a second.
+    forkserver.ensure_running()
+    forkserver._forkserver.ensure_running = lambda: None
     gc.freeze()
     children = set()
     for line in sys.stdin:

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 import pytest
 
 from remstream import Model
-from remstream.progress import silent
 from remstream.reading import read_events
 from remstream_service.documents import Documents
 from remstream_service.exports import event_rows
@@ -15,7 +14,7 @@ from remstream_store.messages import Partition
 from remstream_workers import batcher
 from remstream_workers.corrections.requests import Request
 from remstream_workers.decoding import Message
-from remstream_workers.fitter import Fitter
+from remstream_workers.fitter import Fitter, copy, needs_copy
 from remstream_workers.inbox import Inbox
 from remstream_workers.worker import Worker
 from tests.rigs.processes import eventually
@@ -68,7 +67,10 @@ def fit_all(intake, fitter=None):
     """Takes turns in this thread until no work is left."""
     fitter = fitter or Fitter(intake.database, intake.models)
     while job := claim(intake.database):
-        fitter(job, silent)
+        if needs_copy(status(intake, job.stream_id)):
+            copy(intake.database, intake.models, job)
+        else:
+            fitter(job)
 
 
 def logged(intake, name="s"):
@@ -121,8 +123,8 @@ def claim(database, worker="w", kind=jobs.FIT, seconds=60):
 
 
 @contextmanager
-def working(database):
-    worker = Worker(database)
+def working(database, **options):
+    worker = Worker(database, **options)
     worker.start()
     try:
         yield worker

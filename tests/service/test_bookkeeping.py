@@ -1,7 +1,10 @@
 """Leases, pauses, counts and times, where a slip would leave every estimate as it is."""
 
+import pytest
+
 from remstream.reading import read_events
 from remstream_store import jobs
+from remstream_store.errors import OvertakenError
 from remstream_workers.inbox import Inbox
 from tests.service.support import add_batches, claim, create, status, times
 from tests.service.test_inbox import polled
@@ -19,7 +22,9 @@ def test_a_worker_that_lost_its_lease_can_neither_release_nor_park_the_job(intak
     with intake.database.write() as tx:
         jobs.release(tx, stalled)
         assert not jobs.fail(tx, stalled, "too late", for_good=True)
-        assert jobs.lost(tx, [stalled, successor]) == [stalled]
+        jobs.require_held(tx, successor)
+        with pytest.raises(OvertakenError):
+            jobs.require_held(tx, stalled)
     assert claim(intake.database, "third") is None
 
 

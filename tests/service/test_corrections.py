@@ -7,7 +7,6 @@ import pytest
 from sqlalchemy import text
 
 from remstream.errors import InputError
-from remstream.progress import silent
 from remstream.reading import parse_time
 from remstream_store import jobs, log, tables
 from remstream_store.errors import ConflictError, NotFoundError, OvertakenError
@@ -127,10 +126,10 @@ def test_the_old_estimates_are_served_until_the_new_are_ready(intake, monkeypatc
         assert read.corrections("s")["corrections"][0]["status"] == "running"
         with pytest.raises(ConflictError, match="after a correction"):
             states.current(intake.database, intake.models, "s")
-        Fitter(intake.database, Models())(claim(intake.database), silent)  # each a new process
+        Fitter(intake.database, Models())(claim(intake.database))  # each a new process
     assert read.estimates("s")["n_events"] == 200
     correct(intake, add=BATCHES[3])
-    Fitter(intake.database, Models())(claim(intake.database), silent)
+    Fitter(intake.database, Models())(claim(intake.database))
     correct(intake, add=BATCHES[0])  # during the rebuild for the one before
     filled(intake, "twin", [BATCHES[0] + BATCHES[1], *BATCHES[2:]])
     fit_all(intake)
@@ -142,23 +141,21 @@ def test_the_old_estimates_are_served_until_the_new_are_ready(intake, monkeypatc
     ]
 
 
-def test_work_on_the_uncorrected_events_is_discarded(intake):
+def test_work_on_the_uncorrected_events_is_discarded(intake, monkeypatch):
     filled(intake, "s", BATCHES)
     intake.refit("s")
 
-    def correcting(label, done, total):
-        if not status(intake).n_corrections:
-            correct(intake, batch=1)
-
-    with pytest.raises(OvertakenError):
-        Fitter(intake.database, Models())(claim(intake.database), correcting)
+    served = states.served
+    with monkeypatch.context() as patch, pytest.raises(OvertakenError):
+        patch.setattr(states, "served", lambda stream: correct(intake, batch=1) and served(stream))
+        Fitter(intake.database, Models())(claim(intake.database))
     with pytest.raises(NotFoundError, match="no refit"):
         documents(intake).latest_refit("s")
     assert claim(intake.database, kind=jobs.REFIT) is None
     filled(intake, "twin", BATCHES[1:])
     assert_same_streams(intake, "s", "twin")
     intake.refit("s")
-    refitter.refit(intake.database, Models(), claim(intake.database, kind=jobs.REFIT), silent)
+    refitter.refit(intake.database, Models(), claim(intake.database, kind=jobs.REFIT))
     correct(intake, add=[LATE | {"time": 10**4}])
     download = documents(intake).events("s")
     correct(intake, batch=1)

@@ -7,7 +7,6 @@ from itertools import pairwise
 import pytest
 
 from remstream.errors import InputError
-from remstream.progress import silent
 from remstream_service.cli import main
 from remstream_service.exports import event_rows
 from remstream_store import jobs, messages
@@ -146,7 +145,7 @@ def test_a_backlog_pauses_only_its_partition_until_a_worker_catches_up(intake, b
 
         def drained():
             if job := claim(intake.database):
-                Fitter(intake.database, Models())(job, silent)
+                Fitter(intake.database, Models())(job)
             return status(intake).n_events == 500
 
         eventually(drained)

@@ -135,7 +135,7 @@ def test_a_postgresql_that_takes_no_writes_is_not_ready(postgres):
 def test_cores_and_streams_at_once_are_set_apart(flags, variables, fitters, monkeypatch, caplog):
     started = []
     monkeypatch.setattr("remstream_service.logs.configure", lambda *_: None)
-    monkeypatch.setattr(processes, "work", lambda database, count, file: started.append(count))
+    monkeypatch.setattr(processes, "work", lambda database, count, *_: started.append(count))
     monkeypatch.setattr(os, "environ", environment(**variables))
     with pytest.raises(SystemExit, match="0"):
         main(["worker", *flags])

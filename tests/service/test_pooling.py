@@ -7,7 +7,6 @@ from contextlib import closing
 import pytest
 
 import remstream
-from remstream.progress import silent
 from remstream.reading import read_events
 from remstream_store.database import Database
 from remstream_workers.caches import Models
@@ -48,7 +47,7 @@ def test_exact_pooling_shows_a_batch_at_once_and_then_catches_up(intake):
     for batch in DRIFTING[1:]:
         send(intake, batch, route="batches")
     while read.estimates("s")["n_events"] < 450:
-        Fitter(intake.database, Models())(claim(intake.database), silent)
+        Fitter(intake.database, Models())(claim(intake.database))
     assert read.status("s")["waiting_for"] == "catching_up"
     assert read.outcome("s", 2).estimates and not read.outcome("s", 3).estimates
     fit_all(intake)

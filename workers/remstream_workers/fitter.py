@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.documents import Document
-from remstream.progress import Progress
 from remstream.streaming.stream import Stream
 from remstream_store import fits, jobs, log, saved, streams
-from remstream_store.database import Database
+from remstream_store.database import Database, Transaction
 from remstream_store.heartbeat import long_write
 from remstream_workers import derived, states
 from remstream_workers.caches import Cache, Models
@@ -33,19 +32,54 @@ class Work(NamedTuple):
     loaded: states.Loaded | None  # None if there is nothing to fit
 
 
+class _Change(NamedTuple):
+    """All that a turn writes."""
+
+    job: jobs.Job
+    done: int
+    status: streams.Status
+    turn: fits.Turn
+    pieces_before: saved.Pieces
+    pieces: saved.Pieces
+    snapshot: saved.Snapshot
+    snapshot_pieces: saved.Pieces | None  # None unless the snapshot is new
+
+    def store(self, tx: Transaction) -> None:
+        fits.commit(tx, self.status, self.turn)
+        saved.write_changes(tx, self.status.id, self.pieces_before, self.pieces)
+        if self.snapshot_pieces is not None:
+            saved.write_snapshot(tx, self.status.id, self.snapshot, self.snapshot_pieces)
+        jobs.end_turn(tx, self.job, self.done)
+
+
+def needs_copy(stream: streams.Status) -> bool:
+    """Whether it is a derived stream that has fitted all it has, and its source has more."""
+    return bool(stream.n_uncopied) and stream.caught_up and stream.n_worked == stream.n_closed
+
+
+def copy(database: Database, models: Models, job: jobs.Job) -> None:
+    """A turn that gives a derived stream more of its source's events."""
+    with long_write(database) as tx:
+        stream = streams.lock_by_id(tx, job.stream_id)
+        derived.copy_page(tx, stream, models.of(tx, stream))
+        streams.save(tx, stream)
+        jobs.end_turn(tx, job)
+
+
 class Fitter:
     def __init__(self, database: Database, models: Models) -> None:
         self._database = database
         self._models = models
         self._streams: Cache[states.Loaded] = Cache(STREAM_BUDGET)
 
-    def __call__(self, job: jobs.Job, progress: Progress) -> None:
+    def __call__(self, job: jobs.Job) -> None:
         status, batches, loaded = self._load(job)
         if loaded is None:
-            self._copy_or_rest(job, status)
+            done = 0 if status.n_uncopied else status.wanted
+            self._database.commit(partial(jobs.end_turn, job=job, done=done))
             return
         stream, started = loaded.stream, time.monotonic()
-        results, restated = _update(status, stream, batches, progress)
+        results, restated = _update(status, stream, batches)
         seconds = time.monotonic() - started
         batch = status.n_worked + len(results)
         is_finished = stream.caught_up and batch == status.n_closed and not status.n_uncopied
@@ -70,21 +104,12 @@ class Fitter:
             if not batches and status.caught_up and not ends_rebuild:
                 return Work(status, [], None)
             model = self._models.of(tx, status)
-            loaded = self._streams.take(status.id, (status.model_version, status.version))
+            loaded = self._streams.take(status.id, _key(status, status.version))
             if loaded is not None:
                 loaded.stream.past = partial(log.between, self._database, status)
                 return Work(status, batches, loaded)
             stored = states.read(tx, status.id)
         return Work(status, batches, states.load(self._database, status, model, stored))
-
-    def _copy_or_rest(self, job: jobs.Job, status: streams.Status) -> None:
-        """A derived stream that has fitted all it has gets more of its source's events."""
-        with long_write(self._database) as tx:
-            if status.n_uncopied:
-                stream = streams.lock_by_id(tx, status.id)
-                derived.copy_page(tx, stream, self._models.of(tx, stream))
-                streams.save(tx, stream)
-            jobs.end_turn(tx, job, 0 if status.n_uncopied else status.wanted)
 
     def _commit(
         self,
@@ -101,20 +126,20 @@ class Fitter:
         if has_moved and loaded.is_snapshot_due(batch):
             content = {**pieces, states.HISTORY: stream.snapshot()}
             snapshot = saved.Snapshot(batch, stream.n_events, sum(map(len, content.values())))
-        with self._database.write() as tx:
-            fits.commit(tx, status, turn)
-            saved.write_changes(tx, status.id, loaded.pieces, pieces)
-            if content is not None:
-                saved.write_snapshot(tx, status.id, snapshot, content)
-            jobs.end_turn(tx, job, done)
+        change = _Change(job, done, status, turn, loaded.pieces, pieces, snapshot, content)
+        self._database.commit(change.store)
         # Only now is the stream in memory the same as the stored one.
         after = states.Loaded(stream, pieces, snapshot, loaded.needs_snapshot and not has_moved)
-        version = (status.model_version, status.version + 1)
+        version = _key(status, status.version + 1)
         self._streams.put(status.id, version, after, STREAM_OVERHEAD + after.n_bytes)
 
 
+def _key(status: streams.Status, version: int) -> tuple[float, int, int]:
+    return status.server_start, status.model_version, version
+
+
 def _update(
-    status: streams.Status, stream: Stream, batches: list[log.Batch], progress: Progress
+    status: streams.Status, stream: Stream, batches: list[log.Batch]
 ) -> tuple[list[fits.Result], Mapping[str, Document]]:
     """The new results, and the estimates that catching up gave the batch before them.
 
@@ -127,14 +152,14 @@ def _update(
     while not stream.caught_up or len(results) < len(batches):
         try:
             if stream.caught_up:
-                results.append(_pool(stream, batches[len(results)], progress))
+                results.append(_pool(stream, batches[len(results)]))
                 if results[-1].batch == status.n_closed:
                     break
             elif results:
-                for side, changes in _catch_up(stream, progress).items():
+                for side, changes in _catch_up(stream).items():
                     vars(results[-1].sides[side]).update(changes)
             else:
-                restated = _catch_up(stream, progress)
+                restated = _catch_up(stream)
         except Exception:
             if not results and not restated:
                 raise
@@ -144,15 +169,15 @@ def _update(
     return results, restated
 
 
-def _pool(stream: Stream, batch: log.Batch, progress: Progress) -> fits.Result:
+def _pool(stream: Stream, batch: log.Batch) -> fits.Result:
     provisional = batch.closed_by == log.CLOCK
-    sides = stream.update(batch.events, progress, catch_up=False, provisional=provisional)
+    sides = stream.update(batch.events, catch_up=False, provisional=provisional)
     return fits.Result(batch.batch, batch.total_events, sides)
 
 
-def _catch_up(stream: Stream, progress: Progress) -> dict[str, Document]:
+def _catch_up(stream: Stream) -> dict[str, Document]:
     """Takes one step. Returns, by side, the new values for the last batch's `BatchEstimates`."""
-    stream.catch_up(progress, steps=1)
+    stream.catch_up(steps=1)
     return {
         side: {"pooled": np.array([estimates.estimate, estimates.se]), "df": estimates.df}
         for side, estimates in stream.estimates().sides.items()

@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from remstream.documents import Document, by_side
 from remstream.errors import EstimationError, InputError
 from remstream.estimation.quadratic import NetworkLikelihood
 from remstream.model.model import Model
-from remstream.progress import Progress
 from remstream_store import fits, groups, jobs, streams
 from remstream_store.database import Database
 from remstream_store.errors import ConflictError
@@ -22,7 +22,7 @@ SEED = 0  # so that the same batches give the same answer, whichever worker comp
 logger = logging.getLogger(__name__)
 
 
-def fit_group(database: Database, models: Models, job: jobs.Job, progress: Progress) -> None:
+def fit_group(database: Database, models: Models, job: jobs.Job) -> None:
     with database.read() as tx:
         start = groups.of_job(tx, job.id)
         members = streams.statuses(tx, group=start.group_name)
@@ -35,14 +35,13 @@ def fit_group(database: Database, models: Models, job: jobs.Job, progress: Progr
         try:
             require_two(members)
             _require_one_model(own_models)
-            document = _pool(own_models, known, estimates, start.options, progress)
+            document = _pool(own_models, known, estimates, start.options)
             batches = {member.name: member.n_batches for member in members}
             outcome = {"document": document | {"batches": batches}}
         except (ConflictError, InputError, EstimationError) as error:
             outcome = {"error": str(error)}
         logger.info("fitted group", extra={"group": start.group_name, "streams": len(members)})
-    with database.write() as tx:
-        groups.commit(tx, job, start, basis, outcome)
+    database.commit(partial(groups.commit, job=job, start=start, basis=basis, outcome=outcome))
 
 
 def require_two(members: Sequence[streams.Status]) -> None:
@@ -76,7 +75,6 @@ def _pool(
     known: Mapping[str, Document | None],
     estimates: Mapping[str, Document],
     options: Document,
-    progress: Progress,
 ) -> Document:
     from remstream.multilevel import pool_networks
     from remstream.multilevel.meta_analysis import note_data
@@ -95,7 +93,6 @@ def _pool(
             method=options["method"],
             random=random,
             seed=SEED,
-            progress=progress,
         )
         result.sample = min(filter(None, (models[name].sample for name in networks)), default=None)
         note_data(result, [estimates[name][side].get("data") for name in networks])

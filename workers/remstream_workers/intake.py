@@ -178,6 +178,11 @@ class Intake:
         with self.database.write() as tx:
             jobs.retry(tx, jobs.of(streams.lock(tx, name).id, jobs.FIT))
 
+    def pause(self, name: str, paused: bool = True) -> None:
+        with self.database.write() as tx:
+            jobs.pause(tx, streams.lock(tx, name).id, paused)
+        logger.info("paused" if paused else "resumed", extra={"stream": name})
+
     def _correct(
         self,
         name: str,
@@ -239,7 +244,7 @@ class Intake:
             )
 
     def _require_room(self, stream: streams.Status) -> None:
-        if stream.queued >= self.max_backlog:
+        if stream.queued >= self.max_backlog and not stream.paused:
             remedy = "It is parked: see its status." if stream.parked else "Try again shortly."
             raise BacklogError(
                 f"The stream {stream.name!r} has {stream.queued:,} events waiting for a worker, "

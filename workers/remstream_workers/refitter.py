@@ -3,13 +3,13 @@
 import logging
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from remstream.documents import Document
 from remstream.events import Events
-from remstream.progress import Progress
 from remstream_store import jobs, log, refits, streams
-from remstream_store.database import Database
+from remstream_store.database import Database, Transaction
 from remstream_workers.caches import Models
 from remstream_workers.states import documents
 
@@ -19,7 +19,7 @@ REPORT_SECONDS = 0.5
 logger = logging.getLogger(__name__)
 
 
-def refit(database: Database, models: Models, job: jobs.Job, progress: Progress) -> None:
+def refit(database: Database, models: Models, job: jobs.Job) -> None:
     from remstream.estimation.mle import fit_chunks
 
     with database.read() as tx:
@@ -34,16 +34,10 @@ def refit(database: Database, models: Models, job: jobs.Job, progress: Progress)
             yield from page.batches(CHUNK_EVENTS)
 
     def write(done: int | None = None, **changes: Any) -> None:
-        with database.write() as tx:
-            refits.change(tx, stream.id, wanted.number, **changes)
-            if done is not None:
-                jobs.end_turn(tx, job, done)
-            elif "checkpoint" in changes:
-                jobs.advance(tx, job)
+        database.commit(partial(_store, job, wanted.number, done, changes))
 
     def report(label: str, done: float, total: float | None) -> None:
         nonlocal reported
-        progress(label, done, total)
         if time.monotonic() - reported >= REPORT_SECONDS:
             write(progress={"label": label, "done": done, "total": wanted.n_events})
             reported = time.monotonic()
@@ -64,3 +58,13 @@ def refit(database: Database, models: Models, job: jobs.Job, progress: Progress)
     finished = {"label": "Done", "done": wanted.n_events, "total": wanted.n_events}
     write(wanted.number, estimates=documents(result), progress=finished, checkpoint=None, tail=None)
     logger.info("refitted", extra={"stream": stream.name, "events": wanted.n_events})
+
+
+def _store(
+    job: jobs.Job, number: int, done: int | None, changes: Document, tx: Transaction
+) -> None:
+    refits.change(tx, job.stream_id, number, **changes)
+    if done is not None:
+        jobs.end_turn(tx, job, done)
+    elif "checkpoint" in changes:
+        jobs.advance(tx, job)

@@ -115,7 +115,7 @@ async def answer(
     documents: Documents = request.app.state.documents
 
     def is_final(outcome: Outcome) -> bool:
-        return outcome.estimates is not None or outcome.is_parked
+        return outcome.estimates is not None or outcome.is_halted
 
     if waiting.wait:
         look = partial(documents.outcome, name, receipt["batch"])
@@ -133,7 +133,7 @@ async def answer(
                     side["warnings"] += receipt["warnings"]
                 return Json(outcome.estimates)
             why = outcome.reason
-            if not outcome.is_parked:
+            if not outcome.is_halted:
                 why = f"The batch was not pooled in time, but will be. {why}"
         except (UnavailableError, NotFoundError):
             # The events are stored, so this must not look like a refusal.

@@ -52,9 +52,10 @@ AnyEstimates = Estimates | dict[Literal["sender", "receiver"], Estimates]
 
 class Status(BaseModel):
     name: str
-    state: Literal["empty", "waiting", "fitting", "current", "parked"]
+    state: Literal["empty", "waiting", "fitting", "current", "parked", "paused"]
     waiting_for: (
-        Literal["events", "source", "worker", "fit", "catching_up", "correction", "retry"] | None
+        Literal["events", "source", "worker", "fit", "catching_up", "correction", "retry", "resume"]
+        | None
     )
     reason: str | None
     group: str | None
@@ -64,6 +65,7 @@ class Status(BaseModel):
     n_fitted: int = Field(description="Events fitted; after a correction, fitted again.")
     backlog: int = Field(description="Events not yet fitted.")
     n_rejected: int
+    tally: dict[str, int] = Field(description="Records skipped, or without their weight, by kind.")
     n_marked: int = Field(description="Batches without an estimate of their own.")
     newest: float | str | None = Field(description="The time of the newest event.")
     n_corrections: int

@@ -90,6 +90,19 @@ def retry_parked_stream(name: Name, intake: Writer, documents: Reader) -> Json:
     return Json(documents.status(name), 202)
 
 
+@router.post("/{name}/pause", response_model=shapes.Status)
+def pause_stream(name: Name, intake: Writer, documents: Reader) -> Json:
+    """Stops its fits. It goes on taking events, without a limit on its backlog."""
+    intake.pause(name)
+    return Json(documents.status(name))
+
+
+@router.post("/{name}/resume", response_model=shapes.Status)
+def resume_stream(name: Name, intake: Writer, documents: Reader) -> Json:
+    intake.pause(name, paused=False)
+    return Json(documents.status(name))
+
+
 def _amendment(table: str, read: Callable[..., Any]) -> Callable[..., Any]:
     async def amend(
         request: Request,

@@ -175,6 +175,8 @@ def _estimates(remote: "Remote") -> "Document":
             progress("Waiting for a worker to fit the events", status["n_fitted"], total)
             time.sleep(POLL_SECONDS)
             status = remote.call("GET", "?tables=false")
-    if status["state"] == "parked":
-        raise SendError(f"The change is stored, but the stream is parked. {status['reason']}")
+    if status["state"] in ("parked", "paused"):
+        raise SendError(
+            "The change is stored, but the stream is {state}. {reason}".format(**status)
+        )
     return remote.call("GET", "/estimates")

@@ -18,6 +18,7 @@ from remstream_service.cli.serving import (
     HealthFileFlag,
     KafkaFlags,
     MaxBacklogFlag,
+    MemoryBudgetFlag,
     ProcessFlags,
     checked_token,
     setting,
@@ -53,6 +54,7 @@ def serve(
         ),
     ] = None,
     max_backlog: MaxBacklogFlag = MAX_BACKLOG,
+    memory_budget: MemoryBudgetFlag = None,
     *,
     process: ProcessFlags,
 ) -> None:
@@ -70,7 +72,7 @@ def serve(
         raise InputError("The read token equals the write token, so it would write. Change one.")
     intake = Intake(process.start(), max_backlog)
     with processes.listen(host, port, anywhere=access.has_tokens or no_auth) as listener:
-        processes.serve(listener, intake, access, workers, demo)
+        processes.serve(listener, intake, access, workers, memory_budget, demo)
 
 
 @commands.command()
@@ -88,6 +90,7 @@ def worker(
             max=64,
         ),
     ] = None,
+    memory_budget: MemoryBudgetFlag = None,
     health_file: HealthFileFlag = None,
     *,
     process: ProcessFlags,
@@ -101,7 +104,7 @@ def worker(
             "REMSTREAM_THREADS sets the cores that a fit uses; to fit several streams at once, "
             "set REMSTREAM_FITTERS"
         )
-    processes.work(database, fitters or 1, health_file)
+    processes.work(database, fitters or 1, memory_budget, health_file)
 
 
 @commands.command()

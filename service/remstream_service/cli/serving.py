@@ -23,6 +23,10 @@ DatabaseFlag = Annotated[
 MaxBacklogFlag = Annotated[
     int, setting("max-backlog", "N", "Take no more from N unfitted events in a stream.", min=1)
 ]
+MemoryBudgetFlag = Annotated[
+    int | None,
+    setting("memory-budget", "MIB", "For all fits together. Default: 2/3 of the memory.", min=256),
+]
 HealthFileFlag = Annotated[
     Path | None, setting("health-file", "FILE", "Touched every few seconds while all is well.")
 ]

@@ -54,7 +54,7 @@ class BackPressure:
                 logger.info("resumed", extra=partition._asdict())
 
     def _overfull(self, names: Iterable[str]) -> set[str]:
-        """A parked stream never counts: it would stop its partition's other streams for good."""
+        """A halted stream never counts: it would stop its partition's other streams for good."""
         with self._database.read() as tx:
             found = streams.statuses(tx, names=list(names))
-        return {s.name for s in found if s.queued >= self._max_backlog and not s.parked}
+        return {s.name for s in found if s.queued >= self._max_backlog and not s.halted}
