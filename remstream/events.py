@@ -77,6 +77,10 @@ class Events:
     headings: Mapping[str, str] = field(default_factory=dict)  # of the columns taken, by role
     unused: tuple[str, ...] = ()  # the other headings
     network_kind: str | None = None  # "undirected" or "two-mode", if the source says so
+    # Options that nobody gave and that made a difference, with the values that the reader took.
+    assumed: Mapping[str, Any] = field(default_factory=dict)
+    # Options that `Model.read` carries out, since they depend on the model.
+    deferred: Mapping[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -88,6 +92,13 @@ class Events:
     def columns(self) -> dict[str, np.ndarray]:
         """Those of COLUMNS that these events have."""
         return {name: values for name in COLUMNS if (values := getattr(self, name)) is not None}
+
+    @property
+    def is_stop(self) -> np.ndarray:
+        """Which rows only stop the running event of their dyad. They alone have no length."""
+        if self.end is None:
+            return np.zeros(len(self), bool)
+        return (self.end == self.time) & (self.end_remainder == self.remainder)
 
     def moment(self, index: int) -> Moment:
         return Moment(float(self.time[index]), float(self.remainder[index]), self.dated)

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from remstream.errors import InputError, TooLargeError
 from remstream.limits import MAX_ACTORS
 from remstream.reading.formats import row_names, sources
 from remstream.reading.options import Limits, ReadOptions
-from remstream.reading.raw_table import BadValue, RawTable, cells, is_missing
+from remstream.reading.raw_table import BadValue, RawTable, cells, is_missing, without
 from remstream.reading.roles import (
     TIME,
     AnyTable,
@@ -52,6 +51,8 @@ class Records(list[Record]):
         self.derived: dict[str, str] = {}  # roles that an attribute fills: "time" from "timestamp"
         self.matrix: str | None = None  # the attribute, if the source was a matrix
         self.drop_incomplete = False  # whether actors who lack an attribute may be dropped
+        self.fill_missing: str | None = None  # or how it is filled in
+        self.is_naive = False  # whether its times named no zone, and were taken as UTC
 
 
 class SavedRecords(list[Record]):
@@ -66,8 +67,9 @@ def read_actors(source: Any, **options: Any) -> Records:
     source : path, bytes, file, frame, or list of dicts or names
     **options
         Those of `ReadOptions`, and `limits` and `content_type`. With `drop_incomplete`, a model
-        drops the actors who lack an attribute that it uses, and their events. `warn` is called
-        with each warning, in place of Python's `warnings.warn`.
+        drops the actors who lack an attribute that it uses, and their events; with
+        `fill_missing`, it fills that attribute in. `warn` is called with each warning, in place of
+        Python's `warnings.warn`.
 
     Returns
     -------
@@ -129,6 +131,11 @@ def _read(
     with sources.naming(source):
         opened = sources.opened(source, options, limits, content_type)
         table, matrix = _load(opened, kind, _matrix_name(source))
+        if records.is_naive and options.timezone:  # read again, now that the zone is known
+            for role in table.columns.keys() & UNBOUNDED.keys():
+                table.columns[role] = [
+                    t and str(t).removesuffix("+00:00") for t in table.columns[role]
+                ]
         is_saved = isinstance(source, SavedRecords)
         derived = {} if is_saved else _derive_roles(table, kind, options, events)
         columns = _columns(table, kind, derived, options, events)
@@ -146,6 +153,8 @@ def _read(
     records.derived = records.derived | derived
     records.matrix = records.matrix or matrix
     records.drop_incomplete |= options.drop_incomplete
+    records.fill_missing = options.fill_missing or records.fill_missing
+    records.is_naive = not options.timezone and (records.is_naive or "timezone" in table.assumed)
     return records
 
 
@@ -213,7 +222,7 @@ def _derive_roles(
 
 def _may_be_times(column: Any, options: ReadOptions, events: ReadOptions) -> bool:
     """Whether its first value is a time, though perhaps an unclear one."""
-    first = _first(_without(column, UNBOUNDED["entry"] + UNBOUNDED["exit"]))
+    first = _first(without(column, UNBOUNDED["entry"] + UNBOUNDED["exit"]))
     if first is None:
         return _first(column) is not None
     try:
@@ -247,29 +256,19 @@ def _columns(
         elif role in kind.roles or role in derived:
             columns[role] = _moments(table, role, options, events.date_format)
     for role, heading in derived.items():  # as an attribute, Inf would be an error
-        table.columns[heading] = _without(table.columns[heading], UNBOUNDED[role])
+        table.columns[heading] = without(table.columns[heading], UNBOUNDED[role])
     return {
         role: columns[role] if role in columns else read_attribute(table, role, options)
         for role in table.columns
     }
 
 
-def _without(column: Any, words: tuple[str, ...]) -> Any:
-    """The column with None for these words, or for the numbers that they spell."""
-    if not isinstance(column, list) and column.dtype.is_temporal():
-        return column
-    return [
-        None if isinstance(v, str | Real) and str(v).strip().lower() in words else v
-        for v in cells(column)
-    ]
-
-
 def _moments(
     table: RawTable, role: str, options: ReadOptions, events_format: str | None
 ) -> list[Any]:
     """Times as JSON holds them, spelled so that they read back as the same moments."""
-    column = table.columns[role] = _without(table.columns[role], UNBOUNDED[role])
-    nonzero = _without(column, ("0", "0.0"))
+    column = table.columns[role] = without(table.columns[role], UNBOUNDED[role])
+    nonzero = without(column, ("0", "0.0"))
     first = _first(nonzero)
     if events_format and _is_date(first, replace(options, date_format=events_format)):
         options = replace(options, date_format=events_format)

@@ -7,15 +7,19 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from remstream.errors import InputError
 from remstream.events import Events
 from remstream.reading.options import option
 from remstream.reading.raw_table import listed, shown
-from remstream.reading.roles import folded
+from remstream.reading.roles import END, folded
+from remstream.reading.values.instants import NANOSECONDS
 from remstream.reading.values.names import as_number
 
+ENOUGH_TO_JUDGE = 10  # events or dyads; fewer show any pattern by chance
 INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff\xad]")
 DIGIT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?")
-ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
+ROUNDED = re.compile(r"\d([.,]\d+)?[Ee]\+\d\d|\d{17,}\.0")
+ADDRESS = re.compile(r"<([^<>@]*+@[^<>]*+)>")
 NO_MARKS = str.maketrans("", "", string.punctuation + " \t")
 ODD_NUMBER = re.compile(r"^(?!0$|[1-9][0-9]*$)[+\-.,\d]", re.MULTILINE)  # or a name that starts so
 LIST_MARK = re.compile(r"[;|,/+&: \[]")
@@ -24,13 +28,16 @@ MISSING_MARKS = (
     *("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N"),
     *(".", "-", "?", "-99", "-999", "-9999"),
 )
+AS_INSTANTS = (
+    f"Events are taken as instants. To model their ends too, give {option('end_formula')}."
+)
 # Columns of events that other tools use, and what to do about each.
 MEANT_FOR_THE_MODEL = {
     r"b?cc|(receiver|recipient|target|to)\d+": "If it holds further receivers, list them all in "
     f"one cell and set {option('receiver_separator')}.",
     r"count|n|freq|frequency|strength|w|edgeweight|eventweight|increment": "Every event has the "
     f"weight 1. To weigh them by it, set {option('weight_column')}.",
-    r"duration|terminus|end|endtime|timeend": "Events are taken as instants, without a duration.",
+    "|".join([*END, "duration"]): AS_INSTANTS,
     r"network|networkid": "All events are taken as one network. To tell several apart, use "
     "fit_multilevel (remstream multilevel --by COLUMN).",
 }
@@ -41,9 +48,15 @@ def about_names(names: Sequence[str]) -> list[str]:
     lines = "\n".join(names)
     warnings = []
     if not lines.isascii() or len(set(lines.lower().translate(NO_MARKS).split("\n"))) < len(names):
-        warnings += _lookalikes(names)
+        warnings += lookalikes(names, "names")
     if ODD_NUMBER.search(lines):
         warnings += _number_spellings(names) + _rounded(names)
+    found = ADDRESS.findall(lines.lower())
+    if found and not len(set(found)) == len(found) == len(names):
+        warnings.append(
+            "Names are mail headers, but do not each hold an address of their own. To tell actors "
+            f"apart by address, set {option('mail_addresses')}."
+        )
     return warnings
 
 
@@ -75,14 +88,14 @@ def _without_punctuation(name: str) -> str:
     return "".join(c for c in plain if unicodedata.category(c)[0] not in "PZ" and c not in "<>")
 
 
-def _lookalikes(names: Sequence[str]) -> list[str]:
-    """Names that are probably one actor, but are kept apart."""
+def lookalikes(names: Sequence[str], kind: str) -> list[str]:
+    """Actors' names or event types that are probably one, but are kept apart."""
     groups = _groups(names, _without_punctuation)
     by_case = _groups((name for group in groups for name in group), _plain)
     # The same marks in other places make a code, as with the paint marks G_R_ and GR__ of ants.
     by_punctuation = [g for g in groups if len({"".join(sorted(_plain(n))) for n in g}) > 1]
     return [
-        f"Some names differ only in {what}, and count as different actors: {_examples(alike)}."
+        f"Some {kind} differ only in {what}, and count as different: {_examples(alike)}."
         for what, alike in (
             ("letter case, spacing or Unicode form", by_case),
             ("punctuation", by_punctuation),
@@ -92,7 +105,7 @@ def _lookalikes(names: Sequence[str]) -> list[str]:
 
 
 def alike_but_for_case(labels: Sequence[str], what: str) -> list[str]:
-    """Event types, or an attribute's categories, that are probably one."""
+    """An attribute's categories that are probably one. Punctuation counts: B- is not B."""
     if groups := _groups(labels, _plain):
         return [
             f"Some {what} differ only in letter case, spacing or Unicode form, and count as "
@@ -115,10 +128,13 @@ def _number_spellings(names: Sequence[str]) -> list[str]:
 
 def _rounded(names: Sequence[str]) -> list[str]:
     if name := next(filter(ROUNDED.fullmatch, names), None):
-        return [
-            f"The name {shown(name)} looks like a long number that a spreadsheet has rounded, "
-            "which can merge actors. Export the names as text."
-        ]
+        text = (
+            f"The name {shown(name)} looks like a long number that a spreadsheet or a float has "
+            "rounded, which can merge or split actors. Export the names as text."
+        )
+        if any(each.isdecimal() and int(each[:20]) > 2**53 for each in names):
+            raise InputError(text)  # beside ids that kept their digits, it is surely split
+        return [text]
     return []
 
 
@@ -170,7 +186,7 @@ def lists(events: Events) -> list[str]:
 
 def numbers_like_dates(times: np.ndarray, called_date: bool) -> list[str]:
     sample = times[:: max(1, len(times) // 100)].tolist()
-    if len(sample) < (1 if called_date else 10):  # a few numbers can look like anything
+    if len(sample) < (1 if called_date else ENOUGH_TO_JUDGE):
         return []
     if all(DIGIT_DATE.fullmatch(f"{time:.15g}") for time in sample):
         remedy = f"If they are dates, set {option('date_format')}, for example to %Y%m%d."
@@ -178,9 +194,20 @@ def numbers_like_dates(times: np.ndarray, called_date: bool) -> list[str]:
         called_date or not all(time.is_integer() for time in sample)
     ):
         remedy = "If they are a spreadsheet's day numbers, format the column as dates."
+    elif (unit := unix_unit(times)) not in (None, "s"):
+        remedy = (
+            f"They look like Unix time in {unit}. Set {option('unix_time', str(unit))}, or rates "
+            "and lengths such as '7d' are off by a factor of 1,000 or more."
+        )
     else:
         return []
     return [f"Times such as {sample[0]:.15g} are read as plain numbers. {remedy}"]
+
+
+def unix_unit(times: np.ndarray) -> str | None:
+    """The unit in which most of these numbers are Unix times of 1985 to 2033, if there is one."""
+    middle = np.median(np.nan_to_num(times))
+    return next((u for u, ns in NANOSECONDS.items() if 5e17 < middle * ns < 2e18), None)
 
 
 def times_within_days(times: np.ndarray, days: np.ndarray) -> list[str]:

@@ -9,7 +9,8 @@ import numpy as np
 from remstream.errors import InputError, Problem, TooLargeError
 from remstream.events import Events
 from remstream.limits import MAX_ACTORS
-from remstream.reading import data_warnings
+from remstream.reading import data_warnings, periods, selection
+from remstream.reading.ends import read_ends
 from remstream.reading.formats import sources
 from remstream.reading.options import Limits, ReadOptions, option
 from remstream.reading.raw_table import (
@@ -21,18 +22,24 @@ from remstream.reading.raw_table import (
     listed,
     shown,
 )
-from remstream.reading.roles import NO_COLUMN, event_table, folded
+from remstream.reading.roles import HEADER_SEARCH_ROWS, NO_COLUMN, Needs, event_table, folded
 from remstream.reading.values import numbers
-from remstream.reading.values.instants import Times
+from remstream.reading.values.instants import Kind, Times
 from remstream.reading.values.names import Names, distinct
-from remstream.reading.values.receivers import each_receiver
+from remstream.reading.values.receivers import addresses, each_receiver
 from remstream.reading.values.times import read_times, with_dates
 
-DIRECTION_ROWS = 1_000  # where a mark of undirected events is looked for
+DEFERRED = ("merge_within", "drop_incomplete", "drop_repeats")
 
 
 def read_events(
-    source: Any, *, self_loops: bool = False, typed: bool = False, **options: Any
+    source: Any,
+    *,
+    self_loops: bool = False,
+    typed: bool = False,
+    ends: bool = False,
+    receivers: bool = True,
+    **options: Any,
 ) -> Events:
     """Reads events and puts them in time order.
 
@@ -44,6 +51,10 @@ def read_events(
         Lets a sender and a receiver have the same name, as they may in two-mode data.
     typed : bool
         Reads the column `type` too, for a model that uses event types.
+    ends : bool
+        Reads the column `end`, `duration` or `state` too, for a model with an `end_formula`.
+    receivers : bool
+        If false, a row needs no receiver, and its sender stands in for one.
     **options
         Those of `ReadOptions`, and `limits` and `content_type` for what came over a network.
 
@@ -66,17 +77,16 @@ def read_events(
     """
     if isinstance(source, Events):
         return source.sorted()
-    return _read(source, RawTable(), None, self_loops, typed, **options)
+    needs = Needs(self_loops, typed, ends, receivers)
+    return _read(source, RawTable(), None, **needs._asdict(), **options)
 
 
-def screen_events(
-    source: Any, *, self_loops: bool = False, typed: bool = False, **options: Any
-) -> tuple[Events, list[Problem]]:
+def screen_events(source: Any, **options: Any) -> tuple[Events, list[Problem]]:
     """Reads events, and sets bad rows aside.
 
     Parameters
     ----------
-    source, self_loops, typed, **options
+    source, **options
         As for `read_events`.
 
     Returns
@@ -94,19 +104,17 @@ def screen_events(
     (1, 3, 'receiver is missing')
     """
     table = RawTable(screening=True)
-    return _read(source, table, None, self_loops, typed, **options), table.sorted_problems()
+    return _read(source, table, None, **options), table.sorted_problems()
 
 
-def read_networks(
-    source: Any, by: str, *, self_loops: bool = False, typed: bool = False, **options: Any
-) -> dict[str, Events]:
+def read_networks(source: Any, by: str, **options: Any) -> dict[str, Events]:
     """Reads the events of several networks from one table.
 
     Parameters
     ----------
     by : str
         The column that tells the networks apart.
-    source, self_loops, typed, **options
+    source, **options
         As for `read_events`.
 
     Returns
@@ -124,7 +132,7 @@ def read_networks(
     if not isinstance(by, str):
         raise InputError(f"by is {shown(by)}; expected the column that tells the networks apart.")
     table, networks = RawTable(), Names()
-    events = _read(source, table, (by, networks), self_loops, typed, **options)
+    events = _read(source, table, (by, networks), **options)
     codes = np.asarray(table.columns["network"])[np.searchsorted(table.rows, events.row)]
     order = np.argsort(codes, kind="stable")
     cuts = np.searchsorted(codes[order], np.arange(1, len(networks.positions)))
@@ -139,45 +147,60 @@ def _read(
     source: Any,
     table: RawTable,
     grouping: tuple[str, Names] | None,
-    self_loops: bool,
-    typed: bool,
     /,
     limits: Limits | None = None,
     content_type: str | None = None,
     **given: Any,
 ) -> Events:
+    needs = Needs(**{name: given.pop(name) for name in Needs._fields if name in given})
     options = ReadOptions.of(given)
     table.droppable = options.drop_incomplete
     with sources.naming(source):
         opened = sources.opened(source, options, limits, content_type)
-        sources.load(opened, table, event_table(options, grouping and grouping[0], typed))
+        sources.load(opened, table, event_table(options, grouping and grouping[0], needs))
+        selection.select_rows(table, options)
         if grouping:
             by, networks = grouping
             codes = networks.encode(distinct(table.columns["network"]), table, by)
             table.columns["network"] = codes.tolist()
-        if options.type_column and not typed:
+        if needs.typed and not options.type_column and "type" in table.headings:
+            table.assumed["type_column"] = table.headings["type"]
+        if options.type_column and not needs.typed:
             table.warn(f"The model uses no event types, so {option('type_column')} is not used.")
-        events = _events(table, options, opened.limits, self_loops)
+        events = _events(table, options, opened.limits, needs)
         if not table.screening:
             table.raise_problems()
+        warnings = _warnings(events, table, options)
     return replace(
         events,
-        warnings=tuple(_warnings(events, table, options)),
+        warnings=tuple(warnings),
         headings={role: str(h) for role, h in table.headings.items() if role != "direction"},
         unused=tuple(table.unused),
         network_kind="undirected" if _is_marked_undirected(table) else table.network_kind,
+        assumed=table.assumed,
+        deferred={name: value for name in DEFERRED if (value := getattr(options, name))},
     )
 
 
-def _events(table: RawTable, options: ReadOptions, limits: Limits, self_loops: bool) -> Events:
+def _events(table: RawTable, options: ReadOptions, limits: Limits, needs: Needs) -> Events:
     """The events of the usable rows, in time order."""
     stated_times = _times(table, options)
     n_rows = len(table.rows)
-    times = stated_times or Times(np.arange(1.0, n_rows + 1), np.zeros(n_rows), False)
-    if stated_times and not table.screening:
+    times = stated_times or Times(np.arange(1.0, n_rows + 1), np.zeros(n_rows), Kind.NUMBER)
+    ends = read_ends(table, times, options) if stated_times else None
+    if "period" in table.columns:
+        times, ends = periods.one_after_another(table, times, ends)
+    elif not table.screening:
+        periods.warn_of_restarts(table, times)
+    has_receiver = np.ones(n_rows, bool)
+    if options.receiver_from:
+        has_receiver = _take_neighbours(table, times, options.receiver_from)
+    elif "receiver" not in table.columns:
+        table.columns["receiver"] = table.columns["sender"]
+    elif stated_times and not table.screening:
         _handle_closing_row(table, stated_times, options)
     weights = _weights(table, options)
-    names, sender, receiver, owner = _actors(table, options, limits, self_loops)
+    names, sender, receiver, owner = _actors(table, options, limits, needs.self_loops)
     events = Events(
         times.time[owner],
         times.remainder[owner],
@@ -189,19 +212,40 @@ def _events(table: RawTable, options: ReadOptions, limits: Limits, self_loops: b
         times.dated,
         timed=stated_times is not None or not n_rows,
     )
+    if ends:
+        events = replace(events, end=ends.time[owner], end_remainder=ends.remainder[owner])
     if "type" in table.columns:
         types = Names()
         codes = types.encode(distinct(table.columns["type"]), table, "type")
         events = replace(events, type=codes[owner], types=list(types.positions))
-    loops = (sender == receiver) & (sender >= 0) & (not self_loops)
+    may_loop = needs.self_loops or not (needs.receivers or options.drop_self_loops)
+    loops = (sender == receiver) & (sender >= 0) & has_receiver[owner] & (not may_loop)
     if loops.any():
         _handle_self_loops(events[loops], table, options)
     if table.dropped:
         table.warn(f"Dropped {counted_rows('incomplete row', sorted(table.dropped))}.")
-    kept = table.usable()[owner] & ~loops
+    kept = (table.usable() & has_receiver)[owner] & ~loops
     if not kept.all():
         events = events[kept].compact()
-    return _with_sorted_types(events).sorted().numbered()
+    events = _with_sorted_types(events).sorted()
+    return (
+        events if table.screening else selection.without_repeats(events, table, options)
+    ).numbered()
+
+
+def _take_neighbours(table: RawTable, times: Times, side: str) -> np.ndarray:
+    """Makes the previous or next speaker each row's receiver, and says which rows have one."""
+    senders = cells(table.columns["sender"])
+    networks = np.asarray(table.columns.get("network", np.zeros(len(senders))))
+    order = np.lexsort((times.remainder, times.time, networks))[:: 1 if side == "previous" else -1]
+    follows = networks[order[1:]] == networks[order[:-1]]
+    neighbours = np.arange(len(senders))
+    neighbours[order[1:][follows]] = order[:-1][follows]
+    table.columns["receiver"] = [senders[index] for index in neighbours.tolist()]
+    has_one = neighbours != np.arange(len(senders))
+    if alone := table.rows[~has_one].tolist():
+        table.warn(f"Left out {counted_rows('turn', alone)} with no {side} speaker.")
+    return has_one
 
 
 def _actors(
@@ -209,6 +253,10 @@ def _actors(
 ) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
     """The names, and each event's sender, receiver and table row."""
     senders, receivers = distinct(table.columns["sender"]), distinct(table.columns["receiver"])
+    if options.mail_addresses:
+        senders = senders._replace(
+            values=[addresses(v)[0] if isinstance(v, str) else v for v in senders.values]
+        )
     has_floats = not two_mode and _one_holds_floats(senders.values, receivers.values)
     names = Names(numeric=options.numeric_names or has_floats)
     sender = names.encode(senders, table, "sender")
@@ -263,7 +311,7 @@ def _times(table: RawTable, options: ReadOptions) -> Times | None:
     if not times.dated:
         called_date = columns["time"] is columns.get("date")
         table.warnings += data_warnings.numbers_like_dates(times.time, called_date)
-        if "date" in columns and not called_date and "network" not in columns:
+        if "date" in columns and not called_date and not columns.keys() & {"network", "period"}:
             table.warnings += data_warnings.times_within_days(
                 times.time, distinct(columns["date"]).codes
             )
@@ -307,6 +355,8 @@ def _handle_closing_row(table: RawTable, times: Times, options: ReadOptions) -> 
     sender, receiver = (cells(table.columns[role][-1:])[0] for role in ("sender", "receiver"))
     if not (is_missing(sender) and is_missing(receiver) and str(sender) == str(receiver)):
         return
+    if any(map(is_missing, cells(table.columns["sender"][:-1]))):
+        return  # it is one of several such rows
     row, end = int(table.rows[-1]), times.moment(-1).plain()
     advice = f"If it marks the end of observation, as in relevent, give {option('end', str(end))}"
     if options.drop_incomplete or options.drop_self_loops:
@@ -319,10 +369,16 @@ def _handle_closing_row(table: RawTable, times: Times, options: ReadOptions) -> 
 
 def _handle_self_loops(loops: Events, table: RawTable, options: ReadOptions) -> None:
     loops = loops[~np.isin(loops.row, list(table.dropped))]
+    two_sets = f"If senders and receivers are two sets that share names, set {option('two_mode')}."
     if options.drop_self_loops and len(loops):
-        table.warn(f"Dropped {counted_rows('self-loop', loops.row.tolist())}.")
+        table.assumed["self_loops"] = False
+        doubt = f" {two_sets}" if all(map(str.isdecimal, loops.names)) else ""
+        table.warn(f"Dropped {counted_rows('self-loop', loops.row.tolist())}.{doubt}")
         return
-    remedy = f"Remove it, or drop such events with {option('drop_self_loops')}."
+    remedy = (
+        f"Drop such events with {option('drop_self_loops')}, or model them with "
+        f"{option('self_loops')}. {two_sets}"
+    )
     for row, actor in zip(loops.row.tolist(), loops.sender.tolist(), strict=True):
         message = f"{shown(loops.names[actor])} is both sender and receiver, a self-loop"
         table.report(row, "receiver", message, remedy)
@@ -334,7 +390,7 @@ def _is_marked_undirected(table: RawTable) -> bool:
         marks = {"undirected"}
         if folded(table.headings.get(role)) == "directed":
             marks |= {"false", "0", "no"}
-        top = cells(table.columns[role][:DIRECTION_ROWS])
+        top = cells(table.columns[role][:HEADER_SEARCH_ROWS])
         if any(isinstance(v, str | bool) and str(v).strip().lower() in marks for v in top):
             return True
     return False
@@ -343,7 +399,7 @@ def _is_marked_undirected(table: RawTable) -> bool:
 def _warnings(events: Events, table: RawTable, options: ReadOptions) -> list[str]:
     warnings = [table.hint] if table.hint else []
     warnings += table.warnings + data_warnings.about_names(events.names)
-    warnings += data_warnings.alike_but_for_case(events.types, "event types")
+    warnings += data_warnings.lookalikes(events.types, "event types")
     if options.drop_incomplete:
         warnings += data_warnings.missing_marks(events.names)
     if options.receiver_separator is None:

@@ -12,7 +12,7 @@ NO_CHARSETS = ("punycode", "idna", "unicode-escape", "raw-unicode-escape")
 # These say how values are written, and hold for the tables of actors and dyads too.
 FOR_TABLES = (
     *("encoding", "decimal", "date_order", "unix_time", "timezone", "na_values", "numeric_names"),
-    *("name_column", "entry_column", "exit_column", "drop_incomplete"),
+    *("name_column", "entry_column", "exit_column", "drop_incomplete", "fill_missing"),
 )
 
 
@@ -29,22 +29,38 @@ class ReadOptions:
     time_column, sender_column, receiver_column, weight_column, type_column : str, optional
         The events' columns. "none" ignores a column of times or weights, and "actor.login" is a
         field inside a nested column.
+    end_column, duration_column, state_column : str, optional
+        For events that last: their ends, their lengths, or whether a row is a start or a stop.
+    duration_unit, merge_within : str, optional
+        The unit of durations beside dates; the longest gap between rows that make one event.
+    period_column : str, optional
+        The periods in each of which the clock starts again.
+    where : str, optional
+        The condition that a row must meet, such as "op == 'c' and amount > 10".
     name_column, entry_column, exit_column : str, optional
         The actors' columns.
     header : str, optional
         Headings for a file without them, such as "time,sender,receiver".
-    format, encoding, separator, sheet : str, optional
+    format, encoding, separator, quote, sheet : str, optional
         How the file is laid out.
-    decimal, date_order, date_format, unix_time, timezone : str, optional
+    decimal, date_order, date_format, clock, unix_time, timezone : str, optional
         How numbers and times are written.
     receiver_separator : str, optional
         What stands between several receivers in one cell.
+    receiver_from : {"previous", "next"}, optional
+        For turns or posts: the neighbouring row's sender is the receiver.
+    mail_addresses : bool
+        Whether senders and receivers are mail headers, of which only the addresses count.
     na_values : str, optional
         What stands for a missing value in any column, such as "NA" or "-99,NULL".
     numeric_names : bool
         Whether 2, 2.0 and 02 are one actor.
     drop_self_loops, drop_incomplete : bool
         Whether such events are dropped and counted, or refused.
+    drop_repeats : bool
+        Whether rows that repeat another are dropped and counted, or kept.
+    fill_missing : {"mean", "commonest"}, optional
+        What an actor gets for an attribute that it lacks. Text always gets the commonest value.
 
     Examples
     --------
@@ -58,6 +74,15 @@ class ReadOptions:
     receiver_column: str | None = _option("The column of receivers.")
     weight_column: str | None = _option("The column of weights, or none to ignore it.")
     type_column: str | None = _option("The column of event types, for a model that uses them.")
+    end_column: str | None = _option("The column of times at which events end.")
+    duration_column: str | None = _option("The column of the events' lengths.")
+    duration_unit: Literal["ms", "s", "min", "h", "d"] | None = _option(
+        "Of durations beside dates. Default: s."
+    )
+    state_column: str | None = _option("The column that marks rows as start or stop.")
+    merge_within: str | None = _option("A dyad's rows this close, such as 20s, are one event.")
+    period_column: str | None = _option("The periods in each of which the clock starts again.")
+    where: str | None = _option("Keep the rows that meet a condition, such as op == 'c'.")
     name_column: str | None = _option("The column of names in a table of actors.")
     entry_column: str | None = _option("The actors' column of times at which they enter.")
     exit_column: str | None = _option("The actors' column of times at which they leave.")
@@ -70,10 +95,12 @@ class ReadOptions:
     ) = _option("The kind of file; csv stands for any separated text.")
     encoding: str | None = _option("The encoding of a text file, such as cp1251 or shift_jis.")
     separator: str | None = _option("The character between cells, or 'tab' or 'space'.")
+    quote: Literal["none"] | None = _option("With none, an unmatched quotation mark is text.")
     decimal: Literal[".", ","] | None = _option("The decimal mark.")
     sheet: str | None = _option("The sheet of a workbook, or the object in an R file.")
     date_order: Literal["dmy", "mdy", "ymd"] | None = _option("How to read 01/02/2024.")
     date_format: str | None = _option("A strptime pattern for unusual dates, such as %Y%m%d.")
+    clock: Literal["mm:ss", "hh:mm"] | None = _option("How to read 12:30 without a date.")
     unix_time: Literal["s", "ms", "us", "ns"] | None = _option(
         "Numeric times are Unix time in this unit, and so are dates."
     )
@@ -81,10 +108,16 @@ class ReadOptions:
         "The zone of date-times that name none, such as Europe/Amsterdam. Default: UTC."
     )
     receiver_separator: str | None = _option("The character between several receivers in a cell.")
+    receiver_from: Literal["previous", "next"] | None = _option(
+        "For turns or posts: whose sender is the receiver."
+    )
+    mail_addresses: bool = _option("Names are mail headers, and only addresses count.", False)
     na_values: str | None = _option("What stands for a missing value, such as NA or -99,NULL.")
     numeric_names: bool = _option("Names are numbers: 2, 2.0 and 02 are one actor.", False)
     drop_self_loops: bool = _option("Drop and count events from an actor to itself.", False)
     drop_incomplete: bool = _option("Drop and count events with a missing value.", False)
+    drop_repeats: bool = _option("Drop and count rows that repeat or mirror another.", False)
+    fill_missing: Literal["mean", "commonest"] | None = _option("Fill in actors' attributes.")
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "ReadOptions":
@@ -107,6 +140,8 @@ class ReadOptions:
         """
         types = {option.name: option.type for option in fields(cls)}
         given = {name: value for name, value in options.items() if value is not None}
+        if isinstance(given.get("merge_within"), int | float):
+            given["merge_within"] = str(given["merge_within"])
         for name, value in given.items():
             if name not in types:
                 raise InputError(f"There is no option {name!r}. {suggest(name, types)}".strip())
@@ -147,6 +182,10 @@ class ReadOptions:
             raise InputError(
                 f"separator is {self.separator!r}; expected one character, 'tab' or 'space'."
             )
+        if self.receiver_from and self.receiver_column:
+            raise InputError("Give either receiver_from or receiver_column, not both.")
+        if self.end_column and self.duration_column:
+            raise InputError("Give either end_column or duration_column, not both.")
         checked_timezone(self.timezone)
         if self.encoding is not None and not is_charset(self.encoding):
             raise InputError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 Column: TypeAlias = "list[Any] | pl.Series"
 
+ALL = slice(None)
 MAX_PROBLEMS = 1_000
 NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "\\n", ".", "-"}
 """How programs write a missing number or time. A name is missing only if it is empty."""
@@ -27,6 +29,13 @@ class LongValue(BadValue):
     """A value past a stated limit."""
 
 
+class UnusableValue(BadValue):
+    """A value that is well written but of no use, so that its row counts as incomplete."""
+
+    def __init__(self, reason: str, remedy: str) -> None:
+        super().__init__(reason, f"{remedy}, or drop such rows with {option('drop_incomplete')}.")
+
+
 @dataclass
 class RawTable:
     """Columns by role ("sender") or attribute name.
@@ -38,6 +47,9 @@ class RawTable:
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     headings: dict[str, Any] = field(default_factory=dict)  # of each of the columns
     unused: list[str] = field(default_factory=list)  # the other headings
+    nested: dict[str, str] = field(default_factory=dict)  # the heading that a role's path is under
+    # Some of the cells under any heading. Those of unused columns are fetched only on demand.
+    fetch: Callable[[str, slice], Column] = lambda heading, part: []
     categorical: set[str] = field(default_factory=set)  # the columns that a frame declares so
     network_kind: str | None = None  # "undirected" or "two-mode", if the file says so
     separator: str | None = None  # of a text file
@@ -48,6 +60,7 @@ class RawTable:
     dropped: set[int] = field(default_factory=set)
     problems: dict[int, Problem] = field(default_factory=dict)  # the first of each row
     warnings: list[str] = field(default_factory=list)
+    assumed: dict[str, Any] = field(default_factory=dict)  # see Events
     hint: str | None = None  # a warning that may also explain the problems
 
     def warn(self, text: str) -> None:
@@ -67,7 +80,10 @@ class RawTable:
             if isinstance(fault, LongValue) and not self.screening:
                 problem = Problem(row, role, message, remedy)
                 raise TooLargeError(str(problem), [problem])
-            self.report(row, role, message, remedy)
+            if isinstance(fault, UnusableValue) and self.droppable:
+                self.dropped.add(row)
+            else:
+                self.report(row, role, message, remedy)
 
     def lacks(self, indices: Iterable[int], role: str, or_else: str = "") -> None:
         remedy = f"Fill it in, or drop such rows with {option('drop_incomplete')}. {or_else}"
@@ -95,6 +111,19 @@ class RawTable:
                     self.lacks([index], role)
         return values
 
+    def keep(self, wanted: np.ndarray) -> None:
+        """Leaves out the other rows, and what is wrong with them."""
+        indices, fetch = np.flatnonzero(wanted), self.fetch
+
+        def taken(column: Column) -> Column:
+            return [column[i] for i in indices] if isinstance(column, list) else column[indices]
+
+        for row in self.rows[~wanted].tolist():
+            self.problems.pop(row, None)
+        self.rows = self.rows[indices]
+        self.columns = {role: taken(column) for role, column in self.columns.items()}
+        self.fetch = lambda heading, part: taken(fetch(heading, ALL))[part]
+
     def usable(self) -> np.ndarray:
         """Which rows are neither bad nor dropped."""
         if not self.problems and not self.dropped:
@@ -116,6 +145,16 @@ class RawTable:
 
 def cells(column: Column) -> list[Any]:
     return column if isinstance(column, list) else column.to_list()
+
+
+def without(column: Column, words: tuple[str, ...]) -> Column:
+    """The column with None for these words, or for the numbers that they spell."""
+    if not isinstance(column, list) and column.dtype.is_temporal():
+        return column
+    return [
+        None if isinstance(v, str | Real) and str(v).strip().lower() in words else v
+        for v in cells(column)
+    ]
 
 
 def is_missing(value: Any) -> bool:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from remstream.errors import InputError, suggest
 from remstream.limits import MAX_NAME_LENGTH
@@ -28,6 +28,8 @@ RECEIVER = (
     *("receivers", "recipient", "recipients", "destination", "tonodeid"),
 )
 TIME = ("time", "timestamp", "datetime", "eventtime", "createdat", "onset", "ts", "t")
+START = ("start", "starttime", "timestart", "startedat")
+END = ("end", "endtime", "timeend", "endedat", "stop", "stoptime", "terminus")
 NAME = ("name", "actor", "id", "actorid", "actorname", "node", "nodeid", "label", "names")
 DIRECTION = ("directed", "type", "edgetype", "direction")  # where Gephi writes "Undirected"
 
@@ -93,6 +95,11 @@ class TableKind:
             headless = f"one, such as a first line {','.join(self.required)!r}"
         else:
             headless = option("header")
+        if role == "receiver" and not self.attributes:
+            headless += (
+                f". Turns or posts take their receivers from {option('receiver_from', 'previous')}"
+                ", and a sender formula on who has sent needs none"
+            )
         if "sender" in self.required and self.attributes:
             headless += ", and a matrix needs the actors' names on its rows and columns"
         return MissingColumn(
@@ -108,12 +115,12 @@ class TableKind:
             return next((index for index in fitting if filled(rows[index]) > 1), first)
         return first
 
-    def inner_path(self, role: str, heading: Any) -> list[str]:
-        """The fields that lead from a nested column to its values: login, for actor.login."""
+    def inner_path(self, role: str, heading: Any) -> str:
+        """The path that leads from a nested column to its values: login, for actor.login."""
         chosen = self.chosen.get(role, "")
         if folded(chosen) == folded(heading) or not chosen.startswith(f"{heading}."):
-            return []
-        return chosen.removeprefix(f"{heading}.").split(".")
+            return ""
+        return chosen.removeprefix(f"{heading}.")
 
     def _match_roles(self, header: Row) -> dict[str, int]:
         positions: dict[str, int] = {}
@@ -217,20 +224,40 @@ def _chosen(options: ReadOptions, *roles: str) -> dict[str, str]:
     return {role: name for role in roles if (name := getattr(options, f"{role}_column"))}
 
 
-def event_table(options: ReadOptions, by: str | None = None, typed: bool = False) -> TableKind:
+class Needs(NamedTuple):
+    """What a model needs of its events. `read_events` describes each."""
+
+    self_loops: bool = False
+    typed: bool = False
+    ends: bool = False
+    receivers: bool = True
+
+
+def event_table(
+    options: ReadOptions, by: str | None = None, needs: Needs | None = None
+) -> TableKind:
+    needs = needs or Needs()
     roles: dict[str, tuple[str, ...]] = {"sender": SENDER, "receiver": RECEIVER, "time": TIME}
     roles["weight"] = ("weight", "weights")
-    required: tuple[str, ...] = ("sender", "receiver")
-    if typed:
+    required = ["sender", "receiver"] if needs.receivers else ["sender"]
+    if options.receiver_from:
+        del roles["receiver"], required[1:]
+    if needs.typed:
         roles["type"] = ("type", "eventtype")
-        required += ("type",)
-    chosen = _chosen(options, *roles) | ({} if by is None else {"network": by})
+        required.append("type")
+    of_ends = _chosen(options, "end", "duration", "state")
+    chosen = _chosen(options, *roles, "period") | of_ends | ({} if by is None else {"network": by})
+    if needs.ends:
+        roles["time"] += START
+    if needs.ends and not of_ends:
+        roles |= {"end": END, "duration": ("duration",), "state": ("state", "status")}
     roles["date"] = ("date",)
-    if chosen.get("weight", "").lower() == NO_COLUMN:
-        del chosen["weight"], roles["weight"]
+    for role in ["weight"] if needs.receivers else ["weight", "receiver"]:
+        if chosen.get(role, "").lower() == NO_COLUMN:
+            del chosen[role], roles[role]
     if chosen.get("time", "").lower() == NO_COLUMN:
         del chosen["time"], roles["time"], roles["date"]
-    return TableKind(("events",), roles, required, chosen)
+    return TableKind(("events",), roles, tuple(required), chosen)
 
 
 def actor_table(options: ReadOptions, events: ReadOptions) -> TableKind:

@@ -217,7 +217,9 @@ def test_public_events_load_as_they_are(name):
     assert rows_of(events) == sorted(rows, key=lambda row: row[0])
     # The ants are named by dots of paint, with _ where one has none.
     expected = ["Some names differ only in punctuation"] if name.startswith("ants") else []
-    assert [warning.partition(",")[0] for warning in events.warnings] == expected
+    restarts = [warning for warning in events.warnings if "where 'network' changes" in warning]
+    assert len(restarts) == name.startswith(("ants", "remx/networks"))
+    assert [w.partition(",")[0] for w in events.warnings if w not in restarts] == expected
 
 
 @pytest.mark.parametrize("folder", ["enron", "workplace"])

@@ -236,7 +236,7 @@ def test_a_path_leads_into_nested_columns(source):
         read_events(source, sender_column="user.login", receiver_column="ts")
     with pytest.raises(InputError, match=r"The columns are 'ts', 'user\.name'"):
         read_events(POSTS)
-    with pytest.raises(InputError, match=r"as in COLUMN\.name"):
+    with pytest.raises(InputError, match=r"as in sender_column=user\.name"):
         read_events(source, sender_column="user", receiver_column="ts")
 
 

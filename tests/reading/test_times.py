@@ -90,7 +90,7 @@ def test_one_clear_date_settles_the_order_of_its_column():
         (["13/01/2024", "01/13/2024"], {}, "row 2: .*order dmy"),
         (["2023-02-29"], {}, "not a time that exists"),
         (["2024-01-01 13:00 PM"], {}, "not a time that exists"),
-        (["12:30"], {}, "neither a number nor a date"),
+        (["12:30"], {}, "could be minutes or hours"),
         (["2024-01-01 10:00 IST"], {}, "several meanings"),
         (["2024-10-27 02:30"], {"timezone": "Europe/Paris"}, "skipped or showed twice"),
         (["2024-03-31 02:30"], {"timezone": "Europe/Paris"}, "skipped or showed twice"),

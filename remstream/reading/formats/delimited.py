@@ -4,12 +4,12 @@ import csv
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 
 from remstream.errors import InputError, TooLargeError
 from remstream.reading.formats import rows, stated_header
-from remstream.reading.options import MAX_COLUMNS, Limits, ReadOptions
-from remstream.reading.raw_table import RawTable, counted_rows
+from remstream.reading.options import MAX_COLUMNS, Limits, ReadOptions, option
+from remstream.reading.raw_table import ALL, RawTable, counted_rows
 from remstream.reading.roles import (
     HEADER_SEARCH_ROWS,
     AnyTable,
@@ -19,6 +19,7 @@ from remstream.reading.roles import (
     usual_width,
     width_of,
 )
+from remstream.reading.values.numbers import PLAIN
 
 SEPARATORS = ",;\t| "
 BULK_CHARACTERS = 2**20  # below this, importing polars takes longer than reading without it
@@ -39,9 +40,10 @@ def load(text: str, table: RawTable, kind: TableKind, options: ReadOptions, limi
     table.separator = separator
     table.network_kind = _network_kind(_top_lines(text)[:above])
     limits.check(columns=len(header))
+    text = _with_stray_quotes_as_text(text, separator, above, options)
     if _has_row_names(text, separator, header, above, kind, options):
         header = ["", *header]
-    open_ended = False
+    open_ended = _ends_in_features(header, _top(text, separator, above), kind)
     if options.header:
         top = _top(text, separator, above)
         table.hint = stated_header.misfit(header, top, kind)
@@ -52,11 +54,50 @@ def load(text: str, table: RawTable, kind: TableKind, options: ReadOptions, limi
     if len(text) > BULK_CHARACTERS and separator != " ":
         from remstream.reading.formats import large_csv  # imports polars
 
-        positions = rows.choose_columns(header, table, kind)
-        if large_csv.load(text, len(header), above, positions, table, limits):
+        if large_csv.load(text, header, above, kind, table, limits):
             return
     body = _rows(text, separator, above)
     rows.load(header, above, body, table, kind, limits, open_ended=open_ended)
+    if '"' in text and len(table.rows) < text.count("\n") - above:
+        _warn_of_swallowed_rows(table, len(header))
+
+
+def _with_stray_quotes_as_text(text: str, separator: str, above: int, options: ReadOptions) -> str:
+    """Programs that separate by tabs or bars often quote nothing, so a cell may start with a quote.
+
+    Such a cell is quoted properly here, if every line has the same number of cells without it.
+    """
+    if '"' not in text or not (options.quote or separator in "\t|"):
+        return text
+    *top, body = text.split("\n", above)
+    lines = (line for line in _lines(body) if line.strip())
+    if not options.quote and len({line.count(separator) for line in chain(top[-1:], lines)}) > 1:
+        return text
+    plain = rf"[^\n{re.escape(separator)}]"
+    stray = rf'(?<!{plain})(?! *+"(?:[^"\n]|"")*+" *+(?!{plain})) *+"{plain}*'
+    return "\n".join([*top, re.sub(stray, lambda c: '"' + c[0].replace('"', '""') + '"', body)])
+
+
+def _warn_of_swallowed_rows(table: RawTable, width: int) -> None:
+    """Two stray quotes make one cell of all the rows between them."""
+    for heading in table.unused:
+        for row, cell in zip(table.rows, table.fetch(heading, ALL), strict=True):
+            lines = cell.split("\n")[1:] if cell else []
+            if lines and all(line.count(table.separator) >= width - 1 for line in lines):
+                table.warn(
+                    f"A quoted cell in row {row} holds {len(lines):,} more lines that look like "
+                    f"rows. If its quotes are strays, set {option('quote', 'none')}."
+                )
+                return
+
+
+def _ends_in_features(header: Row, top: list[list[str]], kind: TableKind) -> bool:
+    """Whether the last heading stands for several numbers, as in the layout of JODIE and TGN."""
+    features = [row[len(header) - 1 :] for row in top[:-1] if row]  # the last line may be cut
+    if len(set(map(len, features))) != 1 or len(header) - 1 in kind.match(header).values():
+        return False
+    values = list(chain.from_iterable(features))
+    return all(map(PLAIN.fullmatch, values)) and "." in "".join(values)
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -92,7 +133,8 @@ def _rows(text: str, separator: str, skip: int) -> Iterator[list[str]]:
             problem = "a quote that is not closed at the end of its cell"
         raise InputError(
             f"Line {skip + done + 1} has {problem}. "
-            'Close the quote, and write a quote inside a quoted value as "".'
+            'Close the quote, and write a quote inside a quoted value as "". '
+            f"If the file quotes nothing, set {option('quote', 'none')}."
         ) from None
 
 

@@ -32,7 +32,14 @@ def load(frame: Any, table: RawTable, kind: TableKind, limits: Limits) -> None:
     elif hasattr(type(frame), "collect"):
         frame = frame.collect()
     limits.check(rows=len(frame), columns=len(frame.columns))
-    for role, index in rows.choose_columns(list(frame.columns), table, kind).items():
+    header = list(frame.columns)
+
+    def fetch(heading: str, part: slice) -> Column:
+        index = rows.position_of(heading, header)
+        return _from_pandas(frame.iloc[part, index]) if from_pandas else frame[part, index]
+
+    table.fetch = fetch
+    for role, index in rows.choose_columns(header, table, kind).items():
         series = frame.iloc[:, index] if from_pandas else frame.to_series(index)
         if str(series.dtype).lower().startswith(("categor", "enum")):
             table.categorical.add(role)

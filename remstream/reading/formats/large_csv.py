@@ -3,16 +3,18 @@
 import numpy as np
 import polars as pl
 
-from remstream.reading.formats.rows import COMMENT_MARKS
+from remstream.reading.formats.rows import COMMENT_MARKS, choose_columns, position_of
 from remstream.reading.options import Limits
 from remstream.reading.raw_table import RawTable
+from remstream.reading.roles import Row, TableKind
 
 
 def load(
-    text: str, width: int, above: int, positions: dict[str, int], table: RawTable, limits: Limits
+    text: str, header: Row, above: int, kind: TableKind, table: RawTable, limits: Limits
 ) -> bool:
     """Fills the table if the text is regular: a row on each line, quotes only around cells."""
-    separator = table.separator or ","
+    separator, width = table.separator or ",", len(header)
+    positions = choose_columns(header, table, kind)
     *top, body = text.split("\n", above)
     body = body.rstrip("\n")
     n_rows = body.count("\n") + 1
@@ -44,6 +46,7 @@ def load(
     kept = frame.select(~blank).to_series()
     frame = frame.filter(kept)
     table.columns = {role: frame.to_series(index) for role, index in positions.items()}
+    table.fetch = lambda heading, part: frame.to_series(position_of(heading, header))[part]
     table.rows = np.flatnonzero(kept.to_numpy()) + above + 1
     table.is_text = True
     return True

@@ -11,6 +11,7 @@ import numpy as np
 
 from remstream.errors import InputError, TooLargeError
 from remstream.limits import MAX_NAME_LENGTH, MAX_NESTING
+from remstream.reading.nested import follow
 from remstream.reading.options import MAX_COLUMNS, Limits, ReadOptions
 from remstream.reading.raw_table import RawTable, cells, listed, shown
 from remstream.reading.roles import HEADER_SEARCH_ROWS, MissingColumn, TableKind, folded
@@ -174,6 +175,7 @@ def _load(
 ) -> None:
     """Each record is matched by its own keys, since records may come from different programs."""
     limits.check(rows=len(records))
+    records = list(records)
     table.rows = np.arange(1, len(records) + 1) if rows is None else np.array(rows, np.int64)
     columns: dict[str, list[Any]] = {role: [None] * len(records) for role in kind.needed}
     plans: dict[tuple[Any, ...], list[tuple[Any, list[Any]]]] = {}
@@ -203,7 +205,7 @@ def _load(
     for index, record in enumerate(records):
         try:
             if not isinstance(record, dict):
-                record = _as_mapping(record, kind, header)
+                record = records[index] = _as_mapping(record, kind, header)
             keys = tuple(record)
             if (steps := plans.get(keys)) is None:
                 steps = plans[keys] = plan(keys)
@@ -217,6 +219,9 @@ def _load(
             column[index] = record[key]
     table.columns = {role: columns[role] for role in order}
     table.unused = list(unused)
+    table.fetch = lambda heading, part: [
+        record.get(heading) if isinstance(record, Mapping) else None for record in records[part]
+    ]
     if unused and not table.screening and not table.headings.keys() >= set(kind.needed):
         # A role under another name deserves more than "missing" in every row.
         raise kind.missing_column([*table.headings.values(), *_with_paths(unused, records)])
@@ -252,8 +257,9 @@ def take_nested_fields(table: RawTable, kind: TableKind) -> None:
     """Follows the paths that the user chose, such as actor.login, into their columns."""
     for role, heading in table.headings.items():
         if path := kind.inner_path(role, heading):
+            table.nested[role] = heading
             outer = cells(table.columns[role])
-            table.columns[role] = inner = [_field(value, path) for value in outer]
+            table.columns[role] = inner = [follow(value, path) for value in outer]
             table.headings[role] = kind.chosen[role]
             if outer and not table.screening and all(value is None for value in inner):
                 fields = next((value for value in outer if isinstance(value, Mapping)), {})
@@ -276,16 +282,3 @@ def spread_nested_attributes(table: RawTable, kind: TableKind, limits: Limits) -
                 if len(path := f"{name}.{field}") <= MAX_NAME_LENGTH and path.isprintable():
                     table.columns.setdefault(path, [(value or {}).get(field) for value in values])
                     waiting.add(path)
-
-
-def _field(value: Any, path: list[str]) -> Any:
-    """A path through a list gives a list, as the mentions of a message do, or takes a position."""
-    if not path:
-        return value
-    if isinstance(value, Mapping):
-        return _field(value.get(path[0]), path[1:])
-    if not isinstance(value, list):
-        return None
-    if path[0].isdecimal() and len(path[0]) < 10:
-        return _field(value[int(path[0])], path[1:]) if int(path[0]) < len(value) else None
-    return [_field(member, path) for member in value]

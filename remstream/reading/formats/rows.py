@@ -39,6 +39,10 @@ def choose_columns(header: Row, table: RawTable, kind: TableKind) -> dict[str, i
     return positions
 
 
+def position_of(heading: str, header: Row) -> int:
+    return [str(each) for each in header].index(heading)
+
+
 def load(
     header: Row,
     above: int,
@@ -56,15 +60,16 @@ def load(
     positions = choose_columns(header, table, kind)
     width = width_of(header) if table.separator else len(header)
     is_checked = table.separator is not None and not open_ended
-    columns: dict[str, list[Any]] = {role: [] for role in positions}
-    targets = [(positions[role], column) for role, column in columns.items()]
+    columns: dict[int, list[Any]] = {
+        index: [] for index, heading in enumerate(header) if heading or index in positions.values()
+    }
     numbers: list[int] = []
     comments: list[int] = []
     n_cells = 0
     for number, row in enumerate(body, above + 1):
         n_cells += len(row)
         if number % 1024 == 0 or n_cells > limits.max_cells:
-            limits.check(rows=len(numbers), columns=len(columns), cells=n_cells)
+            limits.check(rows=len(numbers), columns=len(positions), cells=n_cells)
         first = row[0].strip() if row and isinstance(row[0], str) else ""
         if not first and not filled(row):
             continue
@@ -85,12 +90,13 @@ def load(
                 "column a heading.",
             )
         numbers.append(number)
-        for index, column in targets:
+        for index, column in columns.items():
             column.append(row[index])
-    limits.check(rows=len(numbers), columns=len(columns))
+    limits.check(rows=len(numbers), columns=len(positions))
     if comments:
         table.warn(f"Skipped {counted_rows('comment', comments)}.")
-    table.columns = dict(columns)
+    table.columns = {role: columns[index] for role, index in positions.items()}
+    table.fetch = lambda heading, part: columns[position_of(heading, header)][part]
     table.rows = np.array(numbers, np.int64)
     table.is_text = True
 

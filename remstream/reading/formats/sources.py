@@ -20,6 +20,7 @@ from remstream.reading.values.names import spells_one_of
 # The formats that an option is for.
 FORMATS_OF_OPTION = {
     "separator": {"csv"},
+    "quote": {"csv"},
     "sheet": {"xlsx", "xls", "ods", "rds"},
     "header": {"csv", "xlsx", "json", "jsonl", "list", *optional.NAMES},
 }

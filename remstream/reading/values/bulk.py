@@ -17,6 +17,7 @@ from remstream.reading.values.instants import (
     FIRST_SECOND,
     LAST_SECOND,
     NANOSECONDS,
+    Kind,
     Times,
     split_seconds,
 )
@@ -104,7 +105,7 @@ def times(column: pl.Series, options: ReadOptions, separator: str | None) -> Tim
         digits = column.str.strip_chars_start("+-0.,").str.count_matches("[0-9]")
         if (digits > FLOAT_DIGITS).any() or np.abs(values).max() >= 2**53:
             return None
-    return Times(values, np.zeros(len(values)), False)
+    return Times(values, np.zeros(len(values)), Kind.NUMBER)
 
 
 def _from_integers(column: pl.Series, options: ReadOptions) -> Times | None:
@@ -115,14 +116,14 @@ def _from_integers(column: pl.Series, options: ReadOptions) -> Times | None:
     if options.unix_time:
         return _from_ticks(values, options.unix_time)
     nearest = values.astype(np.float64)
-    return Times(nearest, (values - nearest.astype(np.int64)).astype(np.float64), False)
+    return Times(nearest, (values - nearest.astype(np.int64)).astype(np.float64), Kind.NUMBER)
 
 
-def _from_ticks(ticks: np.ndarray, unit: str) -> Times | None:
+def _from_ticks(ticks: np.ndarray, unit: str, kind: Kind = Kind.ZONED) -> Times | None:
     seconds, rest = np.divmod(ticks, BILLION // NANOSECONDS[unit])
     if seconds.min() < FIRST_SECOND or seconds.max() > LAST_SECOND:
         return None
-    return Times(*split_seconds(seconds, rest * NANOSECONDS[unit]), True)
+    return Times(*split_seconds(seconds, rest * NANOSECONDS[unit]), kind)
 
 
 def _from_text(column: pl.Series, mark: str, options: ReadOptions) -> Times | None:
@@ -157,7 +158,8 @@ def _from_datetimes(column: pl.Series, options: ReadOptions) -> Times | None:
             return None
     if column.null_count():
         return None
-    return _from_ticks(column.to_physical().to_numpy(), kind.time_unit)
+    written = Kind.ZONED if kind.time_zone or options.timezone else Kind.NAIVE
+    return _from_ticks(column.to_physical().to_numpy(), kind.time_unit, written)
 
 
 def keeping_nanoseconds(column: pl.Series) -> pl.Series:

@@ -27,7 +27,7 @@ DOTTED_CLOCK = re.compile(r"(?<=\d )(\d\d?)\.(\d\d)\.(\d\d)$", FLAGS)
 CLOCK = re.compile(
     r"(?:(?<=\d)[T_]|\bat )?(?<![\d:])(?P<hour>\d\d?):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?(?![\d:])"
-    r"(?: ?(?P<half>[ap])\.?m\b\.?)?"
+    r"(?: ?(?P<half>[ap])(?:\. ?)?m\b\.?)?"
     r"(?: ?(?:GMT|UTC)?(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?(?!\d))?"
     r"(?: ?[\[(]?(?P<zone>[a-z][a-z_/ -]*[a-z]|z)[\])]?)?",
     FLAGS,
@@ -128,6 +128,14 @@ def parse(text: str, orders: set[str], options: ReadOptions) -> Stamp:
         return Stamp(midnight) if clock is None else _at(midnight, clock, options)
     except (ValueError, OverflowError):
         raise BadValue("which is not a time that exists", "Correct it.") from None
+    except NotADate:
+        from email.utils import parsedate_to_datetime  # slow to import
+
+        with suppress(ValueError, OverflowError):  # as mail and git write them, with any comment
+            moment = parsedate_to_datetime(text[:MAX_LENGTH])
+            if re.search(r":\d\d( \d{4})? [+-]\d{4}\b", text):
+                return Stamp(moment.replace(tzinfo=moment.tzinfo or UTC))  # -0000 gives none
+        raise
 
 
 def _day(parts: list[str], orders: set[str]) -> date:

@@ -1,6 +1,7 @@
 """Times as pairs of floats, whether they are read cell by cell or in bulk."""
 
 from datetime import UTC, datetime
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,20 @@ FIRST_SECOND, LAST_SECOND = -62_135_510_400, 253_402_214_400  # a day inside the
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
+class Kind(IntEnum):
+    """How a time is written."""
+
+    MISSING, NUMBER, ZONED, NAIVE, CLOCK = range(5)
+
+
 class Times(NamedTuple):
     time: np.ndarray  # NaN where missing or bad
     remainder: np.ndarray
-    dated: bool
+    kind: Kind
+
+    @property
+    def dated(self) -> bool:
+        return self.kind not in (Kind.NUMBER, Kind.MISSING)
 
     def moment(self, index: int) -> Moment:
         return Moment(float(self.time[index]), float(self.remainder[index]), self.dated)

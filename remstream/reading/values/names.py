@@ -39,12 +39,6 @@ def as_text(value: Any) -> str | None:
         return str(value)
     if isinstance(value, Decimal) and value.is_finite():  # a database's exact number
         return as_text(str(value))
-    if isinstance(value, dict) and value:
-        choose = f"{option('sender_column')} or the like"
-        raise BadValue(
-            "which is not a name",
-            f"Choose one of its fields with {choose}, as in COLUMN.{str(next(iter(value)))[:60]}.",
-        )
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real):
         raise BadValue("which is not a name", "Give text or a number.")
     if isinstance(value, Integral):
@@ -103,6 +97,10 @@ class Names:
             try:
                 positions[index] = self._position(as_text(value))
             except BadValue as fault:
+                if isinstance(value, dict) and value:
+                    inner = "name" if "name" in value else str(next(iter(value)))[:60]
+                    choose = option(f"{role}_column", f"{table.headings.get(role)}.{inner}")
+                    fault.args = (fault.args[0], f"Choose one of its fields, as in {choose}.")
                 positions[index], faults[index] = BAD, fault.with_traceback(None)
         encoded = positions[column.codes]
         for cell in np.flatnonzero(encoded < 0).tolist():
@@ -119,6 +117,12 @@ class Names:
         if self.numeric:
             name = as_number(name) or name
         return self.positions.setdefault(name, len(self.positions))
+
+
+def codes_of(column: Column) -> np.ndarray:
+    """A number for each cell, the same for cells that are written alike."""
+    values, codes = distinct(column)
+    return distinct([repr(value) for value in values]).codes[codes]
 
 
 def distinct(column: Column) -> Distinct:

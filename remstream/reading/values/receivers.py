@@ -27,7 +27,7 @@ def each_receiver(
 ) -> tuple[Distinct, np.ndarray]:
     """One cell for each receiver, and the table row that it came from."""
     separator = options.receiver_separator
-    if not separator and not any(map(_may_be_list, column.values)):
+    if not (separator or options.mail_addresses) and not any(map(_may_be_list, column.values)):
         return column, np.arange(len(column.codes))
     all_are_lists = _all_are_lists(column.values, senders)
     lists: list[list[Any]] = []
@@ -35,8 +35,10 @@ def each_receiver(
     for value in column.values:
         if isinstance(value, str):
             items = _written_list(value.strip(), senders, all_are_lists)
-            if items is None and separator:
-                items = [part for part in value.split(separator, limits.max_rows) if part.strip()]
+            if items is None and options.mail_addresses:
+                items = addresses(value)
+            elif items is None and separator:
+                items = _split(value, separator, limits.max_rows)
         else:
             items = _typed_list(value)
         if items is None:
@@ -51,6 +53,27 @@ def each_receiver(
     owner, place_in_list = group_positions(counts)
     first_item = (np.cumsum(lengths) - lengths)[column.codes]
     return Distinct(list(chain.from_iterable(lists)), first_item[owner] + place_in_list), owner
+
+
+def addresses(header: str) -> list[str]:
+    """The addresses in a mail header, in lower case. Text without any stays as it is."""
+    from email.utils import getaddresses  # slow to import
+
+    with suppress(RecursionError):
+        parts = getaddresses(_split(header, ";", len(header)))  # Outlook writes semicolons
+        if found := [address.lower() for _, address in parts if "@" in address]:
+            return list(dict.fromkeys(found))
+    return [header]
+
+
+def _split(text: str, separator: str, most: int) -> list[str]:
+    """A separator inside quotes, as in the name "Doe, Jo", is text."""
+    parts = text.split(separator, most)
+    if '"' in text and not text.count('"') % 2:
+        pieces = text.split('"')
+        pieces[::2] = [piece.replace(separator, "\0") for piece in pieces[::2]]
+        parts = '"'.join(pieces).split("\0", most)
+    return [part for part in parts if part.strip()]
 
 
 def _may_be_list(value: Any) -> bool:
