@@ -14,11 +14,6 @@ from remstream.multilevel.algebra import diagonal, invert_lower, outer, times
 from remstream.multilevel.marginal import starts
 from remstream.multilevel.network_likelihoods import StackedLikelihoods
 
-OVERRELAXATION = 0.5
-"""Adler's: a normal step lands across its mean from where it stood, so chains wander less.
-Much more would only flip the sign of a ξ near 0."""
-FRESH = np.sqrt(1 - OVERRELAXATION**2)
-
 
 class Chains:
     """The state of C chains over K networks, P coefficients and R random ones."""
@@ -36,16 +31,14 @@ class Chains:
         self.freedom = eta + len(random) - 1
         self.total = stacked.information.sum(axis=0)
         self.rows = stacked.information.take(random, axis=1)  # (K, R, P)
-        self.block = self.rows.take(random, axis=2)  # (K, R, R)
+        self.of_random = self.rows.take(random, axis=2)  # (K, R, R): the information on δ
         self.shift = stacked.shift
         # Chains start far apart, so that R-hat can tell if they have not met.
         wide, narrow = (np.diag(start) for start in starts(stacked, random))
         sd = narrow * (3 * wide / narrow) ** rng.random((count, len(random)))
         self.precision = diagonal(sd**-2)  # (C, R, R): Σ⁻¹
-        self.mean = np.zeros((count, len(self.total)))
-        self.delta = np.zeros((count, len(self.rows), len(random)))
         self.draw_scales()
-        self.draw_coefficients(overrelaxation=0.0)
+        self.draw_coefficients()
 
     def sweep(self) -> None:
         size = len(self.random)
@@ -55,24 +48,21 @@ class Chains:
             if size > 1:
                 self.shear(*np.split(self.rng.permutation(size), [size // 2]))
             self.stretch()
-        self.draw_coefficients(OVERRELAXATION)
+        self.draw_coefficients()
 
-    def draw_coefficients(self, overrelaxation: float) -> None:
+    def draw_coefficients(self) -> None:
         """μ with δ integrated out, then δ given μ."""
-        lower = np.linalg.cholesky(self.precision[:, None] + self.block)
-        whitener = invert_lower(lower)
+        whitener = invert_lower(np.linalg.cholesky(self.precision[:, None] + self.of_random))
         rows, own = whitener @ self.rows, times(whitener, self.shift[..., self.random])
-        noise = times(lower.mT, self.delta) - own + times(rows, self.mean[:, None])
 
         chains, networks, size, width = rows.shape
         stacked = rows.reshape(chains, networks * size, width)
         precision = self.total - stacked.mT @ stacked
         shift = self.shift.sum(axis=-2) - times(stacked.mT, own.reshape(chains, networks * size))
-        self.mean = _solve(precision, shift + self._noise(precision))
+        self.mean = self._normal(precision, shift)
 
-        fresh = np.sqrt(1 - overrelaxation**2) * self.rng.standard_normal(noise.shape)
         centre = own - times(rows, self.mean[:, None])
-        self.delta = times(whitener.mT, centre + fresh - overrelaxation * noise)
+        self.delta = times(whitener.mT, centre + self.rng.standard_normal(centre.shape))
         # (C, K, R): each network's h for δ, at this μ
         self.offset = self.shift[..., self.random] - times(self.rows, self.mean[:, None])
 
@@ -93,9 +83,9 @@ class Chains:
     def stretch(self) -> None:
         """ξ given δ/ξ and Σ/ξξ'. Those have a prior free of ξ, which leaves a linear regression."""
         prior = 2 * self.scales / self.d**2
-        precision = np.einsum("cki,kij,ckj->cij", self.delta, self.block, self.delta)
+        precision = np.einsum("cki,kij,ckj->cij", self.delta, self.of_random, self.delta)
         score = (self.delta * self._scores()).sum(axis=1) - prior
-        ratio = 1 + self._step(precision + diagonal(prior), score)
+        ratio = 1 + self._normal(precision + diagonal(prior), score)
         self.delta = self.delta * ratio[:, None]
         self.scales = self.scales * ratio**2
         self.precision = self.precision / outer(ratio)
@@ -108,13 +98,13 @@ class Chains:
         chains, networks, size = self.delta.shape
         predictors, prior = self.delta.take(a, axis=2), 2 * self.eta * self.scales[:, a]
         rows = self.precision[:, b]
-        information = self.block[:, b[:, None], b].reshape(networks, -1)
+        information = self.of_random[:, b[:, None], b].reshape(networks, -1)
         kronecker = information.T @ outer(predictors).reshape(chains, networks, -1)
         kronecker += rows[:, :, b].reshape(chains, -1, 1) * diagonal(prior).reshape(chains, 1, -1)
         precision = kronecker.reshape(chains, len(b), len(b), len(a), len(a)).swapaxes(2, 3)
         score = self._scores()[:, :, b].mT @ predictors + rows[:, :, a] * prior[:, None]
         flat = score.reshape(chains, -1)
-        step = self._step(precision.reshape(*flat.shape, -1), flat).reshape(score.shape)
+        step = self._normal(precision.reshape(*flat.shape, -1), flat).reshape(score.shape)
 
         self.delta[:, :, b] += predictors @ step.mT
         undo = diagonal(np.ones((chains, size)))
@@ -123,15 +113,9 @@ class Chains:
 
     def _scores(self) -> np.ndarray:
         """(C, K, R): the slope of each network's log-likelihood in its δ."""
-        return self.offset - (self.delta.swapaxes(0, 1) @ self.block).swapaxes(0, 1)
+        return self.offset - (self.delta.swapaxes(0, 1) @ self.of_random).swapaxes(0, 1)
 
-    def _step(self, precision: np.ndarray, score: np.ndarray) -> np.ndarray:
-        """An overrelaxed move under a normal density, given its log's slope where we stand."""
-        return _solve(precision, (1 + OVERRELAXATION) * score + FRESH * self._noise(precision))
-
-    def _noise(self, covariance: np.ndarray) -> np.ndarray:
-        return times(np.linalg.cholesky(covariance), self.rng.standard_normal(covariance.shape[:2]))
-
-
-def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    def _normal(self, precision: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """A draw for each chain from N(precision⁻¹ shift, precision⁻¹)."""
+        noise = times(np.linalg.cholesky(precision), self.rng.standard_normal(shift.shape))
+        return np.linalg.solve(precision, (shift + noise)[..., None])[..., 0]

@@ -13,8 +13,9 @@ from remstream.errors import EstimationError
 from remstream.multilevel.algebra import invert_lower, square_roots, times
 from remstream.multilevel.network_likelihoods import StackedLikelihoods
 
-STEPS = (40, 40, 40, 80, 80, 160, 160, 320, 640, 1280, 2560)
-"""Of each round. Early rounds gain most from fresh coordinates, late ones from a long memory."""
+FIRST_STEPS, MOST_ROUNDS = 40, 11
+"""Each round has half as many steps again as the last. Early rounds gain most from fresh
+coordinates, and late ones from a long memory."""
 # Distances from the maximum, in about the standard errors of Σ.
 CLOSE_ENOUGH = 1e-5
 ACCEPTABLE = 1e-3
@@ -117,7 +118,8 @@ def _climb(
 
     point = evaluate(stacked, random, factor, restricted)
     basis, values, distance = _local_basis(point, random)
-    for steps in STEPS:
+    for done in range(MOST_ROUNDS):
+        steps = round(FIRST_STEPS * 1.5**done)
         # A direction of variance 0 has no gradient in F, so give each the chance to reopen.
         start = np.diag(np.sqrt(values.clip(min(distance, 0.1) ** 2)))
         options = {"maxiter": steps, "maxcor": min(steps // 2, 100), "ftol": 0, "gtol": 1e-8}

@@ -10,7 +10,7 @@ from remstream.multilevel.settings import Settings
 from remstream.progress import Progress
 
 WARM_UP = 200
-THINNINGS = (1, 2, 4, 8)
+MOST_DOUBLINGS = 3
 WANTED_SHARE = 1 / 4
 """Of the draws kept, the share that should be effective."""
 
@@ -30,7 +30,8 @@ def draw_posterior(
     sigma = np.empty((*shape, len(random), len(random)))
     networks = np.empty((*shape, *stacked.shift.shape))
     names, kept = stacked.names, 0
-    for thinning in THINNINGS:
+    for n_doublings in range(MOST_DOUBLINGS + 1):
+        thinning = 2**n_doublings
         for draw in range(kept):
             for stored in (mean, sigma, networks):
                 stored[:, draw] = stored[:, 2 * draw + 1]

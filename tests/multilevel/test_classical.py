@@ -113,7 +113,8 @@ def test_the_gradient_equals_differences_of_the_twin(restricted):
 
 
 def test_a_search_cut_short_is_an_error(monkeypatch):
-    monkeypatch.setattr(marginal, "STEPS", [2])
+    monkeypatch.setattr(marginal, "FIRST_STEPS", 2)
+    monkeypatch.setattr(marginal, "MOST_ROUNDS", 1)
     with pytest.raises(EstimationError, match="did not converge"):
         pool_networks(synthetic.networks(1, 9, FULL), names=NAMES)
 
