@@ -3,7 +3,10 @@
 Each term's estimate from the newest events is compared with its recent level. The difference is
 judged twice, and must be large both times: against its standard error, and against the differences
 that the stream has shown so far. The second matters on real data, whose batches differ far more
-than their standard errors allow.
+than their standard errors allow, and with heavy tails.
+
+With z the difference in standard errors and s the root mean square of the earlier z, a term's
+p-value is the larger of the normal one for z and Student's for z / s.
 """
 
 from typing import NamedTuple
@@ -18,7 +21,7 @@ EVENTS_PER_COEFFICIENT = 20  # smaller batches gather until they are this many
 LEVEL_KEPT = 0.8  # of the recent level's weight, at each test
 SCATTER_KEPT = 0.99  # of the weight of earlier differences, at each test
 FEWEST_DIFFERENCES = 2  # before anything is flagged
-MOST_BORROWED = 10  # differences that a term's scatter borrows from the mean of all terms
+MOST_DF = 8  # of Student's t, however long the stream: real differences have such tails
 WILD = 5.0  # a difference adds to the scatter as if it were at most this many usual ones
 MOST_LISTED = 50
 
@@ -98,14 +101,11 @@ class Watch(NamedTuple):
         return round(self.n_differences) >= FEWEST_DIFFERENCES
 
     @property
-    def _n_borrowed(self) -> float:
-        return min(MOST_BORROWED, 1 + (len(self.squares) - 1) * self.n_differences / 2)
-
-    @property
     def _scatter(self) -> np.ndarray:
-        """Each term's usual difference, in standard errors."""
-        borrowed = self._n_borrowed * max(float(self.squares.mean()) / self.n_differences, 1.0)
-        return np.sqrt((self.squares + borrowed) / (self.n_differences + self._n_borrowed))
+        """Each term's s, drawn towards that of all terms together."""
+        common = max(float(self.squares.mean()) / self.n_differences, 1.0)
+        n_borrowed = min(len(self.squares), MOST_DF)
+        return np.sqrt((self.squares + n_borrowed * common) / (self.n_differences + n_borrowed))
 
     def _compared(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The recent level, the gathered events' estimate, and their difference in its errors."""
@@ -123,7 +123,8 @@ class Watch(NamedTuple):
     def _p_values(self, z: np.ndarray) -> np.ndarray:
         from scipy.special import ndtr, stdtr  # slow to import, and an exact fit never needs it
 
-        by_scatter = stdtr(self.n_differences + self._n_borrowed, -np.abs(z) / self._scatter)
+        df = min(self.n_differences + len(z), MOST_DF)
+        by_scatter = stdtr(df, -np.abs(z) / self._scatter)
         return np.asarray(2 * np.maximum(ndtr(-np.abs(z)), by_scatter))
 
     def _with_difference(self, z: np.ndarray) -> "Watch":

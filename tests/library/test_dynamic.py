@@ -114,10 +114,15 @@ def test_wild_batches_are_set_aside_until_they_persist(jump, size, n_doubted):
 
 
 @pytest.mark.parametrize("dispersion", [1, 25])
-def test_false_alarms_keep_to_the_stated_rate(dispersion):
+def test_false_alarms_stay_below_the_stated_rate(dispersion):
     streams = [quadratics(np.zeros((50, 3)), seed, dispersion=dispersion) for seed in range(30)]
-    share = sum(len(flags(batches, 0.05)) for batches in streams) / (30 * 47)
-    assert 0.01 < share < 0.06
+    assert 0 < sum(len(flags(batches, 0.05)) for batches in streams) / (30 * 47) < 0.05
+
+
+def test_batches_with_heavy_tails_are_flagged_at_about_the_stated_rate():
+    wild = np.random.default_rng(1).standard_t(6, (60, 50, 3)) * np.array([0.2, 0.1, 0.3])
+    n_flags = sum(len(flags(quadratics(truth, seed))) for seed, truth in enumerate(wild))
+    assert 0.005 < n_flags / (60 * 47) < 0.02
 
 
 def test_small_batches_gather_before_a_test():
