@@ -12,7 +12,9 @@ MODES = ("sender", "receiver")
 HOLDS_FROM = "holds_from"  # when a row of `dyads` or `banned` takes effect
 LEFT_OUT = "left_out_as"  # on an actor who is not at risk at all: one of these three reasons
 ABSENT, INCOMPLETE, WITHOUT_EVENTS = "absent", "incomplete", "without events"
-RESERVED = {"name", "time", "entry", "exit", "mode", *MODES, HOLDS_FROM, HOLDS_UNTIL, LEFT_OUT}
+FILLED = "filled_in_for"  # on an actor who lacked attributes: their names
+RESERVED = {"name", "time", "entry", "exit", "mode", *MODES}
+RESERVED |= {HOLDS_FROM, HOLDS_UNTIL, LEFT_OUT, FILLED}
 
 
 def key_of(name: str, mode: str, two_mode: bool) -> str:

@@ -156,6 +156,7 @@ class Covariates:
         uses_ties = bool(self._used_columns["ties"])
         found = [
             *table_warnings.left_out(self.left_out, self.keys, self.two_mode),
+            *table_warnings.filled_in([row for _, row in self._actor_rows()]),
             *table_warnings.unused_in_actors(first.actors, used["actors"], self.two_mode),
             *table_warnings.unused_in_ties(self._tie_rows, used["ties"], uses_ties),
             *self._term_warnings,
@@ -339,8 +340,8 @@ class Covariates:
             more = f" and {len(missing) - 5:,} more" if len(missing) > 5 else ""
             raise InputError(
                 f"The attribute {name!r} is missing for actor {', '.join(missing[:5])}{more}. "
-                "Fill it in, or drop such actors and their events: read the actors with "
-                f"{option('drop_incomplete')}."
+                f"Read the actors with {option('fill_missing', 'mean')} to fill it in, or with "
+                f"{option('drop_incomplete')} to drop such actors and their events."
             )
 
     def _merged(self, name: str, layers: Iterable[list[Change]]) -> list[Change]:

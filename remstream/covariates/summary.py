@@ -8,11 +8,9 @@ import numpy as np
 from remstream.covariates.keys import keys_in, name_of
 from remstream.covariates.lookup import Covariates
 from remstream.events import Events, Moment
-from remstream.reading.data_warnings import unused_columns
+from remstream.reading.data_warnings import ENOUGH_TO_JUDGE, unused_columns
 from remstream.reading.options import option
 from remstream.reading.raw_table import listed
-
-ENOUGH_TO_JUDGE = 10  # events or dyads; fewer show any pattern by chance
 
 
 def summarize(

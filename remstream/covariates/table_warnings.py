@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 
 from remstream.covariates.keys import (
     ABSENT,
+    FILLED,
     INCOMPLETE,
     MODES,
     RESERVED,
@@ -55,6 +56,17 @@ def left_out(reasons: Mapping[str, str], keys: Collection[str], two_mode: bool) 
             text += f" {hint}To put them at risk, list all actors with {option('actors')}."
         warnings.append(text)
     return warnings
+
+
+def filled_in(rows: list[Record]) -> list[str]:
+    names: dict[str, dict[str, None]] = {}
+    for row in rows:
+        if row.get(FILLED):
+            names.setdefault(row[FILLED], {})[row["name"]] = None
+    return [
+        f"Filled in {columns} for {_counted(len(who), 'actor')}: {listed(who)}."
+        for columns, who in names.items()
+    ]
 
 
 def unused_in_actors(rows: list[Record], used: Collection[str], two_mode: bool) -> list[str]:

@@ -3,10 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from statistics import fmean, multimode
 from typing import Any
 
 from remstream.covariates.keys import (
     ABSENT,
+    FILLED,
     HOLDS_FROM,
     INCOMPLETE,
     LEFT_OUT,
@@ -88,8 +90,8 @@ def _read_table(table: str, source: Any, named: set[str], timezone: str | None) 
             row.pop(role if heading.casefold() in named else heading, None)
     if table == "actors":
         _settle_presence(records, named)
-        if records.drop_incomplete:
-            _mark_incomplete(records, named)
+        if records.fill_missing or records.drop_incomplete:
+            _settle_gaps(records, named)
     return records
 
 
@@ -126,17 +128,22 @@ def _settle_presence(actors: Records, named: set[str]) -> None:
             row[LEFT_OUT] = ABSENT  # unless another of its rows lets it enter
 
 
-def _mark_incomplete(actors: Records, named: set[str]) -> None:
-    """Leaves out those who lack a named attribute that others of their mode have."""
-    needed: dict[str, set[str]] = defaultdict(set)
-    has: dict[tuple[str, str], set[str]] = defaultdict(set)
-    for row in actors:
-        needed[mode_of(row)] |= {c for c in _filled(row) if c.casefold() in named}
-        has[row["name"], mode_of(row)] |= _filled(row)
-    for row in actors:
-        if needed[mode_of(row)] - has[row["name"], mode_of(row)]:
-            row.setdefault(LEFT_OUT, INCOMPLETE)
-
-
-def _filled(row: Record) -> set[str]:
-    return {column for column, value in row.items() if value is not None} - RESERVED
+def _settle_gaps(actors: Records, named: set[str]) -> None:
+    """Fills in a named attribute that an actor lacks but others of its mode have, or drops it."""
+    values: dict[str, dict[str, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))
+    for row in actors:  # by mode, attribute and actor: the first value
+        for column, value in row.items():
+            if value is not None and column.casefold() in named and column not in RESERVED:
+                values[mode_of(row)][column].setdefault(row["name"], value)
+    for mode, attributes in values.items():
+        for column, known in attributes.items():
+            given = sorted(known.values())
+            by_mean = actors.fill_missing == "mean" and isinstance(given[0], float)
+            usual = fmean(given) if by_mean else multimode(given)[0]
+            for row in actors:
+                if mode_of(row) != mode or row["name"] in known:
+                    continue
+                if actors.fill_missing:
+                    row |= {column: usual, FILLED: f"{row.get(FILLED) or ''} {column!r}".strip()}
+                else:
+                    row.setdefault(LEFT_OUT, INCOMPLETE)

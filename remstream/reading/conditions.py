@@ -60,7 +60,7 @@ class Condition:
             case ast.BoolOp(op, parts):
                 join = np.all if isinstance(op, ast.And) else np.any
                 return join([self._met(part, columns) for part in parts], axis=0)
-            case ast.UnaryOp(ast.Not(), inner):
+            case ast.UnaryOp(ast.Not(), ast.BoolOp() | ast.Compare() as inner):
                 return ~self._met(inner, columns)
             case ast.Compare(left, [op], [right]):
                 is_list = isinstance(op, ast.In | ast.NotIn) and hasattr(right, "elts")

@@ -10,7 +10,7 @@ import numpy as np
 from remstream.errors import InputError
 from remstream.events import Events
 from remstream.reading.options import option
-from remstream.reading.raw_table import listed, shown
+from remstream.reading.raw_table import counted_rows, listed, shown
 from remstream.reading.roles import END, folded
 from remstream.reading.values.instants import NANOSECONDS
 from remstream.reading.values.names import as_number
@@ -219,6 +219,28 @@ def times_within_days(times: np.ndarray, days: np.ndarray) -> list[str]:
     return [
         "The times are plain numbers, so the column of dates is not used, and events of different "
         "dates are mixed. If the times are times of day, write them like 09:30."
+    ]
+
+
+def far_rows(events: Events) -> list[str]:
+    """A few time points at either end that make up most of the time, as a placeholder date does."""
+    points = events.time[events.opens_time_point()]
+    if len(points) < ENOUGH_TO_JUDGE:
+        return []
+    few, gaps = len(points) // 50 + 1, np.diff(points)
+    early, late = gaps[:few].argmax(), gaps[::-1][:few].argmax()
+    # A gap counts if it is longer than all the time between the two ends.
+    first, last = points[early + 1], points[-late - 2]
+    is_far = (events.time < first) & (gaps[early] > last - first)
+    is_far |= (events.time > last) & (gaps[-late - 1] > last - first)
+    if not is_far.any():
+        return []
+    far, rest = events[is_far], events[~is_far]
+    share = 1 - (rest.time[-1] - rest.time[0]) / (points[-1] - points[0])
+    return [
+        f"{share:.1%} of the time at risk is due to {counted_rows('event', far.row.tolist())} far "
+        f"from the others, at {far.moment(0).plain()}. That can move every estimate. Correct the "
+        f"times, or leave the rows out with {option('where')}."
     ]
 
 
