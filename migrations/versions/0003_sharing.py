@@ -74,6 +74,7 @@ def add_undo() -> None:
         *required(sa.BigInteger, "number", "first_batch", "n_logged"),
         *required(sa.Double, "expires_at"),
         *required(sa.Text, "amended_after"),
+        sa.Column("clock", sa.Text),
         sa.Column("buffered", sa.LargeBinary),
         sa.Column("replayed", sa.LargeBinary),
     )

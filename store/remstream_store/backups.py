@@ -1,8 +1,11 @@
 """Backups of a running database, and restoring them.
 
 A backup of either kind of database is one SQLite file, so it also moves a service between the two.
+Its SHA-256 follows its last page, where SQLite does not look.
 """
 
+import hashlib
+import mmap
 import os
 import shutil
 import sqlite3
@@ -11,13 +14,25 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from sqlalchemy import URL, Connection, MetaData, Table, create_engine, exc, insert, select, text
+from sqlalchemy import (
+    URL,
+    Connection,
+    MetaData,
+    Table,
+    create_engine,
+    exc,
+    func,
+    insert,
+    select,
+    text,
+)
 
 from remstream.errors import InputError
 from remstream.progress import Progress, silent
 from remstream_store import schema
 from remstream_store.database import Database
 from remstream_store.dialects import is_postgresql
+from remstream_store.tables import is_live
 
 ROWS_AT_ONCE = 50  # a row may hold megabytes
 
@@ -35,20 +50,39 @@ def back_up(database: Database, path: Path, progress: Progress = silent) -> int:
         revision = schema.revision(source)
         if revision is None:
             raise InputError(f"{database.name} has no remstream tables. Check --database.")
-        if revision not in schema.known_revisions():
-            schema.require_current(revision)
+        schema.require_known(revision)
         with _sqlite(partial) as target:
             schema.run_revisions(target, revision)
             _copy(source, target, progress)
             n_streams = _count_streams(target)
+        with partial.open("r+b") as file:
+            file.write(hashlib.file_digest(file, "sha256").digest())
+            file.flush()
+            os.fsync(file.fileno())
         partial.rename(path)  # only now, so that a backup that was cut off never looks whole
         _sync(path.parent)
     return n_streams
 
 
-def restore(path: Path, database: Database, progress: Progress = silent) -> int:
-    """Fills an empty database from a backup, wholly or not at all, and counts its streams."""
-    with _upgraded(path) as backup, _sqlite(backup) as source, database.write() as target:
+def restore(
+    path: Path, database: Database, progress: Progress = silent, migrate: bool = True
+) -> int:
+    """Fills an empty database from a backup, wholly or not at all, and counts its streams.
+
+    Without `migrate` it gets the backup's schema, for the release that made it.
+    """
+    with (
+        _checked(path, migrate) as backup,
+        _sqlite(backup) as source,
+        database.write_any_schema() as target,
+    ):
+        revision, found = str(schema.revision(source)), schema.revision(target)
+        if found not in (None, revision):
+            raise InputError(
+                f"{database.name} has schema {found}, where {revision} is needed, and was left as "
+                "it is. Restore into a new database."
+            )
+        schema.run_revisions(target, revision)
         for table in _tables(target):
             if target.execute(select(text("1")).select_from(table).limit(1)).first():
                 raise InputError(
@@ -59,19 +93,35 @@ def restore(path: Path, database: Database, progress: Progress = silent) -> int:
         return _count_streams(target)
 
 
+def has_checksum(path: Path) -> bool:
+    """Earlier releases wrote none. SQLite's pages are multiples of 512 bytes."""
+    return path.stat().st_size % 512 != 0
+
+
+def _matches_checksum(path: Path) -> bool:
+    digest = hashlib.sha256()
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        digest.update(memoryview(content)[: -digest.digest_size])
+        return digest.digest() == content[-digest.digest_size :]
+
+
 @contextmanager
-def _upgraded(path: Path) -> Iterator[Path]:
-    """The backup, checked; or if an earlier release made it, a copy with this release's schema."""
+def _checked(path: Path, migrate: bool) -> Iterator[Path]:
+    """The backup; or to `migrate` an earlier release's, a copy with this release's schema."""
     if not path.is_file():
         raise InputError(f"There is no backup {path}.")
     if Path(f"{path}-wal").exists():
         raise InputError(f"{path} is a database in use. Run `remstream backup` on it first.")
+    damaged = InputError(f"{path} is damaged, or was not made by `remstream backup`.")
+    if has_checksum(path) and not _matches_checksum(path):
+        raise damaged
     with _sqlite(path) as backup:
         revision = schema.revision(backup)
         is_whole = backup.scalar(text("PRAGMA quick_check(1)")) == "ok"
     if revision is None or not is_whole:
-        raise InputError(f"{path} is damaged, or was not made by `remstream backup`.")
-    if revision == schema.REVISION:
+        raise damaged
+    schema.require_known(revision)
+    if revision == schema.REVISION or not migrate:
         yield path
         return
     with _scratch(None) as copy:
@@ -155,7 +205,7 @@ def _set_last_id(connection: Connection, table: str, last: int) -> None:
 
 
 def _count_streams(connection: Connection) -> int:
-    return connection.execute(text("SELECT count(*) FROM streams")).scalar_one()
+    return connection.execute(select(func.count()).where(is_live)).scalar_one()
 
 
 def _sync(folder: Path) -> None:

@@ -16,6 +16,7 @@ Transaction = Connection
 
 STALL_SECONDS = 15.0
 PROBE_SECONDS = 1.0
+ERASED = "erased"  # the wakeup of a transaction whose deleted rows must leave no trace
 
 
 class Database:
@@ -47,14 +48,25 @@ class Database:
         """As `read`, but the tables may be an earlier release's, or missing."""
         return self._transaction(self._reader)
 
-    @contextmanager
-    def write(self) -> Iterator[Transaction]:
+    def write(self) -> AbstractContextManager[Transaction]:
         """A transaction that is on disk when the block ends."""
         self._check_once()
+        return self.write_any_schema()
+
+    @contextmanager
+    def write_any_schema(self) -> Iterator[Transaction]:
         with self._write_lock, self._transaction(self._writer) as transaction:
             yield transaction
             kinds = wakeups.announce(transaction)
         self.wakeups.ring(kinds)
+        if ERASED in kinds:
+            self.scrub()
+
+    def scrub(self) -> None:
+        """Empties SQLite's write-ahead log, where deleted rows linger."""
+        if self.is_file:
+            with self._write_lock:
+                dialects.empty_wal(self._writer)
 
     def commit(self, change: Callable[[Transaction], object]) -> None:
         """Makes the change in a transaction of its own. It may be pickled, for another process."""
@@ -88,7 +100,7 @@ class Database:
 
     def migrate(self) -> tuple[str | None, str]:
         """Brings the tables up to date. Returns the revisions before and after."""
-        with self._write_lock, self._transaction(self._writer) as transaction:
+        with self.write_any_schema() as transaction:
             return schema.upgrade(transaction)
 
     def close(self) -> None:

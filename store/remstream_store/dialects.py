@@ -4,7 +4,7 @@ import os
 import sqlite3
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -131,14 +131,26 @@ def _postgresql_engine(url: URL, stall_seconds: float) -> Engine:
         **POOL,
     )
 
+    # The server ends the transaction of a frozen process, which frees its locks.
+    settings = f"""SELECT
+        set_config('idle_in_transaction_session_timeout', '{stall_seconds * 1000:.0f}', %(local)s),
+        set_config('lock_timeout', '{LOCK_SECONDS}s', %(local)s),
+        CASE current_setting('synchronous_commit')
+            WHEN 'off' THEN set_config('synchronous_commit', 'on', %(local)s) END"""
+
     @event.listens_for(engine, "connect")
     def configure(connection: Any, record: Any) -> None:
-        # The server ends the transaction of a frozen process, which frees its locks.
-        connection.execute(f"SET idle_in_transaction_session_timeout = {stall_seconds * 1000:.0f}")
-        connection.execute(f"SET lock_timeout = {LOCK_SECONDS * 1000}")
-        if connection.execute("SHOW synchronous_commit").fetchone() == ("off",):
-            connection.execute("SET synchronous_commit = on")
+        record.info["is_pooled"] = is_pooled(connection)
+        if record.info["is_pooled"]:
+            connection.prepare_threshold = None
+        else:
+            connection.execute(settings, {"local": False})
         connection.commit()
+
+    @event.listens_for(engine, "begin")
+    def configure_again(connection: Connection) -> None:
+        if connection.info["is_pooled"]:
+            connection.exec_driver_sql(settings, {"local": True})
 
     @event.listens_for(engine, "checkin")
     def note_time(connection: Any, record: Any) -> None:
@@ -156,6 +168,22 @@ def _postgresql_engine(url: URL, stall_seconds: float) -> Engine:
                 raise InvalidatePoolError from error  # the pool then connects afresh
 
     return engine
+
+
+def is_pooled(connection: Any) -> bool:
+    """Whether a pooler such as pgbouncer answers, which gives a process id of its own.
+
+    It may give each transaction another session, without our settings and prepared statements.
+    """
+    (pid,) = connection.execute("SELECT pg_backend_pid()").fetchone()
+    return bool(pid != connection.info.backend_pid)
+
+
+def empty_wal(engine: Engine) -> None:
+    """Waits a second for readers. If it cannot be done now, the next call will do it."""
+    path = str(engine.url.database)
+    with suppress(sqlite3.Error), closing(sqlite3.connect(path, timeout=1)) as connection:
+        connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
 def commit_without_waiting(connection: Connection) -> None:

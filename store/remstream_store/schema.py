@@ -27,7 +27,7 @@ def revision(connection: Connection) -> str | None:
 
 def require_current(found: str) -> None:
     if found != REVISION:
-        _require_known(found)
+        require_known(found)
         raise FormatError(
             f"The database has schema {found}, and this release needs {REVISION}. "
             "Stop the service and run `remstream migrate`."
@@ -41,7 +41,7 @@ def upgrade(connection: Connection) -> tuple[str | None, str]:
         connection.execute(select(func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
     before = revision(connection)
     if before is not None:
-        _require_known(before)
+        require_known(before)
     run_revisions(connection, REVISION)
     return before, REVISION
 
@@ -72,7 +72,7 @@ def known_revisions() -> list[str]:
     return [script.revision for script in ScriptDirectory.from_config(config()).walk_revisions()]
 
 
-def _require_known(found: str) -> None:
+def require_known(found: str) -> None:
     if found not in known_revisions():
         raise FormatError(
             f"The database has schema {found}, from a newer release; this one knows schemas up to "

@@ -89,6 +89,8 @@ streams = Table(
     sqlite_autoincrement=True,
 )
 
+is_live = ~streams.c.name.contains("/")  # see `deletions`
+
 models = Table("models", metadata, _stream(), _required("document", Json))
 
 buffers = Table(
@@ -139,7 +141,8 @@ undo = Table(
     _count("n_logged"),  # the events in closed batches just after it
     Column("buffered", Block),  # and those in the buffer
     Column("replayed", Block),  # the events that it took from `rejected`
-    _required("amended_after", Json),  # when each of the model's amendments took effect before it
+    Column("clock", Text),  # before it
+    _required("amended_after", Json),  # by stream id, when each amendment took effect before it
     _required("expires_at", Double),
 )
 
@@ -154,7 +157,7 @@ undo_batches = Table(
     _required("closed_by", Text),
 )
 
-# A deleted stream keeps its rows until it expires, under a name that no request can give.
+# A deleted stream keeps its rows until it expires, under the name "NAME/ID".
 deletions = Table(
     "deletions",
     metadata,
@@ -267,7 +270,7 @@ jobs = Table(
     _count("failures"),
     Column("error", Json),
     Column("started_at", Double),  # of the latest turn
-    Column("turn_seconds", Double),  # how long the last finished turn took
+    Column("turn_seconds", Double),  # the CPU time of the last turn
     _flag("paused"),
     _flag("compiling"),  # whether its worker waits for kernels to compile
     UniqueConstraint("stream_id", "kind"),

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from sqlalchemy import Connection, Engine, bindparam, func, select
 
-from remstream_store.dialects import is_postgresql
+from remstream_store.dialects import is_pooled, is_postgresql
 
 CHANNEL = "remstream_jobs"
 _NOTIFY = select(func.pg_notify(CHANNEL, bindparam("kind")))
@@ -35,8 +35,8 @@ class Wakeups:
         self._lock = threading.Lock()
         self._listener: threading.Thread | None = None
         self._closed = threading.Event()
-        # SQLite cannot tell one process of another's commit, so there workers look more often.
-        self.interval = 1.0 if is_postgresql(engine) else 0.1
+        # Neither SQLite nor a pooler tells of another's commit, so there workers look more often.
+        self.interval = 0.1
 
     def subscribe(self, kind: str) -> threading.Event:
         """An event that is set whenever a job of this kind may be ready."""
@@ -81,7 +81,10 @@ class Wakeups:
         while not self._closed.is_set():
             try:
                 with psycopg.connect(autocommit=True, **arguments) as connection:
+                    if is_pooled(connection):
+                        return
                     connection.execute(f"LISTEN {CHANNEL}")
+                    self.interval = 1.0
                     while not self._closed.is_set():
                         self.ring(notice.payload for notice in connection.notifies(timeout=0.25))
             except psycopg.Error:

@@ -2,14 +2,15 @@
 
 import shutil
 import statistics
-import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
+import psycopg
 import pytest
 from sqlalchemy import MetaData, create_engine, func, insert, select, text
 
-from remstream_store import dialects, heartbeat, jobs, log, saved, schema, streams, tables, urls
+from remstream_store import dialects, jobs, log, saved, schema, streams, tables, urls
 from remstream_store.database import Database
 from remstream_store.errors import UnavailableError
 from remstream_workers import batcher, fitter, states
@@ -17,7 +18,9 @@ from remstream_workers.caches import Models
 from remstream_workers.fitter import Fitter
 from remstream_workers.intake import Intake
 from tests.formats import examples
-from tests.rigs.sequences import assert_same_estimates, events, library_estimates
+from tests.rigs.pgbouncer import pooled
+from tests.rigs.processes import eventually, serving
+from tests.rigs.sequences import assert_same_estimates, cut, events, library_estimates, rows
 from tests.service.support import (
     DEFINITION,
     add_batches,
@@ -25,6 +28,7 @@ from tests.service.support import (
     create,
     documents,
     fit_all,
+    put,
     status,
 )
 
@@ -79,13 +83,42 @@ def test_a_batch_writes_in_proportion_to_its_events(postgres):
 
 
 def test_long_work_in_a_transaction_is_not_taken_for_a_stall(postgres, monkeypatch):
-    monkeypatch.setattr(heartbeat, "BEAT_SECONDS", 0.05)
-    problems = batcher.problems
-    monkeypatch.setattr(batcher, "problems", lambda *given: time.sleep(5) or problems(*given))
-    with closing(Database(postgres.new_database(), stall_seconds=4)) as database:
+    """The server times a silence from `state_change`, so each move of that begins it anew."""
+    url, problems, silences = postgres.new_database(), batcher.problems, set()
+    silent_since = """SELECT max(state_change) FROM pg_stat_activity
+        WHERE datname = current_database() AND backend_xid IS NOT NULL"""
+
+    def long_work(*given):
+        eventually(lambda: silences.add(postgres.look(url, silent_since)) or len(silences) > 5, 60)
+        return problems(*given)
+
+    monkeypatch.setattr(batcher, "problems", long_work)
+    with closing(Database(url, stall_seconds=600)) as database:
         intake = Intake(database, 10**6)
         create(intake, batch_size=1)
         assert intake.add("s", events(1000, ties=0), as_batch=False)["batch"] == 999
+    assert len(silences) > 5
+
+
+def test_behind_pgbouncer_in_transaction_mode_all_works_and_no_setting_leaks(postgres, tmp_path):
+    sent = rows(2000)
+    with pooled(postgres, postgres.new_database()) as url:
+        with serving(tmp_path, "--database", url) as server, ThreadPoolExecutor(4) as pool:
+
+            def feed(name):
+                put(server.client, name).raise_for_status()
+                for batch in cut(sent, [100] * 20):
+                    answer = server.client.post(f"/v1/streams/{name}/batches?wait=true", json=batch)
+                    assert answer.status_code == 200, answer.text
+                return answer.json()
+
+            for found in pool.map(feed, "abcd"):
+                assert_same_estimates(found, library_estimates(DEFINITION, cut(sent, [100] * 20)))
+            assert not [record for record in server.records() if record["level"] != "info"]
+        with closing(Database(url)) as database, database.write() as tx:
+            assert tx.scalar(text("SHOW idle_in_transaction_session_timeout")) == "15s"
+        with psycopg.connect(url) as other:
+            assert other.execute("SHOW lock_timeout").fetchone() == ("0",)
 
 
 def test_only_a_connection_that_was_idle_is_pinged_and_a_lost_one_is_replaced(
