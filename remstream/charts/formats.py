@@ -77,16 +77,21 @@ def count(number: int, noun: str, plural: str = "") -> str:
 
 
 def moment(value: float | str) -> str:
-    """An event time: a plain number, or a date-time, which documents give in UTC."""
+    """An event time: a number to six digits or to the unit, or a date-time in UTC."""
     if isinstance(value, str):
         return f"{datetime.fromisoformat(value):%Y-%m-%d %H:%M:%S}"
-    return str(value) if isinstance(value, int) else f"{value:.12g}"
+    return str(round(value)) if abs(value) >= 1e5 else f"{value:.6g}"
 
 
 def event(fields: Mapping[str, Any]) -> str:
     """Who acted on whom, and in what way if events have types."""
     actors = [shortened(fields[role], 40) for role in ("sender", "receiver") if fields.get(role)]
     return " → ".join(actors) + (f" ({fields['type']})" if fields.get("type") else "")
+
+
+def inert(text: str) -> str:
+    """As a CSV has it."""
+    return f"'{text}" if re.match(SPREADSHEET_FORMULA, text) else text
 
 
 def printable(text: str) -> str:

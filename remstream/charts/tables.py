@@ -2,15 +2,12 @@
 
 import csv
 import io
-import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from remstream.charts import captions, formats
 from remstream.charts.sides import DRIFT_ALPHA, Side, by_name
 from remstream.documents import Document
-
-_FORMULA = re.compile(formats.SPREADSHEET_FORMULA)
 
 NOTABLE_GAP = 2.0  # standard errors
 
@@ -168,6 +165,4 @@ def as_csv(rows: Sequence[Document]) -> str:
 
 
 def _inert(value: object) -> object:
-    if isinstance(value, str) and _FORMULA.match(value):
-        return f"'{value}"
-    return value
+    return formats.inert(value) if isinstance(value, str) else value

@@ -1,7 +1,9 @@
+from contextlib import closing, contextmanager, suppress
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from playwright.sync_api import expect
+from playwright.sync_api import Error, expect
 
 from tests.dashboard import looking
 from tests.dashboard.examples import streamed
@@ -13,6 +15,24 @@ from tests.rigs.processes import eventually, serving
 def server(tmp_path_factory):
     with serving(tmp_path_factory.mktemp("server")) as server:
         yield server
+
+
+@contextmanager
+def before_its_scripts(browser, url):
+    """A page whose scripts are held back, and the function that lets them through."""
+    with closing(browser.new_page()) as page:
+        held = []
+        page.route("**/*.js?*", lambda route: held.append(route))
+        page.goto(url, wait_until="commit")
+
+        def load_scripts():
+            page.unroute("**/*.js?*")
+            for route in held:
+                with suppress(Error):  # unroute may have let it through
+                    route.continue_()
+
+        page.locator("#token").wait_for(state="attached")
+        yield page, load_scripts
 
 
 def assert_drawn(page, name, histories, part, key="estimate"):
@@ -87,11 +107,12 @@ def test_an_exact_stream_states_its_distance_and_switches_its_errors(server, vis
     eventually(lambda: server.client.get(feed.api).json()["state"] == "current")
     page = visit(feed.url)
     expect(page.locator("#heading")).to_contain_text("standard errors from the exact fit")
-    expect(page.locator("#status")).to_contain_text(f"{feed.now:.12g}")
+    expect(page.locator("#status")).to_contain_text(f"{feed.now:.6g}")
     errors = feed.get("estimates")["standard_errors"]
     for se_type, note in [("blocks", "blocks of time"), ("model", "the model's")]:
         page.get_by_label("Type of standard errors").select_option(se_type)
         expect(page.locator("#estimates .footnote")).to_contain_text(note)
+        expect(page.locator("#estimates .notice")).to_have_count(int(se_type == "model"))
         shown = [float(row["SE"]) for row in looking.table(page).values()]
         assert_allclose(shown, errors[se_type]["se"], atol=5e-4)
 
@@ -127,6 +148,37 @@ def test_a_dynamic_stream_shows_its_hindsight_change_surprises_and_next_events(s
     for query in ({"sender": "z"}, {"at": "0"}, {"at": "soon"}, {"top": 0}):
         assert server.client.get(f"{feed.api}/predictions", params=query).status_code == 422
     assert feed.get("predictions", at=feed.now + 5)["at"] == feed.now + 5
+
+
+def test_controls_used_before_the_scripts_have_loaded_take_effect(server, browser):
+    feed = Feed(server, "early").send(300, 200)
+    with before_its_scripts(browser, feed.url) as (page, load_scripts):
+        page.get_by_label("Level of the intervals").select_option("0.8")
+        page.get_by_role("radio", name="Events").check(force=True)
+        page.get_by_label("Batches alone").check()
+        page.get_by_label("For one sender").fill("nobody")
+        for button in page.locator("main button").all():
+            expect(button).to_be_disabled()
+        load_scripts()
+        expect(page.locator("#estimates")).to_contain_text("80% interval")
+        expect(page.locator("#next-events")).to_contain_text("nobody")
+        assert looking.drawn(page, "history", "Batch alone")[0]["x"] == [300, 500]
+        assert set(page.url.partition("?")[2].split("&")) == {
+            *("level=0.8", "x=events", "own=true", "sender=nobody")
+        }
+        page.get_by_role("button", name="Pause").click()
+        expect(page.locator("#heading .badge")).to_have_text("paused")
+        page.get_by_role("button", name="Resume").click()
+        expect(page.locator("#heading .badge")).to_have_text("current")
+    with before_its_scripts(browser, f"{server.url}/dashboard") as (page, load_scripts):
+        page.get_by_role("searchbox").fill("no such name")
+        load_scripts()
+        expect(page.locator("#streams")).to_contain_text("No stream's name or group contains")
+    with before_its_scripts(browser, f"{server.url}/dashboard/streams/new") as (page, load_scripts):
+        file = {"name": "a.csv", "mimeType": "text/csv", "buffer": b"time,from,to\n1,a,b\n2,b,c"}
+        page.get_by_label("File of events").set_input_files(file)
+        load_scripts()
+        expect(page.locator("#read")).to_contain_text("How it was read")
 
 
 def test_names_and_messages_stay_text(server, visit):

@@ -31,7 +31,7 @@ function setHorizontal({ data, layout }, x) {
 function showOwn({ data, layout }) {
   const { name, ranges } = layout.meta.own;
   for (const trace of data) if (trace.name === name) trace.visible = true;
-  ranges.forEach((range, panel) => (layout[axisOf("y", panel)].range = range));
+  for (const [panel, range] of ranges.entries()) layout[axisOf("y", panel)].range = range;
 }
 
 // As many columns as fit, then as few as fill the same number of rows.
@@ -112,6 +112,12 @@ function download(chart, format) {
   return Plotly.downloadImage(figure, { format, filename: chart.dataset.file, ...size });
 }
 
+// Buttons arrive disabled, since a press before the scripts have loaded would be lost.
+function enableButtons(page, selector) {
+  for (const button of page.querySelectorAll(selector)) button.disabled = false;
+}
+
+enableButtons(document, "[data-image]");
 document.addEventListener("click", ({ target }) => {
   if (target.dataset?.image) download(target.closest(".chart"), target.dataset.image);
 });

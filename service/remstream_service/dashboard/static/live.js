@@ -55,6 +55,7 @@ async function refresh() {
   const tag = response.headers.get("ETag");
   if (tag && tag === shown) return;
   const page = new DOMParser().parseFromString(text, "text/html");
+  enableButtons(page, "[data-image], [data-post]");
   patch(document.querySelector("main"), page.querySelector("main"));
   document.title = page.title;
   shown = tag;
@@ -84,16 +85,22 @@ async function showNextEvents() {
   isPredicting = false;
 }
 
+const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+const nextWaking = () =>
+  new Promise((resolve) => {
+    wake = resolve;
+  });
+
 async function stayCurrent() {
   for (;;) {
     const started = performance.now();
-    const woken = new Promise((resolve) => (wake = resolve));
+    const woken = nextWaking();
     if (!document.hidden) await refresh().then(() => showLive(true), () => showLive(false));
     if (!document.hidden) showNextEvents();
     showAges();
     // A slow device or a busy service gets rest in proportion.
     const pause = Math.min(Math.max(PAUSE, 3 * (performance.now() - started)), PATIENCE);
-    await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, pause))]);
+    await Promise.race([woken, sleep(pause)]);
   }
 }
 
@@ -137,6 +144,14 @@ function rememberControl({ target }) {
   if (target.type === "search") query.delete("page");
   history.replaceState(null, "", `?${query}`);
   wake();
+}
+
+function isChanged(control) {
+  if (control.type === "radio") return control.checked && !control.defaultChecked;
+  if (control.type === "checkbox") return control.checked !== control.defaultChecked;
+  if (!control.options) return control.value !== control.defaultValue;
+  const preset = [...control.options].findIndex((option) => option.defaultSelected);
+  return control.selectedIndex !== Math.max(preset, 0);
 }
 
 function askForToken() {
@@ -189,15 +204,13 @@ document.addEventListener("input", (event) => {
 });
 document.addEventListener("change", rememberControl);
 document.addEventListener("visibilitychange", () => wake());
-restoreControls();
-// A choice may have been made while the scripts were still loading.
-for (const target of document.querySelectorAll("select[name]")) {
-  if (!target.selectedOptions[0].defaultSelected) rememberControl({ target });
+Promise.race([nextWaking(), sleep(PAUSE)]).then(stayCurrent);
+// Controls may have been used while the scripts were still loading.
+for (const target of document.querySelectorAll("main input[name], main select[name]")) {
+  if (isChanged(target)) rememberControl({ target });
 }
+restoreControls();
+enableButtons(document, "[data-post]");
 showAges();
 showAddresses();
 showNextEvents();
-new Promise((resolve) => {
-  wake = resolve;
-  setTimeout(resolve, PAUSE);
-}).then(stayCurrent);

@@ -91,6 +91,10 @@ document.addEventListener("submit", (event) => {
   event.preventDefault();
   if (byId("fit") && !document.activeElement.closest("#reading")) startFit();
 });
+// Files may have been chosen while the scripts were still loading.
+for (const input of document.querySelectorAll("#upload input[type=file]")) {
+  if (input.files.length) fileChosen(input);
+}
 // A file that misses the boxes counts as the events, rather than replacing the page.
 for (const type of ["dragover", "drop"]) {
   document.addEventListener(type, (event) => {
