@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from remstream.errors import InputError
-from remstream.limits import MAX_NAME_LENGTH
+from remstream.limits import MAX_NAME_LENGTH, MAX_NESTING
 from remstream.reading.options import ReadOptions
 from remstream.reading.raw_table import BadValue, Column, shown
 from remstream.reading.values import numbers
@@ -42,6 +42,8 @@ class Condition:
             if words[-1].startswith("_"):
                 self.operands[words[-1]] = token
         try:
+            if "not " * MAX_NESTING in " ".join(words):
+                raise SyntaxError
             self.columns = [each.strip("`") for each in self.operands.values() if _is_name(each)]
             self.tree = ast.parse(" ".join(words), mode="eval").body
             self.met(lambda name: [])
@@ -60,7 +62,7 @@ class Condition:
             case ast.BoolOp(op, parts):
                 join = np.all if isinstance(op, ast.And) else np.any
                 return join([self._met(part, columns) for part in parts], axis=0)
-            case ast.UnaryOp(ast.Not(), ast.BoolOp() | ast.Compare() as inner):
+            case ast.UnaryOp(ast.Not(), inner):
                 return ~self._met(inner, columns)
             case ast.Compare(left, [op], [right]):
                 is_list = isinstance(op, ast.In | ast.NotIn) and hasattr(right, "elts")
