@@ -12,7 +12,7 @@ import numpy as np
 from remstream.errors import InputError
 from remstream.limits import MAX_NAME_LENGTH, MAX_NESTING
 from remstream.reading.options import ReadOptions
-from remstream.reading.raw_table import BadValue, Column, shown
+from remstream.reading.raw_table import BadValue, Column, is_missing, shown
 from remstream.reading.values import numbers
 from remstream.reading.values.attributes import TRUTH
 from remstream.reading.values.names import as_text, distinct
@@ -34,6 +34,7 @@ class Condition:
         self.options = options or ReadOptions()
         # Each name and value becomes a placeholder, so that a column may be called `from`.
         self.operands: dict[str, str] = {}
+        self.unreadable: dict[str, Any] = {}  # for a column, a cell that is no number or time
         words: list[str] = []
         for token in TOKEN.findall(text) if len(text) <= MAX_NAME_LENGTH else ():
             if token == "(" and words and self.operands.get(words[-1]) == "c":  # R's c(1, 2)
@@ -88,8 +89,11 @@ class Condition:
                 values, codes = [token[1:-1] if is_quoted else token], np.zeros(1, int)
                 parser = TimeParser(values, ReadOptions(timezone=self.options.timezone), None)
             converted = [_text(v) if as_texts else _size(v, parser, is_quoted) for v in values]
-            if converted == [None] and not _is_name(token):
-                raise SyntaxError
+            for value, size in zip(values, converted, strict=True):
+                if size is None and not _is_name(token):
+                    raise SyntaxError
+                if size is None and not is_missing(value):
+                    self.unreadable.setdefault(token, value)
             sides.append(np.array(converted, object)[codes])
         compare = order or operator.eq
         return np.array(

@@ -23,6 +23,8 @@ def select_rows(table: RawTable, options: ReadOptions) -> None:
     if condition:
         wanted = condition.met(lambda name: _column(table, name))
         _keep(table, wanted, "row", f"where {options.where} does not hold")
+        for name, cell in condition.unreadable.items():
+            table.warn(f"The condition cannot compare values of {name} such as {shown(cell)}.")
     marks = [heading for heading in table.unused if heading in CHANGE_FIELDS]
     if marks and CHANGE_FIELDS.isdisjoint(named):
         fields = dict.fromkeys(h.partition(".")[0] for h in _headings(table))

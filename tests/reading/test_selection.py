@@ -99,6 +99,11 @@ def test_a_condition_on_an_unknown_column_lists_the_columns():
         read("time,from,to,op\n1,a,b,c", where="op == c")
 
 
+def test_a_value_that_cannot_be_compared_is_named():
+    events = read("time,from,to,mass\n1,a,b,3 kg\n2,a,b,3\n3,a,b,", where="mass > 1")
+    assert events.warnings[1] == "The condition cannot compare values of mass such as '3 kg'."
+
+
 def test_rows_that_are_left_out_need_not_be_events():
     events = read("time,from,to,kind\nsoon,,,note,more\n2,a,b,pass", where="kind == 'pass'")
     assert events.row.tolist() == [3]
