@@ -106,7 +106,7 @@ class Documents:
             corrected = _corrections(tx, stream)
         more = found and found[-1].batch < stream.n_batches
         return {
-            "batches": [_entry(result, level, side) for result in found],
+            "batches": [history_entry(result, level, side) for result in found],
             "next": found[-1].batch if more else None,
             "corrections": corrected,
         }
@@ -225,7 +225,7 @@ def _restated(sides: Document, level: float, se: str | None) -> Document:
     return by_side({side: restated(document, level, se) for side, document in sides.items()})
 
 
-def _entry(result: fits.Result, level: float, side: str | None) -> Document:
+def history_entry(result: fits.Result, level: float = 0.95, side: str | None = None) -> Document:
     sides = {key: each.to_dict(level) for key, each in result.sides.items() if side in (None, key)}
     # Where the sides differ, the status is that of the one that fared worse.
     entry = max(sides.values(), key=lambda each: (each["status"] != "pooled", each["status"]))

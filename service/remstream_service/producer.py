@@ -17,6 +17,11 @@ from remstream_workers.kafka import clients
 
 MESSAGE_EVENTS = 250
 MESSAGE_BYTES = 500_000  # brokers take a megabyte unless told otherwise
+DEFAULTS = {
+    "enable.idempotence": True,  # or the client's own retries could repeat or reorder messages
+    "partitioner": "murmur2_random",  # as in Java, so that all of a stream's producers agree
+    "allow.auto.create.topics": False,  # or a mistyped name makes a topic that no one reads
+}
 
 
 def _envelopes(events: Events) -> Iterator[bytes]:
@@ -45,7 +50,7 @@ def _require_uncompacted(
     topic: str, settings: Mapping[str, str], warn: Callable[[str], None]
 ) -> None:
     try:
-        if danger := clients.compaction(topic, settings):
+        if danger := clients.Cluster(settings).compaction(topic):
             raise SendError(f"{danger} None was sent.")
     except KafkaException as error:
         warn(f"Cannot check that the topic's cleanup.policy is delete: {error.args[0].str()}.")
@@ -61,12 +66,7 @@ def produce(
     warn: Callable[[str], None],
 ) -> None:
     """Returns once the brokers have acknowledged every event."""
-    defaults = {
-        "enable.idempotence": True,  # or the client's own retries could repeat or reorder messages
-        "message.timeout.ms": max(int(patience * 1000), 1000),
-        "partitioner": "murmur2_random",  # as in Java, so that all of a stream's producers agree
-        "allow.auto.create.topics": False,  # or a mistyped name makes a topic that no one reads
-    }
+    defaults = DEFAULTS | {"message.timeout.ms": max(int(patience * 1000), 1000)}
     producer = clients.client(Producer, defaults, settings)
     failures: list[Any] = []
 

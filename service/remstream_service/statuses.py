@@ -109,7 +109,12 @@ def _n_done(stream: Status) -> int:
 
 
 def _warnings(stream: Status) -> list[str]:
-    newest = stream.newest
+    newest, tally = stream.newest, stream.tally or {}
+    warnings = [
+        f"{tally[kind]:,} events lacked the field that `fields` give for {role}, so {outcome}."
+        for role, outcome in (("weight", "they weigh 1"), ("id", "their repeats would count"))
+        if (kind := f"without_{role}") in tally
+    ]
     if newest and newest.dated and newest.time > stream.now + wrong_dates.CLOCK_SLACK:
-        return [wrong_dates.in_the_future(newest)]
-    return []
+        warnings.append(wrong_dates.in_the_future(newest))
+    return warnings

@@ -7,13 +7,13 @@ from sqlalchemy import Row, bindparam, func, insert, select, update
 
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now, insert_if_new
-from remstream_store.tables import offsets, rejected, streams
+from remstream_store.tables import offsets, rejected
 
 
 class Partition(NamedTuple):
     consumer_group: str
     topic: str
-    partition: int
+    partition: int = -1  # stands for the topic as a whole, which may not exist yet
 
 
 class Mark(NamedTuple):
@@ -29,6 +29,17 @@ class Position(NamedTuple):
     marks: list[Mark]  # oldest first, and ending with the last message stored
     latest: int = -1  # the greatest timestamp of a stored message
     rewinds: int = 0  # how often it was moved back, which voids the messages that consumers hold
+    topic_id: str | None = None  # a topic that is made anew has another
+    n_lost: int = 0  # messages that were removed before they were read
+    n_strays: int = 0  # messages and findings that were set aside under no stream
+
+
+class Reading(NamedTuple):
+    """A partition, for the metrics."""
+
+    position: Position
+    lag: int | None  # the messages beyond those stored, as a consumer last saw it
+    silence: float | None  # how many seconds ago that was; None if it is retired
 
 
 class Rejection(NamedTuple):
@@ -60,15 +71,13 @@ def lock_positions(tx: Transaction, partitions: Collection[Partition]) -> dict[P
     for partition in sorted(partitions):
         while (row := tx.execute(_LOCK, _keys(partition)).first()) is None:
             tx.execute(insert_if_new(tx, offsets).values(partition._asdict()))
-        kept = row.marks or {"marks": []}
-        marks = [Mark(*mark) for mark in kept["marks"]]
-        found[partition] = Position(row.next_offset, **kept | {"marks": marks})
+        found[partition] = _position(row)
     return found
 
 
-def lock_offsets(tx: Transaction, partitions: Collection[Partition]) -> dict[Partition, int | None]:
-    """As `lock_positions`, but only the first offset of each that is not stored."""
-    return {key: found.next_offset for key, found in lock_positions(tx, partitions).items()}
+def _position(row: Any) -> Position:
+    kept = row.marks or {"marks": []}
+    return Position(row.next_offset, **kept | {"marks": [Mark(*mark) for mark in kept["marks"]]})
 
 
 def save_position(tx: Transaction, partition: Partition, position: Position) -> None:
@@ -86,18 +95,32 @@ def note_end(tx: Transaction, partition: Partition, end: int) -> None:
     tx.execute(_SET.values(end_offset=end, seen_at=Now()), _keys(partition))
 
 
-def silences(tx: Transaction) -> dict[Partition, float]:
-    """The seconds since a consumer last saw each partition, which is how old its lag is."""
-    silence = Now() - offsets.c.seen_at
-    rows = tx.execute(select(*offsets.c[Partition._fields], silence).where(silence.is_not(None)))
-    return {Partition(*row[:-1]): max(row[-1], 0.0) for row in rows}
+def note_waiting(tx: Transaction, whole: Partition, is_waiting: bool) -> None:
+    """A topic's silence runs from when a consumer began to wait for it, until one can read it."""
+    lock_positions(tx, [whole])
+    since = func.coalesce(offsets.c.seen_at, Now()) if is_waiting else None
+    tx.execute(_SET.values(seen_at=since), _keys(whole))
 
 
-def lags(tx: Transaction) -> dict[Partition, int]:
-    """How many messages each partition holds beyond those stored, as last seen by a consumer."""
-    lag = offsets.c.end_offset - offsets.c.next_offset
-    rows = tx.execute(select(*offsets.c[Partition._fields], lag).where(lag.is_not(None)))
-    return {Partition(*row[:-1]): max(row[-1], 0) for row in rows}
+def retire(tx: Transaction, group: str, topics: Collection[str]) -> list[str]:
+    """Ends the lag and silence of a group's partitions, until a consumer sees them again.
+
+    Their positions stay, so that nothing is ever read twice. Returns the topics found.
+    """
+    chosen = update(offsets).where(offsets.c.consumer_group == group)
+    if topics:
+        chosen = chosen.where(offsets.c.topic.in_(topics))
+    cleared = chosen.values(end_offset=None, seen_at=None).returning(offsets.c.topic)
+    return sorted(set(tx.scalars(cleared)))
+
+
+def readings(tx: Transaction) -> dict[Partition, Reading]:
+    found = {}
+    for row in tx.execute(select(offsets, Now().label("now"))):
+        lag = None if row.end_offset is None else max(row.end_offset - (row.next_offset or 0), 0)
+        silence = None if row.seen_at is None else max(row.now - row.seen_at, 0.0)
+        found[Partition(*row[: len(Partition._fields)])] = Reading(_position(row), lag, silence)
+    return found
 
 
 def reject(tx: Transaction, rejections: Sequence[Rejection]) -> None:
@@ -113,10 +136,3 @@ def rejections(
     order = rejected.c.id.desc() if newest else rejected.c.id
     query = select(rejected).where(rejected.c.id > after).order_by(order).limit(limit)
     return tx.execute(query if stream is None else query.where(rejected.c.stream == stream)).all()
-
-
-def count_rejections(tx: Transaction) -> dict[str | None, int]:
-    """By stream; under None, those whose stream does not exist."""
-    counts = dict(tx.execute(select(streams.c.name, streams.c.total_rejected)).all())
-    total = tx.execute(select(func.count()).select_from(rejected)).scalar_one()
-    return counts | {None: total - (tx.scalar(select(func.sum(streams.c.n_rejected))) or 0)}

@@ -1,12 +1,14 @@
 """What a Kafka message may look like."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 
 from remstream import Model
 from remstream_service.exports import event_rows
 from remstream_store.messages import Partition
+from remstream_store.streams import Settings
 from remstream_workers import decoding, wrappers
 from remstream_workers.decoding import Message
 
@@ -28,9 +30,9 @@ def decode(*values, key=b"s", fields=None, model=MODEL):
     polled = [Message(Partition("g", "t", 0), n, key, value) for n, value in enumerate(values)]
     deliveries, rejections = decoding.sort_by_stream(polled)
     assert deliveries.keys() <= {"s"}
-    found = []
+    found, stream = [], SimpleNamespace(settings=Settings(fields=fields), clock=None)
     for delivery in deliveries.values():
-        for events in decoding.read(delivery, model, fields):
+        for events in decoding.read(delivery, model, stream):
             found += event_rows(events)
         rejections += delivery.rejections
     return found, [rejection.reason for rejection in rejections]
@@ -116,3 +118,70 @@ def test_types_are_read_if_the_model_has_them(option, fields, record):
     assert found == [EVENT | {"type": "y"}]
     assert len(reasons) == 1 and reasons[0].startswith("Type is missing")
     assert decode(as_json(EVENT | record)) == ([EVENT], [])
+
+
+AFTER = {role: f"after.{role}" for role in ("time", "sender", "receiver")}
+
+
+def test_only_inserts_and_snapshot_rows_are_events():
+    whole = [{"op": op, "before": None, "after": EVENT} for op in "crudt"]
+    whole.append({"op": "m", "source": {"connector": "postgresql"}})
+    assert decode(*map(as_json, whole), fields=AFTER) == ([EVENT] * 2, [])
+    flat = [{"__op": op} for op in "crud"] + [{"__deleted": text} for text in ("false", "true")]
+    flat += [{"__op": {"string": "u"}}, {"op": "d"}]  # the last is a field like any other
+    assert decode(*(as_json(EVENT | each) for each in flat)) == ([EVENT] * 4, [])
+
+
+@pytest.mark.parametrize(
+    ("value", "paths"),
+    [
+        ({"to": [{"id": "b"}], "by": ["x", "a"]}, ("by.1", "to.id")),
+        ({"after": '{"by": "a", "to": {"$oid": "b"}}'}, ("after.by", "after.to.$oid")),
+        (
+            {"after": {"db.t.Value": {"by": {"string": "a"}, "to": "b"}}},
+            ("after.db.t.Value.by.string", "after.db.t.Value.to"),
+        ),
+    ],
+)
+def test_paths_lead_into_lists_json_text_and_avro_unions(value, paths):
+    fields = dict(zip(("sender", "receiver"), paths, strict=True))
+    assert decode(as_json(value | {"time": 1}), fields=fields) == ([EVENT], [])
+
+
+def typed(time_type, time, weight=None):
+    """As Connect writes a row, here with the weight 12.34 in base64."""
+    decimal = {"name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "2"}}
+    columns = [{"field": "time", "name": time_type}, {"field": "weight"} | decimal]
+    schema = {"fields": [{"field": "after", "name": "db.t.Value", "fields": columns}]}
+    row = EVENT | {"time": time, "weight": weight or "BNI="}
+    return as_json({"schema": schema, "payload": {"after": row}})
+
+
+@pytest.mark.parametrize(
+    ("name", "number", "unit", "expected"),
+    [
+        ("org.apache.kafka.connect.data.Timestamp", 1709294400_001, None, "03-01T12:00:00.001"),
+        ("io.debezium.time.Timestamp", 1709294400_001, None, "03-01T11:00:00.001"),
+        ("io.debezium.time.MicroTimestamp", 1709294400_000001, None, "03-01T11:00:00.000001"),
+        ("io.debezium.time.MicroTimestamp", 1709294400_000001, "us", "03-01T12:00:00.000001"),
+        (
+            "io.debezium.time.NanoTimestamp",
+            1709294400 * 10**9 + 1,
+            None,
+            "03-01T11:00:00.000000001",
+        ),
+        ("io.debezium.time.Date", 19783, None, "02-29T23:00:00"),
+    ],
+)
+def test_logical_types_give_dates_and_decimals(name, number, unit, expected):
+    fields = AFTER | {"weight": "after.weight"} | ({"unix_time": unit} if unit else {})
+    model = Model("~ inertia()", timezone="Europe/Amsterdam")
+    found = decode(typed(name, number), fields=fields, model=model)
+    assert found == ([EVENT | {"time": f"2024-{expected}Z", "weight": 12.34}], [])
+
+
+def test_a_value_that_breaks_its_logical_type_is_set_aside():
+    name, fields = "io.debezium.time.MicroTimestamp", AFTER | {"weight": "after.weight"}
+    values = typed(name, 2**63 - 1), typed(name, 1, "not base64")
+    found, reasons = decode(*values, typed(name, 1, 2.5), fields=fields)
+    assert [row["weight"] for row in found] == [2.5] and len(reasons) == 2

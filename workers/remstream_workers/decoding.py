@@ -1,6 +1,6 @@
 """From Kafka messages to each stream's events. Whatever cannot be read is set aside, with why."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,15 +13,23 @@ from remstream.errors import InputError, Problem
 from remstream.events import Events
 from remstream.model.model import Model
 from remstream.reading import REQUEST_LIMITS, screen_events
+from remstream.reading.nested import CHANGE_FIELDS, follow, is_later_change
+from remstream_store.errors import UnavailableError
 from remstream_store.messages import Partition, Rejection
-from remstream_store.streams import is_name, require_name
-from remstream_workers import wrappers
+from remstream_store.streams import Record, is_name, require_name
+from remstream_workers import repeats, wrappers
+from remstream_workers.logical_types import Date
 
-ROLES = ("time", "sender", "receiver", "weight", "type")
+ROLES = ("time", "sender", "receiver", "weight", "type", "id", "end", "duration", "state")
 
 Screen = Callable[[list[Any]], tuple[Events, list[Problem]]]
+Translate = Callable[[bytes | None], bytes | None]  # from a registry's formats to JSON
 
 _ABSENT = object()
+
+
+class RegistryDown(UnavailableError):
+    """A message's schema cannot be had just now."""
 
 
 class Message(NamedTuple):
@@ -30,7 +38,6 @@ class Message(NamedTuple):
     key: bytes | None
     value: bytes | None
     timestamp: int = -1  # Kafka's, in milliseconds
-    rewinds: int | None = None  # the position's, when the consumer was given the partition
 
     def rejected(self, stream: str | None, reason: str, payload: bytes | None = None) -> Rejection:
         _, topic, partition = self.partition
@@ -46,6 +53,8 @@ class Delivery:
     records: list[Any] = field(default_factory=list)
     sources: list[Message] = field(default_factory=list)
     rejections: list[Rejection] = field(default_factory=list)
+    ids: dict[int, bytes] = field(default_factory=dict)
+    tally: Counter[str] = field(default_factory=Counter)
 
     def reject(self, position: int, reason: str) -> None:
         """Keeps the one event: as it came, if it was the whole message."""
@@ -66,7 +75,7 @@ def reason_of(problem: Problem) -> str:
 
 
 def sort_by_stream(
-    messages: Sequence[Message], stream: str | None = None
+    messages: Sequence[Message], stream: str | None = None, translate: Translate | None = None
 ) -> tuple[dict[str, Delivery], list[Rejection]]:
     """Each stream's delivery, and the messages in which no event could be found.
 
@@ -79,7 +88,11 @@ def sort_by_stream(
             continue
         name = None
         try:
-            name = stream or wrappers.name_in_key(message.key)
+            name = stream or wrappers.name_in_key(
+                translate(message.key) if translate else message.key
+            )
+            if translate:
+                message = message._replace(value=translate(message.value))
             name, records = _open(name, message.value or b"")
             if name not in deliveries:
                 deliveries[name] = Delivery(require_name(name))
@@ -109,23 +122,13 @@ def _open(name: str | None, value: bytes) -> tuple[str, list[Any]]:
     return name, content
 
 
-def _look_up(record: dict[str, Any], path: str) -> Any:
-    """The field of that name. Failing one, dots lead into nested objects."""
-    if path in record:
-        return record[path]
-    found: Any = record
-    for name in path.split("."):
-        found = found.get(name, _ABSENT) if isinstance(found, dict) else _ABSENT
-    return found
-
-
-def _renamed(record: Any, fields: Mapping[str, str]) -> Any:
+def _renamed(record: dict[str, Any], fields: Mapping[str, str]) -> dict[str, Any]:
     """The record under the usual names. One that has only those, as from `send`, is left alone."""
-    if not isinstance(record, dict) or _is_usual(record, fields):
+    if _is_usual(record, fields):
         return record
     event = {}
     for role in ROLES:
-        value = _look_up(record, fields.get(role, role))
+        value = follow(record, fields.get(role, role), _ABSENT)
         if value is not _ABSENT:
             event[role] = value
         elif role in fields and role != "weight":
@@ -137,31 +140,48 @@ def _renamed(record: Any, fields: Mapping[str, str]) -> Any:
 
 def _is_usual(record: dict[str, Any], fields: Mapping[str, str]) -> bool:
     is_swapped = any(fields.get(role, role) in {*record} - {role} for role in ROLES)
-    return {"sender", "receiver"} <= record.keys() <= {*ROLES} and not is_swapped
+    return {"sender"} <= record.keys() <= {*ROLES} and not is_swapped
 
 
-def read(delivery: Delivery, model: Model, fields: Mapping[str, str] | None = None) -> list[Events]:
-    """The events that can be read, in one sequence for each kind of time among them.
-
-    `fields` say what the messages call each role, and under `unix_time` the unit of their times.
-    """
-    type_column = model.to_dict(tables=False).get("type_column") if model.uses_types else None
-    records = {}
+def _records(delivery: Delivery, model: Model, stream: Record) -> dict[int, Any]:
+    """By position, the records that stand for events, under the usual names."""
+    fields = stream.settings.fields or {}
+    type_column = model.read_options["type_column"] if model.uses_types else None
+    keeps_numbers = "unix_time" in fields or stream.clock == "numbers"
+    records = dict(enumerate(delivery.records))
     for position, record in enumerate(delivery.records):
-        if type_column and isinstance(record, dict) and type_column in record:
-            record = record | {"type": record[type_column]}
-        try:
-            records[position] = _renamed(record, fields) if fields else record
-        except InputError as error:
-            delivery.reject(position, str(error))
-    screen = partial(
-        screen_events,
-        self_loops=True,
-        typed=model.uses_types,
-        timezone=model.timezone,
-        unix_time=(fields or {}).get("unix_time"),
-        limits=REQUEST_LIMITS,
-    )
+        if not isinstance(record, dict):
+            continue
+        if not CHANGE_FIELDS.isdisjoint(record) and is_later_change(record):
+            delivery.tally["skipped_changes"] += 1
+            del records[position]
+            continue
+        if type_column and type_column in record:
+            records[position] = record = record | {"type": record[type_column]}
+        if fields:
+            try:
+                records[position] = record = _renamed(record, fields)
+            except InputError as error:
+                delivery.reject(position, str(error))
+                del records[position]
+                continue
+            if "id" in fields and record.get("id") not in (None, ""):
+                delivery.ids[position] = repeats.digest(record["id"])
+            elif "id" in fields:
+                delivery.tally["without_id"] += 1
+            if "weight" in fields and "weight" not in record:
+                delivery.tally["without_weight"] += 1
+        if keeps_numbers and isinstance(time := record.get("time"), Date):
+            records[position] = record | {"time": time.number}
+    return records
+
+
+def read(delivery: Delivery, model: Model, stream: Record) -> list[Events]:
+    """The events that can be read, in one sequence for each kind of time among them."""
+    records = _records(delivery, model, stream)
+    own = {"self_loops": True, "type_column": None, "limits": REQUEST_LIMITS}
+    own["unix_time"] = (stream.settings.fields or {}).get("unix_time")
+    screen = partial(screen_events, **model.read_options | own)
     parts = _read(delivery, records, list(records), screen) if records else ()
     kinds = defaultdict(list)
     # The kind that came first goes first, since it sets the clock of a new stream.

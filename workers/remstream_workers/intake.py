@@ -2,6 +2,7 @@
 
 import json
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -18,7 +19,7 @@ from remstream_store.database import Database, Transaction
 from remstream_store.errors import ConflictError
 from remstream_store.heartbeat import long_write
 from remstream_store.streams import Record, Settings
-from remstream_workers import batcher, derived, states
+from remstream_workers import batcher, derived, repeats, states
 from remstream_workers.caches import Models
 from remstream_workers.corrections import replay, requests, rewriting, wrong_dates
 
@@ -94,8 +95,18 @@ class Intake:
         with self.database.read() as tx:
             return self.models.of(tx, streams.model_key(tx, name))
 
+    def id_field(self, name: str) -> str | None:
+        with self.database.read() as tx:
+            return (streams.status(tx, name).settings.fields or {}).get("id")
+
     def add(
-        self, name: str, events: Events, *, as_batch: bool, key: receipts.Key | None = None
+        self,
+        name: str,
+        events: Events,
+        *,
+        as_batch: bool,
+        key: receipts.Key | None = None,
+        ids: repeats.Ids | None = None,
     ) -> Document:
         """Stores the events and returns a receipt. A key seen before gets its first receipt."""
         if not len(events):
@@ -105,6 +116,12 @@ class Intake:
             if key and (receipt := receipts.find(tx, stream.id, key)):
                 return receipt | {"repeated": True}
             derived.require_own_events(tx, stream)
+            tally = Counter(stream.tally)
+            if ids is not None:
+                stream.count(Counter(without_id=len({*events.row.tolist()} - ids.keys())))
+                if not len(events := repeats.without_known(tx, stream, events, ids)):
+                    streams.save(tx, stream)
+                    return _receipt(stream, repeats.warnings(stream, tally), n_events=0)
             model, events, warnings = wrong_dates.screen(
                 tx, stream, self.models.of(tx, stream), events
             )
@@ -112,7 +129,8 @@ class Intake:
             # Setting a wrong date aside may be the very thing that gets a full stream going.
             if not warnings and stream.n_logged >= self.max_backlog:
                 self._require_room(streams.status(tx, stream.id))
-            warnings += wrong_dates.forewarning(stream, events)
+            events = repeats.accept(tx, stream, events, ids or {})
+            warnings += wrong_dates.forewarning(stream, events) + repeats.warnings(stream, tally)
             if as_batch:
                 batcher.add_batch(tx, stream, events)
             else:

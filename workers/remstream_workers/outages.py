@@ -1,4 +1,4 @@
-"""Logs a database outage when it begins, now and then while it lasts, and when it ends."""
+"""Logs an outage when it begins, now and then while it lasts, and when it ends."""
 
 import logging
 import time
@@ -10,16 +10,17 @@ class Outage:
     RETRY_SECONDS = 0.5
     REMINDER_SECONDS = 30.0
 
-    def __init__(self) -> None:
+    def __init__(self, of: str = "the database") -> None:
+        self._of = of
         self._reported: float | None = None
 
-    def report(self, error: Exception) -> None:
+    def report(self, error: Exception | str) -> None:
         now, last = time.monotonic(), self._reported
         if last is None or now - last > self.REMINDER_SECONDS:
             self._reported = now
-            logger.warning("waiting for the database", extra={"reason": str(error)})
+            logger.warning(f"waiting for {self._of}", extra={"reason": str(error)})
 
     def end(self) -> None:
         if self._reported is not None:
             self._reported = None
-            logger.info("the database is back")
+            logger.info(f"{self._of} is back")

@@ -4,8 +4,7 @@ An offset alone cannot show that a log was cut short or made anew. So a position
 checksums of the newest messages, and of ever fewer of the older ones.
 """
 
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TypeVar
 from zlib import crc32
 
@@ -21,11 +20,11 @@ Marked = TypeVar("Marked", bound=Mark | Message)
 
 
 class LogChanged(Exception):
-    """The partition's log, or its stored position, is not what the consumer took it for."""
+    """The logs of the partitions in `args` are not those that were read."""
 
-    def __init__(self, partition: Partition) -> None:
-        super().__init__(partition)
-        self.partition = partition
+
+class PositionChanged(Exception):
+    """A stored position is not where the consumer left it, so it has to start from there."""
 
 
 def mark_of(message: Message) -> Mark:
@@ -43,46 +42,58 @@ def thinned(marks: Sequence[Marked]) -> list[Marked]:
     return [*kept, *marks[-NEWEST_MARKS:]]
 
 
-def lock(tx: Transaction, polled: Sequence[Message]) -> dict[Partition, int | None]:
-    """Locks the messages' partitions, and returns the first offset of each that is not stored.
+def lock(tx: Transaction, known: Mapping[Partition, Position]) -> dict[Partition, Position]:
+    """The stored positions, locked. Raises PositionChanged unless they follow from `known`."""
+    stored = messages.lock_positions(tx, known)
+    require_onward(known, stored)
+    return stored
 
-    Raises LogChanged if a message that should be stored already is not the one that was.
-    """
-    stored = messages.lock_positions(tx, {message.partition for message in polled})
-    for partition, group in _by_partition(polled).items():
-        if not all(_agrees(message, stored[partition]) for message in group):
+
+def require_onward(
+    known: Mapping[Partition, Position], stored: Mapping[Partition, Position]
+) -> None:
+    """Another consumer may have moved a position on. It is behind if the database lost commits."""
+    for partition in known.keys() & stored.keys():
+        before, now = known[partition], stored[partition]
+        if now.rewinds != before.rewinds:
+            raise PositionChanged("Another consumer found that the log has changed.")
+        if (now.next_offset or 0) < (before.next_offset or 0):
+            raise PositionChanged(
+                f"The database has lost its last commits, as in a failover: topic "
+                f"{partition.topic!r}, partition {partition.partition} is stored up to offset "
+                f"{now.next_offset or 0}, not {before.next_offset}. Kafka is read again from "
+                "there. What came over HTTP just before must be sent again."
+            )
+
+
+def require_topic(known: Mapping[Partition, Position], topic: str, topic_id: str) -> None:
+    if changed := [p for p, at in known.items() if p.topic == topic and at.topic_id != topic_id]:
+        raise LogChanged(*changed)
+
+
+def require_same_messages(partition: Partition, position: Position, old: Iterable[Message]) -> None:
+    """Raises LogChanged if a message from before the position is not the one that was stored."""
+    marks = {mark.offset: mark for mark in position.marks}
+    for message in old if marks else ():
+        is_past_last = message.offset > position.marks[-1].offset  # where only commit markers were
+        if is_past_last or marks.get(message.offset) not in (None, mark_of(message)):
             raise LogChanged(partition)
-    return {partition: position.next_offset for partition, position in stored.items()}
 
 
-def _agrees(message: Message, position: Position) -> bool:
-    if message.rewinds not in (None, position.rewinds):
-        return False
-    if not position.marks or message.offset >= (position.next_offset or 0):
-        return True
-    if message.offset > position.marks[-1].offset:  # only commit markers were there before
-        return False
-    return all(mark == mark_of(message) for mark in position.marks if mark.offset == message.offset)
+def advanced(position: Position, stored: Sequence[Message], n_strays: int) -> Position:
+    """Past these messages of its partition."""
+    return position._replace(
+        next_offset=stored[-1].offset + 1,
+        marks=thinned([*position.marks, *map(mark_of, thinned(stored))]),
+        latest=max(position.latest, max(message.timestamp for message in stored)),
+        n_strays=position.n_strays + n_strays,
+    )
 
 
-def advance(tx: Transaction, stored: Sequence[Message]) -> None:
-    """Moves the positions past these messages."""
-    groups = _by_partition(stored)
-    for partition, position in messages.lock_positions(tx, groups).items():
-        group = groups[partition]
-        marks = thinned([*position.marks, *map(mark_of, thinned(group))])
-        latest = max(position.latest, *(message.timestamp for message in group))
-        moved = position._replace(next_offset=group[-1].offset + 1, marks=marks, latest=latest)
-        messages.save_position(tx, partition, moved)
-
-
-def reach_end(database: Database, partition: Partition, end: int, rewinds: int) -> None:
+def reach_end(database: Database, partition: Partition, known: Position, end: int) -> None:
     """Moves past what follows the last message: commit markers and aborted transactions."""
     with database.write() as tx:
-        position = messages.lock_positions(tx, [partition])[partition]
-        if position.rewinds != rewinds:
-            raise LogChanged(partition)
-        if end > (position.next_offset or 0):
+        if end > (lock(tx, {partition: known})[partition].next_offset or 0):
             messages.set_offsets(tx, partition, next_offset=end)
 
 
@@ -91,18 +102,28 @@ def read(database: Database, partitions: Collection[Partition]) -> dict[Partitio
         return messages.lock_positions(tx, partitions)
 
 
-def begin(database: Database, watermarks: dict[Partition, tuple[int, int]], from_end: bool) -> None:
+def begin(
+    database: Database,
+    whole: Partition,
+    topic_id: str | None,
+    watermarks: Mapping[Partition, tuple[int, int]],
+    from_end: bool,
+) -> None:
     """Gives a position to each partition of a topic that has none, before it delivers anything.
 
-    `from_end` holds only when a group first meets the topic. All messages of a partition that is
-    added later are new.
+    `from_end` holds only when a group first looks for the topic, which `whole` then records. All
+    messages of a topic or partition that is made later are new.
     """
+    watermarks = {whole: (0, 0), **watermarks}
     with database.write() as tx:
-        stored = messages.lock_offsets(tx, watermarks)
-        skips = from_end and all(offset is None for offset in stored.values())
-        for partition, (low, end) in watermarks.items():
-            if stored[partition] is None:
-                messages.set_offsets(tx, partition, next_offset=end if skips else low)
+        stored = messages.lock_positions(tx, watermarks)
+        skips = from_end and all(position.next_offset is None for position in stored.values())
+        for partition, position in stored.items():
+            low, end = watermarks[partition]
+            if position.next_offset is None:
+                position = position._replace(next_offset=end if skips else low)
+            position = position._replace(topic_id=position.topic_id or topic_id)
+            messages.save_position(tx, partition, position)
 
 
 def replace(
@@ -115,12 +136,6 @@ def replace(
         if reason is not None:
             note = Message(partition, old.next_offset or 0, None, None)
             messages.reject(tx, [note.rejected(None, reason)])
+            new = new._replace(n_strays=old.n_strays + 1)
         messages.save_position(tx, partition, new)
     return True
-
-
-def _by_partition(polled: Iterable[Message]) -> dict[Partition, list[Message]]:
-    groups = defaultdict(list)
-    for message in polled:
-        groups[message.partition].append(message)
-    return groups

@@ -10,6 +10,7 @@ from typing import Any
 from pydantic_core import from_json
 
 from remstream.errors import InputError
+from remstream_workers import logical_types
 
 SHAPE = 'Send one JSON event, or {"events": [...]}.'
 LONG_NUMBER = re.compile(rb"[0-9.]{19}")  # more digits than a float holds: nanoseconds, say
@@ -35,8 +36,8 @@ def name_in_key(key: bytes | None) -> str | None:
         return key.decode()
     except UnicodeDecodeError:
         raise InputError(
-            "The key is not UTF-8 text; Avro and Protobuf keys are not read. Use the stream's "
-            "name as the key, or give the whole topic to one stream with `consume --stream`."
+            "The key is not UTF-8 text; Avro and Protobuf need `consume --schema-registry`. Use "
+            "the stream's name as the key, or give the topic to one stream with `consume --stream`."
         ) from None
 
 
@@ -52,11 +53,12 @@ def content_of(value: bytes) -> Any:
         content = _parse(_without_prefix(value))
     except (ValueError, ArithmeticError) as error:
         raise InputError(_why_unreadable(value, error)) from None
-    payload = _payload(content)
-    if isinstance(payload, str) and payload is not content:  # Connect passing on a line of text
+    if (payload := _payload(content)) is content:
+        return content
+    if isinstance(payload, str):  # Connect passing on a line of text
         with suppress(ValueError, ArithmeticError):
             return _parse(payload.encode())
-    return payload
+    return logical_types.applied(content["schema"], payload)
 
 
 def is_tombstone(value: bytes | None) -> bool:
@@ -70,12 +72,14 @@ def _parse(text: bytes) -> Any:
     return json.loads(text, parse_float=Decimal) if LONG_NUMBER.search(text) else content
 
 
-def _has_prefix(data: bytes) -> bool:
-    return len(data) > REGISTRY_PREFIX and data[0] == 0
+def schema_id(data: bytes) -> int | None:
+    """The number of its schema in a registry, if it begins with one."""
+    has_prefix = len(data) > REGISTRY_PREFIX and data[0] == 0
+    return int.from_bytes(data[1:REGISTRY_PREFIX], "big") if has_prefix else None
 
 
 def _without_prefix(data: bytes) -> bytes:
-    return data[REGISTRY_PREFIX:] if _has_prefix(data) else data
+    return data if schema_id(data) is None else data[REGISTRY_PREFIX:]
 
 
 def _payload(content: Any) -> Any:
@@ -84,10 +88,13 @@ def _payload(content: Any) -> Any:
 
 
 def _why_unreadable(value: bytes, error: Exception) -> str:
-    if _has_prefix(value) and not _without_prefix(value).startswith((b'{"', b"[{")):
-        schema = int.from_bytes(value[1:REGISTRY_PREFIX], "big")
-        found = f"it looks like Avro or Protobuf, under Schema Registry's schema {schema}"
-    elif value.startswith(AVRO_STARTS):
+    schema = schema_id(value)
+    if schema is not None and not _without_prefix(value).startswith((b'{"', b"[{")):
+        return (
+            "The value is not JSON: it looks like Avro or Protobuf, under Schema Registry's "
+            f"schema {schema}. Run `consume` with --schema-registry URL."
+        )
+    if value.startswith(AVRO_STARTS):
         found = "it looks like Avro"
     elif BINARY.search(_without_prefix(value)):
         found = "it is binary, perhaps Avro or Protobuf"

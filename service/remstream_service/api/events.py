@@ -34,6 +34,7 @@ from remstream_service.documents import Documents, Outcome
 from remstream_store import fits
 from remstream_store.errors import NotFoundError, UnavailableError
 from remstream_store.receipts import Key
+from remstream_workers import repeats
 from remstream_workers.intake import Intake
 
 router = APIRouter(prefix="/v1", tags=["Events"], route_class=CheckedRoute)
@@ -68,19 +69,21 @@ class Upload:
     key: str | None
 
     async def store(self, *, as_batch: bool) -> Json:
-        events, key = await parsing(self.request, partial(self._read, as_batch))
+        events, ids, key = await parsing(self.request, partial(self._read, as_batch))
         # Not among the parsers, so that waiting for one stream's lock holds up no other.
-        add = partial(self.intake.add, self.name, events, as_batch=as_batch, key=key)
+        add = partial(self.intake.add, self.name, events, as_batch=as_batch, key=key, ids=ids)
         receipt = await run_sync(add)
-        is_new = as_batch and not receipt["repeated"]
+        is_new = as_batch and receipt["n_events"] > 0 and not receipt["repeated"]
         return await answer(self.request, self.name, receipt, self.options, is_new_batch=is_new)
 
-    def _read(self, as_batch: bool) -> tuple[Events, Key | None]:
+    def _read(self, as_batch: bool) -> tuple[Events, repeats.Ids | None, Key | None]:
         model = self.intake.model(self.name)
         content_type = self.request.headers.get("content-type")
         arguments = event_arguments(self.options, model)
         events = read_events(self.body, content_type=content_type, **arguments)
-        return events, request_key(self.key, as_batch, self.options, self.body)
+        field = self.intake.id_field(self.name)
+        ids = repeats.read_ids(self.body, field, content_type, arguments) if field else None
+        return events, ids, request_key(self.key, as_batch, self.options, self.body)
 
 
 async def _upload(

@@ -13,7 +13,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from remstream_store import messages, streams
-from remstream_store.database import Database, Transaction
+from remstream_store.database import Database
 from remstream_store.errors import UnavailableError
 
 _PROCESS = CollectorRegistry()
@@ -30,18 +30,16 @@ class _Stored(Collector):
     def collect(self) -> Iterator[Metric]:
         try:
             with self._database.read() as tx:
-                found = [
-                    *_of_streams(streams.statuses(tx)),
-                    *_of_consumers(tx),
-                    _rejected(messages.count_rejections(tx)),
-                ]
+                readings = messages.readings(tx)
+                n_strays = sum(reading.position.n_strays for reading in readings.values())
+                found = [*_of_streams(streams.statuses(tx), n_strays), *_of_consumers(readings)]
         except UnavailableError:
             found = []
         yield GaugeMetricFamily("remstream_database_up", "1 if it answers.", value=bool(found))
         yield from found
 
 
-def _of_streams(found: list[streams.Status]) -> list[Metric]:
+def _of_streams(found: list[streams.Status], n_strays: int) -> list[Metric]:
     label = ["stream"]
     events = CounterMetricFamily("remstream_events", "Events accepted.", labels=label)
     backlog = GaugeMetricFamily("remstream_backlog_events", "Events not yet fitted.", labels=label)
@@ -55,7 +53,19 @@ def _of_streams(found: list[streams.Status]) -> list[Metric]:
         "The batch of the latest change, for each term that jumped in it.",
         labels=["stream", "term"],
     )
+    rejected = CounterMetricFamily(
+        "remstream_rejected",
+        "Kafka events and messages set aside; under the stream '' if theirs does not exist.",
+        labels=label,
+    )
+    rejected.add_metric([""], n_strays)
+    tally = CounterMetricFamily(
+        "remstream_tally", "Records that were skipped, or lacked a field.", labels=[*label, "kind"]
+    )
     for stream in found:
+        rejected.add_metric([stream.name], stream.total_rejected)
+        for kind, count in (stream.tally or {}).items():
+            tally.add_metric([stream.name, kind], count)
         events.add_metric([stream.name], stream.total_events)
         backlog.add_metric([stream.name], stream.n_events - stream.n_fitted)
         parked.add_metric([stream.name], stream.parked)
@@ -64,38 +74,39 @@ def _of_streams(found: list[streams.Status]) -> list[Metric]:
         if change := stream.last_change:
             for term in dict.fromkeys(change["terms"]):
                 last_change.add_metric([stream.name, term], change["batch"])
-    return [events, backlog, parked, seconds, changes, last_change]
+    return [events, backlog, parked, seconds, changes, last_change, rejected, tally]
 
 
-def _of_consumers(tx: Transaction) -> Iterator[Metric]:
-    yield _by_partition(
+def _of_consumers(readings: Mapping[messages.Partition, messages.Reading]) -> list[Metric]:
+    labels = ["group", "topic", "partition"]
+    lag = GaugeMetricFamily(
         "remstream_consumer_lag_messages",
         "Kafka messages not yet stored, as a consumer last saw it.",
-        messages.lags(tx),
+        labels=labels,
     )
-    yield _by_partition(
+    silence = GaugeMetricFamily(
         "remstream_consumer_silence_seconds",
-        "Time since a consumer last saw the partition.",
-        messages.silences(tx),
+        "Time since a consumer could last read the partition; -1 is a topic that it waits for.",
+        labels=labels,
     )
-
-
-def _by_partition(name: str, about: str, values: Mapping[messages.Partition, float]) -> Metric:
-    gauge = GaugeMetricFamily(name, about, labels=["group", "topic", "partition"])
-    for partition, value in values.items():
-        gauge.add_metric([str(part) for part in partition], value)
-    return gauge
-
-
-def _rejected(counts: dict[str | None, int]) -> Metric:
-    rejected = CounterMetricFamily(
-        "remstream_rejected",
-        "Kafka events and messages set aside; under the stream '' if theirs does not exist.",
-        labels=["stream"],
+    lost = CounterMetricFamily(
+        "remstream_consumer_lost_messages",
+        "Removed from Kafka before they were read.",
+        labels=labels,
     )
-    for name, count in counts.items():
-        rejected.add_metric([name or ""], count)
-    return rejected
+    rewinds = CounterMetricFamily(
+        "remstream_consumer_rewinds", "Times that the log was cut or made anew.", labels=labels
+    )
+    for partition, reading in readings.items():
+        where = [str(part) for part in partition]
+        if reading.silence is not None:
+            silence.add_metric(where, reading.silence)
+        if reading.lag is not None:
+            lag.add_metric(where, reading.lag)
+        if partition.partition >= 0:
+            lost.add_metric(where, reading.position.n_lost)
+            rewinds.add_metric(where, reading.position.rewinds)
+    return [lag, silence, lost, rewinds]
 
 
 def exposition(database: Database) -> bytes:

@@ -1,4 +1,4 @@
-"""The commands that run the service: serve, worker, consume, migrate, backup and restore."""
+"""The commands that run the service and look after its database."""
 
 import logging
 import os
@@ -20,6 +20,7 @@ from remstream_service.cli.serving import (
     MaxBacklogFlag,
     MemoryBudgetFlag,
     ProcessFlags,
+    ResultsTopicFlag,
     checked_token,
     setting,
 )
@@ -55,7 +56,9 @@ def serve(
     ] = None,
     max_backlog: MaxBacklogFlag = MAX_BACKLOG,
     memory_budget: MemoryBudgetFlag = None,
+    results_topic: ResultsTopicFlag = None,
     *,
+    kafka: KafkaFlags,
     process: ProcessFlags,
 ) -> None:
     """Run the HTTP API and the dashboard, with a worker inside."""
@@ -71,7 +74,10 @@ def serve(
     if access.has_tokens and access.read_token == access.write_token:
         raise InputError("The read token equals the write token, so it would write. Change one.")
     intake = Intake(process.start(), max_backlog)
-    with processes.listen(host, port, anywhere=access.has_tokens or no_auth) as listener:
+    with (
+        processes.listen(host, port, anywhere=access.has_tokens or no_auth) as listener,
+        kafka.publishing(intake.database, results_topic),
+    ):
         processes.serve(listener, intake, access, workers, memory_budget, demo)
 
 
@@ -92,7 +98,9 @@ def worker(
     ] = None,
     memory_budget: MemoryBudgetFlag = None,
     health_file: HealthFileFlag = None,
+    results_topic: ResultsTopicFlag = None,
     *,
+    kafka: KafkaFlags,
     process: ProcessFlags,
 ) -> None:
     """Fit batches, refits and groups. Run any number, on any machine."""
@@ -104,7 +112,8 @@ def worker(
             "REMSTREAM_THREADS sets the cores that a fit uses; to fit several streams at once, "
             "set REMSTREAM_FITTERS"
         )
-    processes.work(database, fitters or 1, memory_budget, health_file)
+    with kafka.publishing(database, results_topic):
+        processes.work(database, fitters or 1, memory_budget, health_file)
 
 
 @commands.command()
@@ -118,8 +127,13 @@ def consume(
     stream: Annotated[
         str | None, setting("stream", "NAME", "Every message is for this stream, whatever its key.")
     ] = None,
+    schema_registry: Annotated[
+        str | None,
+        setting("schema-registry", "URL", "For Avro and Protobuf: https://USER:PASSWORD@HOST."),
+    ] = None,
     max_backlog: MaxBacklogFlag = MAX_BACKLOG,
     health_file: HealthFileFlag = None,
+    results_topic: ResultsTopicFlag = None,
     *,
     process: ProcessFlags,
 ) -> None:
@@ -130,7 +144,31 @@ def consume(
     if stream is not None:
         require_name(stream)
     settings = {"group.id": consumer_group} | kafka.settings()
-    processes.consume(process.start(), topic, settings, max_backlog, stream, health_file)
+    if schema_registry:
+        settings["schema.registry.url"] = schema_registry
+    if results_topic in topic:
+        raise InputError("--results-topic is a topic that events are read from. Choose another.")
+    database = process.start()
+    with kafka.publishing(database, results_topic):
+        processes.consume(database, topic, settings, max_backlog, stream, health_file)
+
+
+@commands.command()
+def retire(
+    group: Annotated[str, typer.Argument(metavar="GROUP", help="A consumer group.")],
+    topic: Annotated[
+        list[str] | None, typer.Option(metavar="T", help="Only this topic; may be repeated.")
+    ] = None,
+    database: DatabaseFlag = DATABASE,
+) -> None:
+    """End the alerts on a consumer group that no longer runs. Its positions stay."""
+    from remstream_store import messages
+    from remstream_store.database import Database
+
+    with closing(Database(database)) as opened, opened.write() as tx:
+        if not (retired := messages.retire(tx, group, topic or ())):
+            raise InputError(f"The group {group!r} has read no such topic. See /metrics for names.")
+    print_pieces([f"Retired {group} on {', '.join(retired)}.\n"])
 
 
 commands.command()(send)

@@ -1,5 +1,6 @@
 """Flags of the commands that run or reach the service. Most are an environment variable too."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -31,6 +32,9 @@ HealthFileFlag = Annotated[
     Path | None, setting("health-file", "FILE", "Touched every few seconds while all is well.")
 ]
 BrokersFlag = Annotated[str | None, setting("brokers", "HOST:PORT", "Kafka brokers, with commas.")]
+ResultsTopicFlag = Annotated[
+    str | None, setting("results-topic", "T", "Publish each pooled batch to this Kafka topic.")
+]
 TokenFlag = Annotated[
     str | None,
     typer.Option("--token", envvar="REMSTREAM_WRITE_TOKEN", metavar="T", help="Its token."),
@@ -104,6 +108,13 @@ class KafkaFlags:
         if "bootstrap.servers" not in settings:
             raise InputError("Give Kafka's address with --brokers HOST:PORT.")
         return settings
+
+    def publishing(self, database: "Database", topic: str | None) -> AbstractContextManager[None]:
+        if topic is None:
+            return nullcontext()
+        from remstream_service.publisher import publishing
+
+        return publishing(database, topic, self.settings())
 
 
 def checked_token(name: str, token: str | None) -> str | None:

@@ -12,7 +12,7 @@ from remstream_store import messages, set_aside
 from remstream_store.database import Transaction
 from remstream_store.messages import Partition
 from remstream_store.streams import Record
-from remstream_workers import batcher, decoding
+from remstream_workers import batcher, decoding, repeats
 from remstream_workers.corrections.requests import counted
 from remstream_workers.corrections.rewriting import Change
 from remstream_workers.decoding import Message, reason_of
@@ -63,10 +63,12 @@ def _from_messages(
     if delivery is None:
         return []
     parts = []
-    for sequence in decoding.read(delivery, model, stream.settings.fields):
-        events, refused = batcher.screen(screening, model, sequence, None)
-        for row, problem in refused.items():
-            delivery.reject(row, reason_of(problem))
+    for sequence in decoding.read(delivery, model, screening):
+        events = repeats.without_known(tx, screening, sequence, delivery.ids)
+        events, refused = batcher.screen(screening, model, events, None)
+        events = repeats.accept(tx, screening, events, delivery.ids)
+        for row in sorted({*sequence.row.tolist()} - {*events.row.tolist()}):
+            delivery.reject(row, reason_of(refused[row]) if row in refused else "Its id is taken.")
         if len(events):
             screening.clock = batcher.clock_of(events)
             parts.append(events)

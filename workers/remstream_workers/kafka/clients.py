@@ -2,17 +2,25 @@
 
 import logging
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from confluent_kafka import OFFSET_INVALID, Consumer, KafkaError, KafkaException, TopicPartition
-from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
+from confluent_kafka import (
+    OFFSET_INVALID,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType
 
 from remstream.errors import InputError
 from remstream_store.messages import Partition
-from remstream_workers.decoding import Message
 
-CONFIG_SECONDS = 3.0
+ANSWER_SECONDS = 10.0
+REGISTRY = "schema.registry."  # begins the settings that are for a registry, not for librdkafka
 
 Client = TypeVar("Client")
 
@@ -46,6 +54,7 @@ def client(
     given: Mapping[str, str],
 ) -> Client:
     _redactor.secrets |= {value for key, value in given.items() if value and _SECRET.search(key)}
+    given = {key: value for key, value in given.items() if not key.startswith(REGISTRY)}
     try:
         return kind({"client.id": "remstream", **defaults, **given, "logger": logger})
     except (KafkaException, ValueError, TypeError) as error:
@@ -60,31 +69,56 @@ def place(partition: Partition, offset: int = OFFSET_INVALID) -> TopicPartition:
     return TopicPartition(partition.topic, partition.partition, offset)
 
 
-def message(found: Any, partition: Partition, rewinds: int | None = None) -> Message:
-    _, timestamp = found.timestamp()
-    return Message(partition, found.offset(), found.key(), found.value(), timestamp, rewinds)
+class Cluster:
+    """What the brokers say of topics. A question that they leave open ends in a KafkaException."""
 
+    def __init__(self, settings: Mapping[str, str]) -> None:
+        # Silent, since the consumer or producer beside it logs the same troubles.
+        own = {"log_level": "0", "metadata.max.age.ms": "1000"}  # to learn of new partitions
+        self._admin = client(AdminClient, {}, {**settings, **own})
 
-def watermarks(consumer: Consumer, partition: Partition, seconds: float) -> tuple[int, int]:
-    """The partition's oldest offset, and the one after its newest."""
-    found = consumer.get_watermark_offsets(place(partition), seconds)
-    if found is None:
-        raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
-    return found
+    def topics(self) -> list[str]:
+        return list(self._admin.list_topics(timeout=ANSWER_SECONDS).topics)
 
+    def describe(self, topics: Collection[str]) -> dict[str, Future[Any]]:
+        self._admin.poll(0)  # or its errors pile up
+        if not topics:
+            return {}
+        return self._admin.describe_topics(
+            TopicCollection(list(topics)),
+            include_authorized_operations=True,
+            request_timeout=ANSWER_SECONDS,
+        )
 
-def compaction(topic: str, settings: Mapping[str, str]) -> str | None:
-    """Says so if the topic is compacted. Raises KafkaException if the brokers do not tell."""
-    admin = client(AdminClient, {}, settings)
-    cluster = admin.list_topics(topic, timeout=CONFIG_SECONDS)
-    if cluster.controller_id not in cluster.brokers:  # the request below would wait for one
-        raise KafkaException(KafkaError(KafkaError._UNSUPPORTED_FEATURE))
-    resource = ConfigResource(ResourceType.TOPIC, topic)
-    answer = admin.describe_configs([resource], request_timeout=CONFIG_SECONDS)[resource]
-    policy = answer.result().get("cleanup.policy")
-    if policy is None or "compact" not in (policy.value or ""):
-        return None
-    return (
-        f"The topic {topic!r} has cleanup.policy={policy.value}: Kafka keeps only the last message "
-        "of each key, and so may remove events before they are read. Set cleanup.policy=delete."
-    )
+    def description(self, topic: str) -> Any:
+        """With its `topic_id` and `partitions`; None if there is no such topic."""
+        try:
+            return self.describe([topic])[topic].result()
+        except KafkaException as error:
+            if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                raise
+            return None
+
+    def ends(
+        self, partitions: Collection[Partition], isolation: IsolationLevel
+    ) -> dict[Partition, Future[Any]]:
+        if not partitions:
+            return {}
+        asked = {place(partition): OffsetSpec.latest() for partition in partitions}
+        found = self._admin.list_offsets(
+            asked, isolation_level=isolation, request_timeout=ANSWER_SECONDS
+        )
+        return {partition: found[place(partition)] for partition in partitions}
+
+    def compaction(self, topic: str) -> str | None:
+        """Says so if the topic is compacted."""
+        resource = ConfigResource(ResourceType.TOPIC, topic)
+        answer = self._admin.describe_configs([resource], request_timeout=ANSWER_SECONDS)[resource]
+        policy = answer.result().get("cleanup.policy")
+        if policy is None or "compact" not in (policy.value or ""):
+            return None
+        return (
+            f"The topic {topic!r} has cleanup.policy={policy.value}: Kafka keeps only the last "
+            "message of each key, and so may remove events before they are read. Set "
+            "cleanup.policy=delete."
+        )

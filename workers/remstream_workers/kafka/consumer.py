@@ -4,8 +4,8 @@ The offsets that count are in the database. Those committed to Kafka are a court
 that watch a group's lag, and are never read.
 """
 
-import json
 import logging
+import re
 import sys
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -21,23 +21,23 @@ from remstream_store.database import Database
 from remstream_store.errors import UnavailableError
 from remstream_store.messages import Partition, Position
 from remstream_workers import positions
-from remstream_workers.decoding import Message
+from remstream_workers.decoding import Message, RegistryDown, Translate
 from remstream_workers.inbox import Inbox
 from remstream_workers.kafka import clients, recovery
 from remstream_workers.kafka.back_pressure import BackPressure
+from remstream_workers.kafka.watch import Watch
 from remstream_workers.outages import Outage
-from remstream_workers.positions import LogChanged
+from remstream_workers.positions import LogChanged, PositionChanged
 
 POLL_MESSAGES = 10_000
 POLL_SECONDS = 0.1
 STORE_BYTES = 8 * 2**20
-LAG_SECONDS = 2.0
-QUERY_SECONDS = 10.0
 REMEMBERED_STREAMS = 100_000
 
 DEFAULTS = {
     "topic.metadata.refresh.interval.ms": 10_000,  # to notice a topic that is made later
     "fetch.queue.backoff.ms": 20,  # the default, a second, idles a consumer that is catching up
+    "statistics.interval.ms": 1000,
 }
 REQUIRED = {
     "enable.auto.commit": "false",
@@ -45,6 +45,8 @@ REQUIRED = {
     "enable.partition.eof": "true",  # tells where a log ends, past its commit markers
 }
 OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
+# Fatal to a client of the new group protocol, but over once a killed member's session has ended.
+INSTANCE_TAKEN = KafkaError(KafkaError.UNRELEASED_INSTANCE_ID).str()
 
 Result = TypeVar("Result")
 
@@ -78,25 +80,25 @@ class Consumer:
         """`settings` are librdkafka's, with at least `bootstrap.servers` and `group.id`.
 
         With `stream`, every message is for that stream. `on_healthy` is called every few seconds
-        while the brokers and the database both answer.
+        while the topics can be read and the database answers.
         """
         if settings.get("enable.auto.commit", "false").lower() not in ("false", "f", "0"):
             raise InputError(
                 "enable.auto.commit must stay false: offsets are kept in the database."
             )
-        from_end = settings.get("auto.offset.reset") in ("latest", "largest", "end")
-        self._topics_from_end = set(topics) if from_end else set()
+        self._from_end = settings.get("auto.offset.reset") in ("latest", "largest", "end")
         self._database = database
         self._topics = list(topics)
         self._settings = {**settings, **REQUIRED}
+        self._group = settings["group.id"]
+        # A topic that starts with ^ is a pattern.
+        self._wholes = [Partition(self._group, topic) for topic in topics if topic[:1] != "^"]
         self._max_backlog = max_backlog
         self._on_healthy = on_healthy
-        self._inbox = Inbox(database, stream)
-        self._outage = Outage()
-        self._starts: dict[Partition, Position] = {}  # as they were when assigned
+        self._inbox = Inbox(database, stream, _translator(settings))
+        self._outages = {UnavailableError: Outage(), RegistryDown: Outage("the schema registry")}
         self._checked_topics: set[str] = set()
         self._homes: dict[str, Partition | None] = {}  # by stream; None once it has had several
-        self._responses = self._responses_reviewed = 0
 
     def run(self, stopping: threading.Event) -> None:
         """Returns once `stopping` is set. Raises FatalKafkaError if it cannot go on.
@@ -104,17 +106,17 @@ class Consumer:
         The client is then left open, since closing it may hang: end the process.
         """
         self._stopping = stopping
-        watching = {"statistics.interval.ms": int(LAG_SECONDS * 1000), "stats_cb": self._count}
         while not stopping.is_set():
-            self._client = clients.client(
-                confluent_kafka.Consumer, DEFAULTS | watching, self._settings
-            )
-            self._pressure = BackPressure(self._database, self._client, self._max_backlog)
+            self._connect()
             try:
-                for partition in self._consume():
-                    self._recover(partition)
+                try:
+                    self._consume()
+                except LogChanged as change:
+                    self._recover(change.args)
             except _Stopping:
                 pass
+            except PositionChanged as change:
+                logger.warning("going back to the stored position", extra={"reason": str(change)})
             except KafkaException as error:
                 _raise_if_fatal(error.args[0])
                 logger.error("joining the group afresh", extra={"reason": error.args[0].str()})
@@ -123,77 +125,108 @@ class Consumer:
                 if not isinstance(sys.exception(), FatalKafkaError):
                     self._close()
 
+    def _connect(self) -> None:
+        """New clients, which hold no message and know nothing of topics that were made anew."""
+        self._cluster = clients.Cluster(self._settings)
+        self._watch = Watch(self._database, self._cluster, self._wholes, self._on_healthy)
+        defaults = DEFAULTS | {"stats_cb": self._watch.take_statistics}
+        self._client = clients.client(confluent_kafka.Consumer, defaults, self._settings)
+        self._pressure = BackPressure(self._database, self._client, self._max_backlog)
+        self._known: dict[Partition, Position] = {}  # all before these was read, and is stored
+
     def _close(self) -> None:
         """After a fatal error, which may come even now, librdkafka may never finish closing."""
         closer = threading.Thread(target=self._client.close, name="closing", daemon=True)
         closer.start()
         # Without a broker, leaving the group takes up to a session.
         session = float(self._settings.get("session.timeout.ms", 45_000)) / 1000
-        closer.join(2 * session + QUERY_SECONDS)
+        closer.join(2 * session + clients.ANSWER_SECONDS)
         if closer.is_alive():
             _raise_if_fatal(KafkaError(KafkaError._FATAL, "it does not close"))
 
-    def _consume(self) -> list[Partition]:
-        """Returns the partitions that have to be moved. A new client then takes up the rest."""
+    def _consume(self) -> None:
+        self._patiently(self._note_waiting)
+        if self._from_end:
+            self._skip_what_exists()
         self._client.subscribe(self._topics, on_assign=self._assigned, on_revoke=self._revoked)
         while not self._stopping.is_set():
             poll = self._poll()
-            try:
-                self._store(poll)
-            except LogChanged as change:
-                return [change.partition]
+            self._store(poll)
             if poll.out_of_range:
-                return poll.out_of_range
+                raise LogChanged(*poll.out_of_range)
             with suppress(UnavailableError):
-                self._review()
-        return []
+                self._pressure.review()
+                held = {p: self._known[p] for p in self._ours(self._client.assignment())}
+                self._watch.review(held, self._pressure.paused)
+
+    def _note_waiting(self) -> None:
+        """So that a consumer that never comes to read anything shows in the metrics."""
+        with self._database.write() as tx:
+            for whole in sorted(self._wholes):
+                messages.note_waiting(tx, whole, True)
+
+    def _skip_what_exists(self) -> None:
+        """Done before joining, since a group does not say whether a topic was there at first."""
+        topics = {whole.topic for whole in self._wholes}
+        for pattern in set(self._topics) - topics:
+            topics.update(topic for topic in self._cluster.topics() if re.search(pattern, topic))
+        for topic in sorted(topics):
+            self._begin(topic, from_end=True)
+        self._from_end = False
 
     def _poll(self) -> Poll:
         poll = Poll([], {}, [])
         partitions: dict[tuple[Any, Any], Partition] = {}
-        starts = self._starts  # as before a rebalance, which the call below may run
         found: Any
         for found in self._client.consume(POLL_MESSAGES, POLL_SECONDS):
             place = (found.topic(), found.partition())
             if place not in partitions:
-                partitions[place] = Partition(self._settings["group.id"], *place)
+                partitions[place] = Partition(self._group, *place)
             partition = partitions[place]
             if (error := found.error()) is None:
-                start = starts.get(partition) or self._starts[partition]
-                poll.messages.append(clients.message(found, partition, start.rewinds))
+                _, timestamp = found.timestamp()
+                message = Message(partition, found.offset(), found.key(), found.value(), timestamp)
+                poll.messages.append(message)
             elif error.code() == KafkaError._PARTITION_EOF:
                 poll.ends[partition] = found.offset()
             elif error.code() in OUT_OF_RANGE:
                 poll.out_of_range.append(partition)
+            elif INSTANCE_TAKEN in error.str():
+                raise KafkaException(KafkaError(KafkaError.UNRELEASED_INSTANCE_ID))
             else:
-                self._report(error, partition)
+                _raise_if_fatal(error)
+                where = {"topic": partition.topic, "partition": partition.partition}
+                logger.warning("Kafka reports an error", extra=where | {"reason": error.str()})
         return poll
 
-    def _report(self, error: KafkaError, partition: Partition) -> None:
-        _raise_if_fatal(error)
-        if error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
-            # If the topic is made later, all its messages come after this consumer's start.
-            self._topics_from_end.discard(partition.topic)
-        where = {"topic": partition.topic, "partition": partition.partition}
-        logger.warning("Kafka reports an error", extra=where | {"reason": error.str()})
-
     def _store(self, poll: Poll) -> None:
+        touched = {*(message.partition for message in poll.messages), *poll.ends}
+        # Asked after the fetch, the same id proves that the messages are from the same topic.
+        for topic in {partition.topic for partition in touched}:
+            if found := self._cluster.description(topic):
+                positions.require_topic(self._known, topic, str(found.topic_id))
+        for partition, end in poll.ends.items():
+            if end < (self._known[partition].next_offset or 0):
+                raise LogChanged(partition)
         for part in _within(poll.messages, STORE_BYTES):
-            written = self._patiently(self._inbox.store, part)
+            written = self._patiently(self._inbox.store, part, self._known)
+            for partition, offset in {m.partition: m.offset for m in part}.items():
+                self._reach(partition, offset + 1)
             self._warn_of_spread(written)
             self._patiently(self._pressure.pause_for, written)
-        reached = {message.partition: message.offset + 1 for message in poll.messages}
         for partition, end in poll.ends.items():
-            start = self._starts[partition]
-            if end < (start.next_offset or 0):
-                raise LogChanged(partition)
-            if end > reached.get(partition, 0):
-                self._patiently(positions.reach_end, self._database, partition, end, start.rewinds)
-                reached[partition] = end
-        if reached:
+            known = self._known[partition]
+            if end > (known.next_offset or 0):
+                self._patiently(positions.reach_end, self._database, partition, known, end)
+                self._reach(partition, end)
+        if touched:
             with suppress(KafkaException):
-                places = [clients.place(partition, offset) for partition, offset in reached.items()]
+                places = [clients.place(p, self._known[p].next_offset or 0) for p in touched]
                 self._client.commit(offsets=places, asynchronous=True)
+
+    def _reach(self, partition: Partition, offset: int) -> None:
+        known = self._known[partition]
+        self._known[partition] = known._replace(next_offset=max(offset, known.next_offset or 0))
 
     def _warn_of_spread(self, written: Mapping[str, set[Partition]]) -> None:
         if len(self._homes) > REMEMBERED_STREAMS:
@@ -209,29 +242,34 @@ class Consumer:
                 )
 
     def _patiently(self, action: Callable[..., Result], *arguments: Any) -> Result:
-        """Outlasts a database outage. Messages in hand are never dropped for later ones."""
+        """Outlasts an outage of the database or the registry, with the messages in hand."""
         while True:
             try:
                 result = action(*arguments)
             except UnavailableError as error:
-                self._outage.report(error)
+                self._outages[type(error)].report(error)
                 if self._stopping.wait(Outage.RETRY_SECONDS):
                     raise _Stopping from error
             else:
-                self._outage.end()
+                for outage in self._outages.values():
+                    outage.end()
                 return result
 
     def _ours(self, places: Iterable[TopicPartition]) -> list[Partition]:
-        return [Partition(self._settings["group.id"], p.topic, p.partition) for p in places]
+        return [Partition(self._group, p.topic, p.partition) for p in places]
 
     def _assigned(self, client: confluent_kafka.Consumer, places: list[TopicPartition]) -> None:
         partitions = self._ours(places)
         stored = self._patiently(positions.read, self._database, partitions)
-        if new := {p.topic for p, position in stored.items() if position.next_offset is None}:
+        if new := {p.topic for p, position in stored.items() if position.topic_id is None}:
             for topic in sorted(new):
                 self._begin(topic)
             stored = self._patiently(positions.read, self._database, partitions)
-        self._starts = self._starts | stored
+        if any(position.topic_id is None for position in stored.values()):
+            raise KafkaException(KafkaError(KafkaError.UNKNOWN_TOPIC_OR_PART))
+        # Messages from before this rebalance may be in hand.
+        positions.require_onward(self._known, stored)
+        self._known |= stored
         starts = [clients.place(partition, _first_to_read(at)) for partition, at in stored.items()]
         incremental = "cooperative" in self._settings.get("partition.assignment.strategy", "")
         if incremental or self._settings.get("group.protocol") == "consumer":
@@ -244,23 +282,22 @@ class Consumer:
             self._checked_topics.add(topic)
             threading.Thread(target=self._check_cleanup, args=(topic,), name="cleanup").start()
 
-    def _begin(self, topic: str) -> None:
-        # By another client. Inside a callback, list_topics on this one makes confluent-kafka lose
+    def _begin(self, topic: str, from_end: bool = False) -> None:
+        # By other clients. Inside a callback, such calls on this one make confluent-kafka lose
         # the state of the call around it, and abort the process at the next callback.
+        found = self._cluster.description(topic)
         with closing(recovery.Log.client(DEFAULTS, self._settings)) as reader:
-            numbers = reader.list_topics(topic, QUERY_SECONDS).topics[topic].partitions
-            watermarks = {
-                partition: clients.watermarks(reader, partition, QUERY_SECONDS)
-                for partition in self._ours(TopicPartition(topic, number) for number in numbers)
-            }
-        # A topic that starts with ^ is a pattern.
-        from_end = any(each == topic or each.startswith("^") for each in self._topics_from_end)
-        self._patiently(positions.begin, self._database, watermarks, from_end)
+            partitions = (
+                [Partition(self._group, topic, p.id) for p in found.partitions] if found else []
+            )
+            watermarks = {p: recovery.Log(reader, p).watermarks() for p in partitions}
+        whole, topic_id = Partition(self._group, topic), found and str(found.topic_id)
+        self._patiently(positions.begin, self._database, whole, topic_id, watermarks, from_end)
 
     def _check_cleanup(self, topic: str) -> None:
         """Reading on is the best that can be done for a compacted topic, so this only warns."""
         try:
-            if danger := clients.compaction(topic, self._settings):
+            if danger := self._cluster.compaction(topic):
                 logger.error(f"COMPACTED TOPIC: {danger}", extra={"topic": topic})
         except KafkaException as error:
             about = {"topic": topic, "reason": error.args[0].str()}
@@ -270,39 +307,35 @@ class Consumer:
         # librdkafka would keep a partition paused when it comes back.
         self._pressure.resume(self._ours(places))
 
-    def _review(self) -> None:
-        self._pressure.review()
-        if self._responses != self._responses_reviewed:
-            self._responses_reviewed = self._responses
-            self._record_ends()
-            self._on_healthy()
-
-    def _count(self, statistics: str) -> None:
-        """librdkafka calls this at intervals. The count stands still while no broker answers."""
-        self._responses = sum(each["rx"] for each in json.loads(statistics)["brokers"].values())
-
-    def _record_ends(self) -> None:
-        ends = {}
-        for partition in sorted(self._ours(self._client.assignment())):
-            # A fetch brings the end along; a paused partition is not fetched, so it has to ask.
-            with suppress(KafkaException):
-                cached = partition not in self._pressure.paused
-                found = self._client.get_watermark_offsets(clients.place(partition), 0.5, cached)
-                if found and found[1] >= 0:
-                    ends[partition] = found[1]
-        with self._database.write() as tx:
-            for partition, end in ends.items():
-                messages.note_end(tx, partition, end)
-
-    def _recover(self, partition: Partition) -> None:
-        stored = self._patiently(positions.read, self._database, [partition])[partition]
+    def _recover(self, partitions: Sequence[Partition]) -> None:
+        found = self._patiently(positions.read, self._database, partitions)
         with closing(recovery.Log.client(DEFAULTS, self._settings)) as reader:
-            mended, reason = recovery.mend(recovery.Log(reader, partition), stored)
-        replaced = self._patiently(
-            positions.replace, self._database, partition, stored, mended, reason
-        )
-        if replaced and reason is not None:
-            logger.critical(reason, extra=partition._asdict())
+            for partition, stored in found.items():
+                topic = self._cluster.description(partition.topic)
+                if topic is None or stored.topic_id is None:  # it will be begun anew
+                    continue
+                log = recovery.Log(reader, partition)
+                mended, reason = recovery.mend(log, stored, str(topic.topic_id))
+                change = (self._database, partition, stored, mended, reason)
+                if self._patiently(positions.replace, *change) and reason is not None:
+                    logger.critical(reason, extra=partition._asdict())
+
+
+def _translator(settings: Mapping[str, str]) -> Translate | None:
+    own = {
+        key.removeprefix(clients.REGISTRY): value
+        for key, value in settings.items()
+        if key.startswith(clients.REGISTRY)
+    }
+    if not own:
+        return None
+    try:
+        from remstream_workers.kafka.registry import Registry
+    except ImportError:
+        raise InputError(
+            'A schema registry needs more packages: in the checkout, pip install ".[registry]".'
+        ) from None
+    return Registry(own).as_json
 
 
 def _first_to_read(position: Position) -> int:

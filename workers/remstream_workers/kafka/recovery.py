@@ -6,7 +6,7 @@ Its messages are compared with the position's marks to tell which.
 
 import time
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import confluent_kafka
 from confluent_kafka import KafkaError, KafkaException
@@ -14,9 +14,9 @@ from confluent_kafka import KafkaError, KafkaException
 from remstream_store.messages import Mark, Partition, Position
 from remstream_workers.decoding import Message
 from remstream_workers.kafka import clients
+from remstream_workers.kafka.clients import ANSWER_SECONDS
 from remstream_workers.positions import mark_of, thinned
 
-ANSWER_SECONDS = 10.0
 COPY_MARKS = 4  # so many equal messages under other timestamps are a copy of the log, not chance
 
 # Small, prompt fetches: most reads want one message.
@@ -37,7 +37,11 @@ class Log:
         return clients.client(confluent_kafka.Consumer, defaults, settings | _READING)
 
     def watermarks(self) -> tuple[int, int]:
-        return clients.watermarks(self._client, self.partition, ANSWER_SECONDS)
+        """The partition's oldest offset, and the one after its newest."""
+        found = self._client.get_watermark_offsets(clients.place(self.partition), ANSWER_SECONDS)
+        if found is None:
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+        return found
 
     def marks(self, start: int, stop: int) -> Iterator[Mark]:
         """Those of the messages from offset `start` to just before `stop`."""
@@ -51,11 +55,14 @@ class Log:
 
     def _next(self) -> Message | None:
         deadline = time.monotonic() + ANSWER_SECONDS
-        while (found := self._client.poll(0.1)) is None:
+        found: Any = None
+        while found is None:
             if time.monotonic() > deadline:
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+            found = self._client.poll(0.1)
         if (error := found.error()) is None:
-            return clients.message(found, self.partition)
+            _, timestamp = found.timestamp()
+            return Message(self.partition, found.offset(), found.key(), found.value(), timestamp)
         if error.code() == KafkaError._PARTITION_EOF:
             return None
         raise KafkaException(error)
@@ -66,13 +73,15 @@ class Mended(NamedTuple):
     reason: str | None  # None if no message was lost
 
 
-def mend(log: Log, stored: Position) -> Mended:
+def mend(log: Log, stored: Position, topic_id: str) -> Mended:
+    is_new = stored.topic_id != topic_id  # yet it may be a copy of the old one
+    stored = stored._replace(topic_id=topic_id)
     expected = stored.next_offset or 0
     low, end = log.watermarks()
     where = f"topic {log.partition.topic!r}, partition {log.partition.partition}"
     if expected < low:
         return Mended(
-            stored._replace(next_offset=low, marks=[]),
+            stored._replace(next_offset=low, marks=[], n_lost=stored.n_lost + low - expected),
             f"MESSAGES LOST: offsets {expected} to {low - 1} of {where} were removed "
             "before they were read. Raise the topic's retention, or keep a consumer running.",
         )
@@ -80,8 +89,10 @@ def mend(log: Log, stored: Position) -> Mended:
         resume, marks = _first_new_offset(log, stored, low, min(end, expected))
     else:
         resume, marks = _guess(expected, low, end), []
+    if is_new and {m.checksum for m in marks}.isdisjoint(m.checksum for m in stored.marks):
+        resume, marks = low, []
     latest = max([stored.latest, *(mark.timestamp for mark in marks)])
-    if resume == expected:
+    if resume == expected and (marks or not is_new):
         return Mended(stored._replace(marks=marks, latest=latest), None)
     if resume > low:
         reason = (
@@ -91,14 +102,20 @@ def mend(log: Log, stored: Position) -> Mended:
         )
     else:
         latest = -1
-        if end < expected:
+        if is_new:
+            finding = "has a new topic id"
+        elif end < expected:
             finding = f"ends at offset {end}, before the stored offset {expected}"
         else:
             finding = f"has other messages than were read before the stored offset {expected}"
-        reason = f"OFFSETS RESET: {where} {finding}. It was made anew, and is read from {low}."
-    if not stored.marks:
+        reason = (
+            f"OFFSETS RESET: {where} {finding}. It was made anew or emptied, and is read from "
+            f"{low}. Messages that it held from offset {expected} on are lost."
+        )
+    if not stored.marks and not is_new:
         reason += " This was judged by its length alone: no message of it was on record."
-    return Mended(Position(resume, marks, latest, stored.rewinds + 1), reason)
+    moved = stored._replace(next_offset=resume, marks=marks, latest=latest)
+    return Mended(moved._replace(rewinds=stored.rewinds + 1), reason)
 
 
 def _guess(expected: int, low: int, end: int) -> int:
