@@ -1,17 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test suite lint benchmark evidence pins reference kernels
+.PHONY: demo test test-long suite lint benchmark evidence pins reference kernels kafka
 
 demo: .venv/installed
 	$(BIN)/remstream serve --demo
 
-test: lint kernels
+test: lint kernels kafka
 	$(MAKE) suite
+
+test-long: kernels kafka
+	$(BIN)/pytest -m long
 
 # The slowest tests are listed, for SLOWEST_FIRST in tests/conftest.py.
 suite: .venv/installed-dev
-	$(BIN)/pytest -n 3 --dist loadfile --durations 20
+	$(BIN)/pytest -n 3 --dist loadfile --durations 20 -m "not long"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -22,6 +25,15 @@ lint: .venv/installed-dev
 # Compiled once here, and not by every test process at the same time.
 kernels: .venv/installed-dev
 	$(BIN)/remstream fit tests/cases/plain.csv --formula "~ otp()" --sample 5 --json >/dev/null
+
+# Apache Kafka, Connect and Debezium, for the tests that otherwise skip.
+kafka: $(if $(and $(shell command -v java),$(shell command -v mvn)),.venv/kafka)
+	@test -d .venv/kafka || echo "Without Java 17 and Maven, the tests on Apache Kafka are skipped."
+
+.venv/kafka: tests/rigs/pom.xml | $(BIN)/uv
+	rm -rf $@ $@.new
+	mvn --batch-mode --quiet -f $< dependency:copy-dependencies -DoutputDirectory=$(CURDIR)/$@.new
+	mv $@.new $@
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.engine

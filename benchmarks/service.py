@@ -109,7 +109,6 @@ class Bench:
             for start in range(0, each, 5000):
                 broker.send(topic, [(n, row) for row in rows[start : start + 5000] for n in names])
             kafka = ("--brokers", broker.address, "--topic", topic, "--consumer-group", topic)
-            kafka += ("--kafka", "session.timeout.ms=10000")  # Tansu waits half of it to assign
             with Process(self.folder, "consume", *self.flags, *kafka) as consumer:
                 consumer.wait_for_log("assigned")
                 started = time.perf_counter()

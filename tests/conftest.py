@@ -1,4 +1,4 @@
-"""What all tests share: one PostgreSQL for each test process, and the order of the files."""
+"""What all tests share: a PostgreSQL and a Kafka for each process, and the order of the files."""
 
 from pathlib import Path
 
@@ -11,12 +11,17 @@ SLOWEST_FIRST = [
     "library/test_twin.py",
     "test_manual.py",
     "dashboard/test_stream_page.py",
-    "service/test_kafka.py",
+    "kafka/test_consumer.py",
+    "kafka/test_cluster.py",
+    "kafka/test_logs.py",
+    "kafka/test_security.py",
+    "kafka/test_failover.py",
+    "kafka/test_connect.py",
     "library/test_random_effects.py",
     "dashboard/test_other_pages.py",
     "formats/test_formats.py",
     "library/test_assessment.py",
-    "service/test_faults.py",
+    "kafka/test_faults.py",
     "service/test_proxy.py",
     "service/test_backups.py",
     "dashboard/test_demo.py",
@@ -52,4 +57,12 @@ def postgres():
     from tests.rigs.postgres import running_postgres  # not every test needs its imports
 
     with running_postgres() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def broker():
+    from tests.rigs.brokers import running_broker
+
+    with running_broker() as running:
         yield running

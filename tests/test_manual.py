@@ -16,7 +16,6 @@ from remstream import limits
 from remstream.reading import REQUEST_LIMITS, Limits, ReadOptions
 from remstream.terms.catalogue import TERMS
 from tests import reference
-from tests.rigs.brokers import running_broker
 from tests.rigs.processes import Process, environment, eventually, serving
 
 ROOT = Path(__file__).parents[1]
@@ -77,8 +76,8 @@ def test_the_worked_example_finds_what_its_text_says(tmp_path, monkeypatch):
     assert (first["sender"], first["receiver"], first["type"]) == (receiver, sender, kind)
 
 
-def test_the_examples_run_one_after_another_against_one_service(tmp_path, monkeypatch):
-    with running_broker() as broker, serving(tmp_path) as server:
+def test_the_examples_run_one_after_another_against_one_service(tmp_path, monkeypatch, broker):
+    with serving(tmp_path) as server:
         topic = broker.new_topic()
         replacements = [
             (r"remstream consume .*\n", ""),  # it never ends, so it runs beside the examples

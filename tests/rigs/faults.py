@@ -1,5 +1,6 @@
 """The whole service as real processes, fed over HTTP and Kafka while its parts are made to fail."""
 
+import json
 import random
 import threading
 import time
@@ -20,7 +21,7 @@ FAR_FUTURE = 10**12
 _TIE = {"formula": sequences.FORMULA, "actors": sequences.ACTORS, "batch_size": 60, "max_wait": 5}
 _ACTOR = _TIE | {"formula": None, "receiver_formula": "~ inertia(scaling='std') + psABBA()"}
 # A name begins with the way that its events take. Those of `cut` have no times, so nothing but
-# the consumer's position keeps them from being stored twice; their topic is the one truncated.
+# the consumer's position keeps them from being stored twice; their topic is the one that changes.
 STREAMS = {
     "batches-1": _TIE | {"pooling": "exact"},
     "batches-2": _TIE | {"pooling": "sequential", "discount": 0.99},
@@ -38,17 +39,25 @@ FAULTS = (
     "freeze a worker",
     "freeze a consumer",
     "crash PostgreSQL",
-    "cut off the broker",
+    "cut off the brokers",
     "correct a stream, then kill a worker",
     "date an event in the far future",
+    "start a consumer's twin",
+    "fail PostgreSQL over",
+    "kill a broker",
+    "elect a leader",
+    "elect a leader uncleanly",
+    "make a topic anew",
 )
-MOCK_FAULTS = ("fence a consumer", "truncate a log")  # only librdkafka's mock broker can
+FINDINGS = {"elect a leader uncleanly": "LOG TRUNCATED", "make a topic anew": "OFFSETS RESET"}
 
 
 class Trial:
+    """`broker` has three nodes."""
+
     def __init__(self, folder, postgres, broker, nursery, seed):
         self.folder, self.postgres, self.broker, self.nursery = folder, postgres, broker, nursery
-        self.faults = FAULTS + (MOCK_FAULTS if hasattr(broker, "cut") else ())
+        self.findings = []
         self.seed, self.random = seed, random.Random(seed)
         self.expected = {name: [] for name in STREAMS}  # acknowledged, and then corrected
         self.set_aside = Counter()
@@ -69,7 +78,7 @@ class Trial:
             eventually(lambda: all(stream["n_batches"] for stream in self._statuses()), 240, 0.2)
             plan = []
             while len(plan) < n_faults:
-                plan += self.random.sample(self.faults, len(self.faults))
+                plan += self.random.sample(FAULTS, len(FAULTS))
             for number, fault in enumerate(plan[:n_faults], 1):
                 report(number, fault)
                 self._inflict(fault)
@@ -78,11 +87,16 @@ class Trial:
             for send in self._sends:
                 send.result()
             self._verify()
+        self.broker.admin.delete_topics([self.topic, self.cut_topic])[self.topic].result()
         return self.tally
 
     def _start(self, stack):
         self.url = self.postgres.new_database()
-        self.topic, self.cut_topic = self.broker.new_topic(4), self.broker.new_topic(1)
+        self.topic = self.broker.new_topic(4, **{"min.insync.replicas": "2"})
+        self.cut_topic = self.broker.new_topic(replicas=[2, 3])
+        self.cut_producer = self.broker.new_producer()
+        stack.callback(delattr, self, "cut_producer")
+        stack.callback(self.broker.thaw)
         shared = ("--database", self.url, "--stall-timeout", STALL_SECONDS)
         kafka = (*self.broker.consumer_flags(self.topic), "--topic", self.cut_topic)
 
@@ -93,7 +107,10 @@ class Trial:
         self.api = start(Server, "--workers", 0, "--database", self.url)
         self.api.wait_until_up()
         self.workers = [start(Process, "worker", *shared) for _ in range(2)]
-        self.consumers = [start(Process, "consume", *shared, *kafka) for _ in range(2)]
+        dynamic, static = (*shared, *kafka), (*shared, *kafka, "--kafka=group.instance.id=one")
+        self.consumers = [start(Process, "consume", *flags) for flags in (static, dynamic)]
+        self.twin = start(Process, "consume", *static)
+        self.twin.kill()
         for name, definition in STREAMS.items():
             self.api.client.put(f"/v1/streams/{name}", json=definition).raise_for_status()
 
@@ -119,7 +136,8 @@ class Trial:
         if name == "cut":
             dyads = [{"sender": row["sender"], "receiver": row["receiver"]} for row in rows]
             parts = sequences.cut(dyads, [5] * 5)
-            self.broker.send(self.cut_topic, [(name, {"events": part}) for part in parts])
+            messages = [(name, {"events": part}) for part in parts]
+            self.broker.send(self.cut_topic, messages, self.cut_producer)
             rows = [{"time": n} | dyad for n, dyad in enumerate(dyads, start + 1)]
         elif name.startswith("kafka") and number % 2 == 0:
             self.broker.send(self.topic, [(name, {"events": rows}), (name, b"{ malformed")])
@@ -160,7 +178,7 @@ class Trial:
             self.postgres.crash()
             time.sleep(pause / 2)
             self.postgres.start()
-        elif fault == "cut off the broker":
+        elif fault == "cut off the brokers":
             self._wait_for_thaw(self.broker)
             self._freeze(self.broker, lambda: time.sleep(8 * pause))
         elif fault == "kill the API":
@@ -187,10 +205,14 @@ class Trial:
             self._restart(self._catch_worker())
         elif fault == "date an event in the far future":
             self._misdate(self.random.choice(TIMED))
-        elif fault == "fence a consumer":
-            self._fence()
+        elif fault == "start a consumer's twin":
+            self._start_twin()
+        elif fault == "fail PostgreSQL over":
+            self._fail_over()
+        elif fault in ("kill a broker", "elect a leader"):
+            self._depose(pause, by_killing=fault == "kill a broker")
         else:
-            self._truncate()
+            self._change_log(fault)
 
     def _restart(self, process):
         process.kill()
@@ -269,34 +291,95 @@ class Trial:
             self.set_aside[name] += 1
             self._send(name)
 
-    def _fence(self):
-        """The consumer must exit. Its supervisor, which is this, starts it again."""
+    def _start_twin(self):
+        """Of two with one instance id, the first must exit, or under the new protocol the second
+        must wait. Their supervisor, which is this, starts them again."""
         self._wait_for_thaw(self.broker, *self.consumers)
-        consumer = self.broker.fence(self.consumers)
-        assert consumer.process.returncode == 2 and consumer.records("Kafka's client has stopped")
-        consumer.start()
+        first = self.consumers[0]
+        first.wait_for_log("assigned")
+        self.twin.start()
 
-    def _truncate(self):
-        """The log loses messages that were read. Half the time it has regrown when next seen."""
+        def is_settled():
+            if self.broker.protocol == "consumer":
+                return any(each.has_logged("joining the group") for each in (first, self.twin))
+            if self.twin.process.poll() is not None:  # the first was just joining anew
+                self.twin.start()
+            return first.process.poll() is not None
+
+        eventually(is_settled)
+        self.twin.kill()
+        if self.broker.protocol == "classic":
+            assert first.process.returncode == 2 and first.records("Kafka's client has stopped")
+            first.start()
+
+    def _fail_over(self):
+        """To a standby that lacks events from Kafka, and any fits of them.
+
+        HTTP's senders wait, since what it acknowledges needs a synchronous standby.
+        """
+        with ExitStack() as waiting:
+            for name in STREAMS:
+                waiting.enter_context(self._sending[name])
+            with self.postgres.failing_over():
+                for name in ("kafka-1", "kafka-2", "kafka-3", "cut") * 3:
+                    self._send(name)
+                self._wait_until_stored("cut")
+
+    def _depose(self, pause, by_killing):
+        """The leader of a partition is killed or frozen, and comes back once another leads."""
+        self._wait_for_thaw(self.broker)
+        node = self.broker.nodes[eventually(lambda: max(self._cut_partition().leader, 0))]
+        eventually(lambda: len(self._cut_partition().isrs) == 2, every=0.2)
+        time.sleep(pause)
+        (node.kill if by_killing else node.freeze)()
+
+        def bring_back():
+            try:
+                eventually(lambda: self._cut_partition().leader != node.id, every=0.2)
+            finally:
+                (node.start if by_killing else node.thaw)()
+            node.wait_until_up()
+            self.broker.elect(self.cut_topic, 2)
+
+        self._frozen[self.broker] = self._pool.submit(bring_back)
+
+    def _cut_partition(self):
+        return self.broker.partition(self.cut_topic)
+
+    def _change_log(self, fault):
+        """A log loses messages that were read. Half the time it has regrown when next seen."""
         self._wait_for_thaw(self.broker, *self.consumers)
-        with self._sending["cut"]:
-            self._send("cut")
-            query = "SELECT n_events FROM streams WHERE name = 'cut'"
-            n_sent = len(self.expected["cut"])
-            eventually(lambda: (self.postgres.look(self.url, query) or 0) >= n_sent)
-            for consumer in self.consumers:
-                consumer.freeze()
-            self.broker.cut(self.cut_topic, self.random.randint(1, 4))
-            if self.random.random() < 0.5:
+        regrows = self.random.random() < 0.5
+
+        def write():
+            for _ in range(2):  # a frozen follower may yet get the answer to one fetch
                 self._send("cut")
-                for consumer in self.consumers:
-                    self._restart(consumer)
+                self._wait_until_stored("cut")
+            for consumer in self.consumers if regrows else ():
+                consumer.freeze()
+
+        with self._sending["cut"]:
+            if fault == "make a topic anew":
+                write()
+                self.broker.make_anew(self.cut_topic, replicas=[2, 3])
             else:
-                for consumer in self.consumers:
-                    consumer.thaw()
-            query = "SELECT count(*) FROM rejected WHERE stream IS NULL"
-            n_cuts = self.tally["truncate a log"] + 1
-            eventually(lambda: (self.postgres.look(self.url, query) or 0) >= n_cuts)
+                self.broker.elect_uncleanly(self.cut_topic, write)
+            self.cut_producer = self.broker.new_producer()  # with new sequence numbers
+            for _ in range(3 * regrows):
+                self._send("cut")
+            for consumer in self.consumers if regrows else ():
+                self._restart(consumer) if self.random.random() < 0.5 else consumer.thaw()
+            self.findings.append(FINDINGS[fault])
+            eventually(lambda: len(self._findings()) >= len(self.findings), every=0.1)
+
+    def _wait_until_stored(self, name):
+        query, n_sent = "SELECT n_events FROM streams WHERE name = %s", len(self.expected[name])
+        eventually(lambda: (self.postgres.look(self.url, query, name) or 0) >= n_sent, every=0.05)
+
+    def _findings(self):
+        query = "SELECT array_agg(reason ORDER BY id) FROM rejected WHERE stream IS NULL"
+        reasons = self.postgres.look(self.url, query) or ()
+        return [json.loads(reason)["value"][:13] for reason in reasons]
 
     # Checking
 
@@ -342,10 +425,10 @@ class Trial:
             self.tally["batches"] += len(batches)
         records = [record for each in self.consumers for record in each.records()]
         findings = [r["message"][:13] for r in records if r["level"] == "critical" and "topic" in r]
-        assert set(findings) <= {"LOG TRUNCATED"}, findings
-        query = "SELECT count(*) FROM rejected WHERE stream IS NULL"
-        assert self.postgres.look(self.url, query) == self.tally["truncate a log"]
+        assert set(findings) <= set(FINDINGS.values()), findings
+        assert self._findings() == self.findings
         for process in (self.api, *self.workers, *self.consumers):
             assert process.process.poll() is None, process.log.read_text()
             assert "Traceback" not in process.log.read_text(), process.log
             self.tally["stale results discarded"] += len(process.records("discarded work"))
+            self.tally["returns to the stored position"] += len(process.records("going back"))

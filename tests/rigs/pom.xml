@@ -1,4 +1,4 @@
-<!-- Apache Kafka, Connect and Debezium, for the tests. `make kafka` copies them into .kafka. -->
+<!-- Apache Kafka, Connect and Debezium, for the tests. `make kafka` copies them into .venv/kafka. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>remstream</groupId>
@@ -28,6 +28,11 @@
       <groupId>io.debezium</groupId>
       <artifactId>debezium-connector-postgres</artifactId>
       <version>3.7.1.Final</version>
+    </dependency>
+    <dependency>
+      <groupId>org.slf4j</groupId>
+      <artifactId>slf4j-simple</artifactId>
+      <version>1.7.36</version>
     </dependency>
   </dependencies>
 </project>

@@ -80,6 +80,7 @@ class Postgres:
             "port": self.port,
             "unix_socket_directories": "",
             "fsync": self._durable,
+            "wal_level": "logical",  # for Debezium
         }
         with self._log.open("ab") as log:
             self.process = subprocess.Popen(
@@ -97,6 +98,21 @@ class Postgres:
         self.process.wait()
         with self._looking:
             self._disconnect()
+
+    @contextmanager
+    def failing_over(self):
+        """Ends in a crash, and the promotion of a standby that has nothing written in the block."""
+        standby = self._data.with_name(f"standby{next(self._numbers)}")
+        flags = ["--checkpoint=fast", "--no-sync", "--no-manifest"]
+        command = [self._bin / "pg_basebackup", "-d", self.url(), "-D", standby, *flags]
+        subprocess.run(command, check=True, capture_output=True, **self._options)
+        (standby / "standby.signal").touch()
+        yield
+        self.crash()
+        shutil.rmtree(self._data)
+        self._data = standby
+        self.start()  # at the same address, as behind a proxy
+        assert self.look(self.url(), "SELECT pg_promote(true, 200)")
 
     def _answers(self):
         assert self.process.poll() is None, self._log.read_text()

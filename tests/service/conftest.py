@@ -5,14 +5,7 @@ import pytest
 
 from remstream_store.database import Database
 from remstream_workers.intake import Intake
-from tests.rigs.brokers import running_broker
 from tests.rigs.processes import serving
-
-
-@pytest.fixture(scope="module")
-def broker():
-    with running_broker() as running:
-        yield running
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])

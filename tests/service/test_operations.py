@@ -4,7 +4,6 @@ import os
 import resource
 import socket
 import sqlite3
-import time
 from contextlib import closing
 
 import psycopg
@@ -16,9 +15,8 @@ from remstream_service.cli import main
 from remstream_store import dialects, urls
 from remstream_store.database import Database
 from remstream_store.errors import UnavailableError
-from tests.rigs.brokers import MockBroker
 from tests.rigs.postgres import PASSWORD
-from tests.rigs.processes import Process, environment, eventually, serving
+from tests.rigs.processes import environment, eventually, serving
 from tests.rigs.sequences import rows
 from tests.service.support import put, refusal
 
@@ -140,19 +138,3 @@ def test_cores_and_streams_at_once_are_set_apart(flags, variables, fitters, monk
     with pytest.raises(SystemExit, match="0"):
         main(["worker", *flags])
     assert started == [fitters] and ("REMSTREAM_FITTERS" in caplog.text) == (fitters == 1)
-
-
-def test_a_consumers_health_file_grows_old_while_the_broker_is_down(tmp_path):
-    file = tmp_path / "healthy"
-
-    def age():
-        return time.time() - file.stat().st_mtime
-
-    with closing(MockBroker()) as broker:
-        flags = ("--health-file", file, *broker.consumer_flags(broker.new_topic()))
-        with Process(tmp_path, "consume", *flags):
-            eventually(lambda: file.exists() and age() < 2, every=0.1)
-            broker.freeze()
-            eventually(lambda: age() > 3.5, 60, 0.1)
-            broker.thaw()
-            eventually(lambda: age() < 2, 60, 0.1)
