@@ -22,7 +22,7 @@ from remstream.reading.raw_table import (
     listed,
     shown,
 )
-from remstream.reading.roles import HEADER_SEARCH_ROWS, NO_COLUMN, Needs, event_table, folded
+from remstream.reading.roles import NO_COLUMN, Needs, event_table
 from remstream.reading.values import numbers
 from remstream.reading.values.instants import Kind, Times
 from remstream.reading.values.names import Names, distinct
@@ -174,9 +174,9 @@ def _read(
     return replace(
         events,
         warnings=tuple(warnings),
-        headings={role: str(h) for role, h in table.headings.items() if role != "direction"},
+        headings={role: str(h) for role, h in table.headings.items()},
         unused=tuple(table.unused),
-        network_kind="undirected" if _is_marked_undirected(table) else table.network_kind,
+        network_kind=table.network_kind,
         assumed=table.assumed,
         deferred={name: value for name in DEFERRED if (value := getattr(options, name))},
     )
@@ -382,18 +382,6 @@ def _handle_self_loops(loops: Events, table: RawTable, options: ReadOptions) -> 
     for row, actor in zip(loops.row.tolist(), loops.sender.tolist(), strict=True):
         message = f"{shown(loops.names[actor])} is both sender and receiver, a self-loop"
         table.report(row, "receiver", message, remedy)
-
-
-def _is_marked_undirected(table: RawTable) -> bool:
-    """Gephi has a column Type that says Undirected; other tools a column directed of FALSE."""
-    for role in table.columns.keys() & {"direction", "type"}:
-        marks = {"undirected"}
-        if folded(table.headings.get(role)) == "directed":
-            marks |= {"false", "0", "no"}
-        top = cells(table.columns[role][:HEADER_SEARCH_ROWS])
-        if any(isinstance(v, str | bool) and str(v).strip().lower() in marks for v in top):
-            return True
-    return False
 
 
 def _warnings(events: Events, table: RawTable, options: ReadOptions) -> list[str]:

@@ -31,7 +31,6 @@ TIME = ("time", "timestamp", "datetime", "eventtime", "createdat", "onset", "ts"
 START = ("start", "starttime", "timestart", "startedat")
 END = ("end", "endtime", "timeend", "endedat", "stop", "stoptime", "terminus")
 NAME = ("name", "actor", "id", "actorid", "actorname", "node", "nodeid", "label", "names")
-DIRECTION = ("directed", "type", "edgetype", "direction")  # where Gephi writes "Undirected"
 
 
 class MissingColumn(InputError):
@@ -71,10 +70,6 @@ class TableKind:
         positions = self._match_roles(header)
         if self.attributes:
             self._add_attributes(header, positions)
-        else:
-            unused = {folded(h): i for i, h in enumerate(header) if i not in positions.values()}
-            if found := [unused[heading] for heading in DIRECTION if heading in unused]:
-                positions["direction"] = found[0]
         return positions
 
     def require(self, header: Row) -> dict[str, int]:

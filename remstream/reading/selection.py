@@ -31,8 +31,8 @@ def select_rows(table: RawTable, options: ReadOptions) -> None:
         rows = zip(*(cells(table.fetch(heading, ALL)) for heading in marks), strict=True)
         later = [is_later_change(fields | dict(zip(marks, row, strict=True))) for row in rows]
         _keep(table, ~np.array(later, bool), "change record", f"whose {marks[0]} is no insert")
-    if not table.screening and "state" not in table.columns:
-        _warn_of_stops(table)
+    if not table.screening:
+        _notice_marks(table)
 
 
 def _keep(table: RawTable, wanted: np.ndarray, what: str, why: str) -> None:
@@ -66,15 +66,26 @@ def _column(table: RawTable, name: str) -> Column:
     )
 
 
-def _warn_of_stops(table: RawTable) -> None:
-    direction = [str(table.headings["direction"])] if "direction" in table.headings else []
-    for heading in [*table.unused, *direction]:
+def _notice_marks(table: RawTable) -> None:
+    """Looks in other columns for starts and stops, and for Gephi's Undirected or directed=FALSE."""
+    typed = [table.nested.get("type", table.headings["type"])] if "type" in table.headings else []
+    for heading in [*table.unused, *typed]:
         top = cells(table.fetch(heading, slice(HEADER_SEARCH_ROWS)))
-        words = {cell.strip().lower() for cell in top if isinstance(cell, str)}
-        if len(words) <= len(STOPS) and words & STARTS and words & STOPS:
+        words = {str(cell).strip().lower() for cell in top if isinstance(cell, str | bool)}
+        if "undirected" in words or (
+            folded(heading) == "directed" and words & {"false", "0", "no"}
+        ):
+            table.network_kind = "undirected"
+        marks = words & (STARTS | STOPS)
+        if (
+            marks & STARTS
+            and marks & STOPS
+            and len(words) <= len(STOPS)
+            and "state" not in table.columns
+        ):
             table.warn(
-                f"The column {shown(heading)} holds {listed(sorted(words & (STARTS | STOPS)))}, so "
-                f"each event is counted twice. Set {option('state_column', heading)}."
+                f"The column {shown(heading)} holds {listed(sorted(marks))}, so each event is "
+                f"counted twice. Set {option('state_column', heading)}."
             )
 
 

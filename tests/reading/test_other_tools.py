@@ -260,7 +260,7 @@ def test_a_file_may_say_what_kind_of_network_it_is(text, header, kind):
 def test_the_columns_taken_and_left_are_known():
     events = read("Date,Source,Target,Type,note,weight\n1,a,b,x,y,0", weight_column="None")
     assert events.headings == {"time": "Date", "sender": "Source", "receiver": "Target"}
-    assert events.unused == ("note", "weight")
+    assert events.unused == ("Type", "note", "weight")
 
 
 @pytest.mark.parametrize("option", [{"sheet": "A"}, {"separator": ";"}, {"type_column": "kind"}])
