@@ -12,6 +12,7 @@ from remstream.assessment.subjects import first_held_out, read_sequence, require
 from remstream.assessment.summaries import EventScores
 from remstream.documents import Document, by_side
 from remstream.errors import InputError
+from remstream.estimation.breaks import resolved
 from remstream.events import Events
 from remstream.fitting import fit
 from remstream.model.model import Model, whole_number
@@ -110,7 +111,7 @@ def fit_before(
         return fit(events, model, progress=progress, **options)
     if options.get("end") is not None:
         raise InputError("With holdout the fit stops before the last events, so it takes no end.")
-    return fit(events[:start], model.resolved(events), progress=progress, **options)
+    return fit(events[:start], resolved(model, events), progress=progress, **options)
 
 
 def _tie_warnings(scores: EventScores) -> list[str]:

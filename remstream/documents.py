@@ -11,7 +11,7 @@ from remstream.errors import InputError
 
 Document = dict[str, Any]
 
-TIE = "tie"
+TIE, START, END = "tie", "start", "end"
 """The one side of a tie-oriented model. An actor-oriented one has "sender" and "receiver"."""
 
 GREAT_RATIO = 2.0  # to the model's standard errors, at the median

@@ -3,10 +3,13 @@
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
+
 from remstream.covariates.summary import data_warnings, summarize_events
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError, InputError
 from remstream.estimation.annotation import describe
+from remstream.estimation.breaks import resolved
 from remstream.estimation.mle import FitOptions, fit_events
 from remstream.estimation.prior import Prior
 from remstream.events import Events, Moment
@@ -65,8 +68,8 @@ def fit(
 
     Returns
     -------
-    Estimates or ActorEstimates
-        The second for an actor-oriented model.
+    Estimates, ActorEstimates or DurationEstimates
+        The second for an actor-oriented model, and the third for one with an `end_formula`.
 
     Raises
     ------
@@ -90,7 +93,7 @@ def fit(
     events = model.read(events)
     if not len(events):
         raise InputError("There are no events. Expected rows of time, sender and receiver.")
-    model, ending = model.resolved(events), _ending(end, events, model)
+    model, ending = resolved(model, events), _ending(end, events, model)
     for_batches: dict[str, Any] = {
         "pooling": pooling,
         "tolerance": tolerance,
@@ -154,7 +157,7 @@ def _pooled(
 
 def _ending(end: Any, events: Events, model: Model) -> Moment | None:
     if end is None:
-        return None
+        return last_end(events) if model.has_durations else None
     moment, last = parse_time(end, timezone=model.timezone), events.moment(-1)
     if model.ordinal:
         raise InputError("An ordinal model ignores time, so it takes no end of observation.")
@@ -164,3 +167,12 @@ def _ending(end: Any, events: Events, model: Model) -> Moment | None:
             f"not before the last of them at {last.plain()}."
         )
     return moment
+
+
+def last_end(events: Events) -> Moment:
+    """The last start or end, at which observation is taken to stop."""
+    assert events.end is not None and events.end_remainder is not None
+    known = np.isfinite(events.end)
+    ends = zip(events.end[known].tolist(), events.end_remainder[known].tolist(), strict=True)
+    time, remainder = max([events.moment(-1)[:2], *ends])
+    return Moment(time, remainder, events.dated)

@@ -3,6 +3,8 @@
 Old events are summed into one entry per dyad. Events stay whole while a window still holds them,
 and for the last two time points: the next batch may continue the last, and then needs the one
 before it for shifts and decay. A History never changes; `after` gives a new one.
+
+An event with a duration is two entries: its start, and its end, which is what enters the history.
 """
 
 from dataclasses import dataclass, field, replace
@@ -10,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.covariates import MODES, key_of
+from remstream.covariates import MODES, key_of, name_of
 from remstream.errors import InputError, Problem, TooLargeError
 from remstream.events import Events, Moment
 from remstream.limits import MAX_ACTORS
 from remstream.model.model import Model
-from remstream.terms.memory import Memory
 
 PACE_POINTS = 128
 """How many past time points set the pace at which a sampled model draws its controls."""
@@ -32,12 +33,20 @@ class Log(NamedTuple):
     weight: np.ndarray
     point: np.ndarray
     type: np.ndarray  # positions in the model's types; 0 if it has none
+    is_start: np.ndarray  # of an event with a duration
 
     def __add__(self, other: "Log") -> "Log":  # type: ignore[override]
         return Log(*map(np.concatenate, zip(self, other, strict=True)))
 
     def part(self, which: slice | np.ndarray) -> "Log":
         return Log(*(column[which] for column in self))
+
+    def reversed(self) -> "Log":
+        return self._replace(sender=self.receiver, receiver=self.sender)
+
+    def by_dyad_and_type(self) -> np.ndarray:
+        """The order that brings each dyad's entries of one type together, and keeps theirs."""
+        return np.lexsort((self.type, pack(self.sender, self.receiver)))
 
 
 class DyadTotals(NamedTuple):
@@ -49,6 +58,7 @@ class DyadTotals(NamedTuple):
     remainder: np.ndarray  # (E,)
     point: np.ndarray  # (E,)
     debut: np.ndarray  # (E,): the time point of its first event
+    debut_time: np.ndarray  # (E,)
     type: np.ndarray  # (E,)
     n_events: np.ndarray  # (E,): how many it sums
 
@@ -62,14 +72,21 @@ def unpack(dyads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return dyads >> 32, dyads & 0xFFFFFFFF
 
 
+def rounding_of(times: np.ndarray, age: float) -> np.ndarray:
+    """How far times + age can be from what the decimal numbers add up to."""
+    return 2 * np.spacing(np.abs(times) + age)
+
+
 def half_lives(model: Model) -> list[float]:
     """The half-life behind each row of DyadTotals.weights; full memory's is infinite."""
     return sorted({np.inf} | {s.memory.half_life for s in model.statistics}, reverse=True)
 
 
 _REALS, _WHOLES = np.empty(0), np.empty(0, np.int64)
-_NO_TOTALS = DyadTotals(_WHOLES, np.empty((1, 0)), _REALS, _REALS, *[_WHOLES] * 4)
-_NO_EVENTS = Log(_REALS, _REALS, _WHOLES, _WHOLES, _REALS, _WHOLES, _WHOLES)
+_NO_TOTALS = DyadTotals(
+    _WHOLES, np.empty((1, 0)), _REALS, _REALS, _WHOLES, _WHOLES, _REALS, _WHOLES, _WHOLES
+)
+NO_EVENTS = Log(_REALS, _REALS, _WHOLES, _WHOLES, _REALS, _WHOLES, _WHOLES, np.empty(0, bool))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +94,8 @@ class History:
     roster: dict[str, int] = field(default_factory=dict)  # actors' keys, in the order met
     debut: np.ndarray = field(default_factory=_WHOLES.copy)  # each one's first time point, or NEVER
     totals: DyadTotals = _NO_TOTALS
-    recent: Log = _NO_EVENTS
+    recent: Log = NO_EVENTS  # with the starts of all events that run during it
+    unended: Log = NO_EVENTS  # the ends that lie ahead; an unknown one has an infinite time
     n_events: int = 0
     start: Moment | None = None  # of the first event
     logistic_sample: bool = False  # a sampled stream saved in format 1 carries on in that form
@@ -94,16 +112,35 @@ class History:
     def dated(self) -> bool:
         return self.start is not None and self.start.dated
 
-    def old_events(self, model: Model, memory: Memory) -> Log:
-        """The totals as events, each at its latest time and with the weight that `memory` gives."""
+    def old_events(self, model: Model, half_life: float = np.inf, first: bool = False) -> Log:
+        """The totals as events, each at its latest time with its decayed weight, or its `first`."""
         totals = self.totals
-        weights = (
-            totals.weights[half_lives(model).index(memory.half_life)]
-            if len(totals.dyad)
-            else _REALS
+        if not len(totals.dyad):
+            return NO_EVENTS
+        weights, ended = totals.weights[half_lives(model).index(half_life)], totals.point < 0
+        time, point = (totals.debut_time, totals.debut) if first else (totals.time, totals.point)
+        return Log(time, totals.remainder, *unpack(totals.dyad), weights, point, totals.type, ended)
+
+    def running(self, model: Model) -> Events:
+        """The events that have started and not ended, as if they had started at the last time."""
+        unended, last = self.unended, self.last or Moment(0.0)
+        ones = np.ones(len(unended.time))
+        names, actors = np.unique(
+            [name_of(key, model.two_mode) for key in self.roster], return_inverse=True
         )
-        return Log(
-            totals.time, totals.remainder, *unpack(totals.dyad), weights, totals.point, totals.type
+        return Events(
+            last.time * ones,
+            last.remainder * ones,
+            actors[unended.sender].astype(np.int32),
+            actors[unended.receiver].astype(np.int32),
+            unended.weight,
+            row=np.zeros(len(ones), np.int64),
+            names=names.tolist(),
+            dated=last.dated,
+            type=unended.type.astype(np.int32) if model.types else None,
+            types=model.types or (),
+            end=unended.time,
+            end_remainder=unended.remainder,
         )
 
     def with_declared_actors(self, model: Model) -> "History":
@@ -128,8 +165,13 @@ class History:
             raise InputError.of(late)
         return events
 
-    def meet(self, events: Events, model: Model) -> tuple["History", Log]:
-        """This history with the actors of `events` on its roster, and the events as a Log."""
+    def meet(
+        self, events: Events, model: Model, until: Moment | None = None
+    ) -> tuple["History", Log]:
+        """This history with the actors of `events` on its roster, and the events as a Log.
+
+        With durations, the Log has all ends up to the last of the events, or up to `until`.
+        """
         roster = self.with_declared_actors(model).roster
         # Reading senders and receivers in turn keeps the roster's order the same under any cut.
         # A code is twice the name's position, plus 1 for a receiver.
@@ -147,42 +189,69 @@ class History:
         if not model.directed:
             sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
 
-        opens = events.opens_time_point()
-        opens[0] = events.moment(0) != self.last
-        point = np.cumsum(opens) + (self.recent.point[-1] if self.n_events else 0)
-        debut = np.concatenate([self.debut, np.full(len(roster) - len(self.debut), NEVER)])
-        np.minimum.at(debut, actors, point[first // 2])
-        met = replace(self, roster=roster, debut=debut, start=self.start or events.moment(0))
-        return met, Log(
-            events.time,
-            events.remainder,
-            sender,
-            receiver,
-            events.weight,
-            point,
-            model.type_codes(events),
+        types, is_start = model.type_codes(events), np.zeros(len(events), bool)
+        log = Log(
+            events.time, events.remainder, sender, receiver, events.weight, types, types, is_start
         )
+        unended = self.unended
+        if model.has_durations:
+            log, unended = _starts_and_ends(log, events, unended, until or events.moment(-1))
+        opens = (np.diff(log.time) != 0) | (np.diff(log.remainder) != 0)
+        continues = Moment(log.time[0], log.remainder[0], events.dated) == self.last
+        first_point = (self.recent.point[-1] if self.n_events else 0) + (not continues)
+        log = log._replace(point=first_point + np.append(0, np.cumsum(opens)))
+        debut = np.concatenate([self.debut, np.full(len(roster) - len(self.debut), NEVER)])
+        for actors in (log.sender, log.receiver):
+            np.minimum.at(debut, actors, log.point)
+        start = self.start or events.moment(0)
+        return replace(self, roster=roster, debut=debut, start=start, unended=unended), log
 
-    def after(self, events: Events, model: Model) -> "History":
+    def after(self, events: Events, model: Model, until: Moment | None = None) -> "History":
         """This history with `events` taken in, and whatever has grown old added to the totals."""
-        met, new = self.meet(events, model)
+        met, new = self.meet(events, model, until)
         log = self.recent + new
         tick = model.tick(events.dated)
-        horizon = max((s.memory.horizon for s in model.statistics), default=0)
-        kept_points = PACE_POINTS + 2 if model.sample else 2
-        cut = int(
-            min(
-                np.searchsorted(log.point, log.point[-1] - kept_points, "right"),
-                np.searchsorted(log.time, log.time[-1] - horizon * tick),
-            )
-        )
+        horizon = tick * max((age for s in model.statistics for age in s.memory.limits), default=0)
+        is_young = log.time + horizon + rounding_of(log.time, horizon) >= log.time[-1]
+        kept_points = np.unique(log.point[~log.is_start])[
+            -(PACE_POINTS + 2 if model.sample else 2) :
+        ]
+        is_old = ~is_young & (log.point < (kept_points[0] if len(kept_points) else 0))
+        old = log.part(is_old & ~log.is_start)
+        if model.has_durations:  # a start is kept as long as its end
+            order = log.by_dyad_and_type()
+            following = np.append(_same_dyad_and_type(log.part(order)) & is_old[order[1:]], False)
+            is_old[order] &= ~log.is_start[order] | following
         lives = np.array(half_lives(model))[:, None] * tick
         return replace(
             met,
-            totals=_add_to_totals(self.totals, log.part(slice(cut)), lives) if cut else self.totals,
-            recent=log.part(np.arange(cut, len(log.time))),  # a copy, so the batch can be freed
+            totals=_add_to_totals(self.totals, old, lives) if len(old.time) else self.totals,
+            recent=log.part(~is_old),
             n_events=self.n_events + len(events),
         )
+
+
+def _same_dyad_and_type(log: Log) -> np.ndarray:
+    """For each entry after the first: whether it has those of the one before it."""
+    return (np.diff(pack(log.sender, log.receiver)) == 0) & (np.diff(log.type) == 0)
+
+
+def _starts_and_ends(rows: Log, events: Events, unended: Log, until: Moment) -> tuple[Log, Log]:
+    """The starts and ends up to `until` in time order, and the ends that still lie ahead."""
+    assert events.end is not None and events.end_remainder is not None
+    is_stop = (events.end == events.time) & (events.end_remainder == events.remainder)
+    ends = unended + rows._replace(time=events.end, remainder=events.end_remainder)
+    # A stop gives its time to the event before it in its dyad, whose end was unknown.
+    order = ends.by_dyad_and_type()
+    ends, stops = ends.part(order), np.append(np.zeros(len(unended.time), bool), is_stop)[order]
+    for column in (ends.time, ends.remainder):
+        column[np.flatnonzero(stops) - 1] = column[stops]
+    ends = ends.part(~stops)
+    has_come = (ends.time < until.time) | (
+        (ends.time == until.time) & (ends.remainder <= until.remainder)
+    )
+    log = rows._replace(is_start=~is_stop).part(~is_stop) + ends.part(has_come)
+    return log.part(np.lexsort((log.remainder, log.time))), ends.part(~has_come)
 
 
 def late_problems(
@@ -220,8 +289,17 @@ def _add_to_totals(totals: DyadTotals, old: Log, lives: np.ndarray) -> DyadTotal
     ages = (time[own_last] - time) + (remainder[own_last] - remainder)
     summed = np.add.reduceat(weights[:, order] * np.exp2(-ages / lives), first, axis=1)
     debut = np.concatenate([totals.debut, old.point])[order[first]]
+    debut_time = np.concatenate([totals.debut_time, old.time])[order[first]]
     n_events = np.concatenate([totals.n_events, np.ones(len(old.time), np.int64)])
     n_events = np.add.reduceat(n_events[order], first)
     return DyadTotals(
-        dyads[last], summed, time[last], remainder[last], point[last], debut, types[last], n_events
+        dyads[last],
+        summed,
+        time[last],
+        remainder[last],
+        point[last],
+        debut,
+        debut_time,
+        types[last],
+        n_events,
     )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
-from remstream.documents import TIE, Document, coefficient_rows, curves_at
+from remstream.documents import END, START, TIE, Document, coefficient_rows, curves_at
 
 if TYPE_CHECKING:
     import plotly.graph_objects as go
@@ -19,6 +19,8 @@ _OPTIONAL_FIELDS = (
     "loglik",
     "aic",
     "bic",
+    "edf",
+    "smooths",
     "way",
     "drift",
     "data",
@@ -229,8 +231,12 @@ class Estimates(Presentable):
         For each kind of actor effect, its "sd" and each actor's value under "effects".
     curves : list of dict or None
         Each spline's fitted curve.
+    edf : float or None
+        With `smooth()`: the model's effective number of coefficients, which AIC and BIC count.
+    smooths : list of dict or None
+        Each smooth curve's "name", its "edf", and the "lambda" of its penalty.
     way : str or None
-        How the engine chose dyads.
+        How the last pass summed the risk sets.
 
     Examples
     --------
@@ -272,6 +278,8 @@ class Estimates(Presentable):
     sampling_se: list[float] | None = None
     random_effects: Document | None = None
     curves: list[Document] | None = None
+    edf: float | None = None
+    smooths: list[Document] | None = None
     n_modelled: int | None = None
     labels: list[str] | None = None
     definitions: dict[str, str] = field(default_factory=dict)  # see `differing_definition`
@@ -346,16 +354,17 @@ Side = TypeVar("Side")
 
 @dataclass(eq=False, repr=False)
 class TwoSided(Presentable, Generic[Side]):
-    """The two independent sides of an actor-oriented model; either may be absent."""
+    """The independent sides of a model: sender and receiver, or start and end."""
 
     sender: Side | None = None
     receiver: Side | None = None
+    start: Side | None = None
+    end: Side | None = None
 
     @property
     def sides(self) -> dict[str, Side]:
         """The sides that the model has, by name."""
-        both = {"sender": self.sender, "receiver": self.receiver}
-        return {side: result for side, result in both.items() if result is not None}
+        return _fields_given(self, ("sender", "receiver", START, END))
 
     def to_dict(self, level: float = 0.95) -> Document:
         """Each side's result as JSON values.
@@ -401,11 +410,31 @@ class ActorEstimates(TwoSided[Estimates]):
     """
 
 
-Result = Estimates | ActorEstimates
+class DurationEstimates(TwoSided[Estimates]):
+    """The estimates of a model of events that last.
+
+    Attributes
+    ----------
+    start, end : Estimates
+        Of which dyads start an event, and of which running events end.
+
+    Examples
+    --------
+    >>> from remstream import Model, fit, simulate
+    >>> model = Model("~ 1", end_formula="~ age(breaks=2)", actors=list("abcde"))
+    >>> events = simulate(model, {"start": [-3], "end": [-1, 0.5]}, 300, seed=1)
+    >>> fit(events, model).end.names
+    ['baseline', 'age_2_Inf']
+    """
+
+
+Result = Estimates | ActorEstimates | DurationEstimates
 
 
 def result_of(sides: Mapping[str, Estimates]) -> Result:
-    return sides[TIE] if TIE in sides else ActorEstimates(**sides)
+    if TIE in sides:
+        return sides[TIE]
+    return DurationEstimates(**sides) if END in sides else ActorEstimates(**sides)
 
 
 def differing_definition(found: Mapping[str, str], wanted: Mapping[str, str]) -> str | None:

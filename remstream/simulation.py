@@ -1,8 +1,7 @@
 """Draws events from a model.
 
-Rates are constant between events, as the likelihood assumes. Statistics that move with the clock
-(recency, windows) are held at the previous event's time while the next is awaited, and read at the
-new time to choose its dyad. Attributes, presence and the calendar change exactly when they are due.
+Rates are constant until the next event or the next change that is due, as the likelihood assumes.
+A wait that outlasts such a change is drawn anew from there.
 """
 
 import math
@@ -13,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from remstream.covariates import name_of
-from remstream.documents import TIE
+from remstream.documents import END, START, TIE
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.engine.replay.live import LiveNetwork
 from remstream.errors import InputError, TooLargeError
@@ -35,11 +34,10 @@ class _Side:
     ) -> None:
         self.network, self.scheduler, self.beta = network, network.scheduler, beta
         self.effects = {who: effects[who] for who in design.random}
-        self.follows_clock = any(statistic.follows_clock for statistic in design.statistics)
 
-    def set_rates(self, now: float, sender: int | None = None) -> float:
+    def set_rates(self, now: float, sender: int | None = None, waiting: bool = False) -> float:
         """Works out the rates, and returns the log of their sum."""
-        self.members = members = self.network.at_risk(now, sender)
+        self.members = members = self.network.at_risk(now, sender, waiting)
         if not len(members.senders):
             return -math.inf
         predictor = members.rows.predictor(self.beta)
@@ -60,28 +58,31 @@ class _Side:
         i = np.searchsorted(self.cumulative, rng.random() * self.cumulative[-1], "right")
         return int(senders[i]), int(receivers[i]), None if types is None else int(types[i])
 
-    def next_time(self, rng: np.random.Generator, now: float) -> float:
-        """Waits for the next event, and leaves the rates as they are then."""
-        while True:
-            log_rate = self.set_rates(now)
-            wait = rng.exponential() * math.exp(-log_rate) if log_rate > -700 else math.inf
-            then, change = now + wait * self.scheduler.tick, self.scheduler.next_outside_change
-            if then < change or change == math.inf:
-                break
-            now = change
-        if then == math.inf:
-            raise InputError(
-                f"After time {now:g} no event can occur. Check exits and coefficients."
-            )
-        if log_rate > math.log(self.scheduler.tick) - math.log(100 * math.ulp(now)):
-            raise InputError(
-                f"The rates explode: by time {now:g} events come too fast to tell apart. "
-                "Use smaller coefficients, or scaling='std' or 'log1p'."
-            )
-        then = max(then, math.nextafter(now, math.inf))
-        if self.follows_clock:
-            self.set_rates(then)
-        return then
+
+def _next_time(sides: list[_Side], rng: np.random.Generator, now: float) -> tuple[float, _Side]:
+    """Waits for the first event of any of these sides, and leaves its rates as they are then."""
+    tick = sides[0].scheduler.tick
+    while True:
+        log_rates = [side.set_rates(now, waiting=True) for side in sides]
+        waits = [
+            rng.exponential() * math.exp(-log) if log > -700 else math.inf for log in log_rates
+        ]
+        then = now + min(waits) * tick
+        change = min(side.scheduler.next_change(now) for side in sides)
+        if then < change or change == math.inf:
+            break
+        now = change
+    if then == math.inf:
+        raise InputError(f"After time {now:g} no event can occur. Check exits and coefficients.")
+    if max(log_rates) > math.log(tick) - math.log(100 * math.ulp(now)):
+        raise InputError(
+            f"The rates explode: by time {now:g} events come too fast to tell apart. "
+            "Use smaller coefficients, or scaling='std' or 'log1p'."
+        )
+    then, side = max(then, math.nextafter(now, math.inf)), sides[waits.index(min(waits))]
+    if side.scheduler.looks_ahead:  # remstats reads windows and recency when the wait has ended
+        side.set_rates(then)
+    return then, side
 
 
 def simulate(
@@ -101,7 +102,8 @@ def simulate(
         With its actors, at most 2,000, and with its types if it uses any.
     coefficients : list or dict
         In formula order, or by name with 0 for those left out. An actor-oriented model takes one of
-        these under "sender" and one under "receiver"; a side without a formula chooses evenly.
+        these under "sender" and one under "receiver"; a side without a formula chooses evenly. A
+        model of durations takes one under "start" and one under "end".
     n_events : int
     seed : int, optional
         The same seed gives the same events.
@@ -115,7 +117,8 @@ def simulate(
     -------
     polars.DataFrame
         `time`, `sender`, `receiver` and, if the model has types, `type`. An ordinal model's times
-        count 1, 2, 3, ... Unless the risk set is by type, types are drawn evenly.
+        count 1, 2, 3, ... Unless the risk set is by type, types are drawn evenly. With durations
+        there is `end` too, which is empty for the events that run when the last one starts.
 
     Examples
     --------
@@ -133,30 +136,43 @@ def simulate(
     effects = _actor_effects(model, random_effects or {}, rng)
     warm_up(progress)
     sides = [
-        _Side(LiveNetwork.before_any_event(model, design, start), design, beta, effects)
+        _Side(LiveNetwork(model, design, start), design, beta, effects)
         for design, beta in _sides(model, coefficients)
     ]
-    first, *others = sides
-    now, times, drawn = start.time, [], []
-    for index in range(n_events):
-        if index % 256 == 0:
-            progress("Simulating", index, n_events)
+    competing, choices = (sides, []) if model.has_durations else (sides[:1], sides[1:])
+    now, times, drawn = start.time, [], list[tuple[int, int, int]]()
+    ends, running = np.full(n_events, np.nan), {}
+    while len(drawn) < n_events:
+        if len(drawn) % 256 == 0:
+            progress("Simulating", len(drawn), n_events)
         if model.ordinal:
-            now += model.tick(start.dated)
+            now, first = now + model.tick(start.dated), sides[0]
             first.set_rates(now)
         else:
-            now = first.next_time(rng, now)
+            now, first = _next_time(competing, rng, now)
         sender, receiver, event_type = first.choose(rng, now)
-        for choice in others:
+        for choice in choices:
             choice.set_rates(now, sender)
             receiver = choice.choose(rng, now)[1]
-        if event_type is None:
-            event_type = int(rng.integers(len(model.types))) if model.types else 0
+        is_new = first is sides[0]
+        if is_new:
+            if event_type is None:
+                event_type = int(rng.integers(len(model.types))) if model.types else 0
+            running[sender, receiver] = len(drawn)
+            times.append(now)
+            drawn.append((sender, receiver, event_type))
+        else:
+            ends[running[sender, receiver]] = now
+            event_type = drawn[running[sender, receiver]][-1]
         for side in sides:
-            side.scheduler.record(now, sender, receiver, event_type)
-        times.append(now)
-        drawn.append((sender, receiver, event_type))
-    return _frame(model, times, np.array(drawn), start.dated)
+            side.scheduler.record(
+                now, (sender, receiver), event_type, is_new and model.has_durations
+            )
+    frame = _frame(model, times, np.array(drawn), start.dated)
+    if not model.has_durations:
+        return frame
+    column = time_column(np.nan_to_num(ends), start.dated)
+    return frame.with_columns(end=column.set(pl.Series(np.isnan(ends)), None))
 
 
 def _frame(model: Model, times: list[float], drawn: np.ndarray, dated: bool) -> pl.DataFrame:
@@ -233,7 +249,7 @@ def _sides(model: Model, coefficients: Any) -> list[tuple[Design, np.ndarray]]:
         ):
             raise InputError(f"Expected a finite coefficient for each of {', '.join(names)}.")
         sides[side] = design, beta
-    order = [TIE] if TIE in sides else ["sender", "receiver"]
+    order = [TIE] if TIE in sides else [START, END] if END in sides else ["sender", "receiver"]
     for side in order:  # one without a formula has no coefficients, and so chooses evenly
         sides.setdefault(side, (Design(BY_SIDE[side], False, ()), np.zeros(0)))
     return [sides[side] for side in order]

@@ -11,6 +11,7 @@ from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.errors import InputError, TooLargeError
+from remstream.estimation.breaks import resolved
 from remstream.events import time_column
 from remstream.history import History
 from remstream.kernels.codes import RECEIVES
@@ -59,7 +60,7 @@ def statistics(
     stop = len(events) if stop is None else whole_number("stop", stop, start + 1, 2**62)
     if not len(events):
         raise InputError("There are no events. Expected rows of time, sender and receiver.")
-    model = model.resolved(events)
+    model = resolved(model, events)
     history = History().after(events[:start], model) if start else History()
     frames = []
     for side, design in model.designs.items():

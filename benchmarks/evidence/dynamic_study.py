@@ -7,8 +7,8 @@ from benchmarks.common import DATA, markdown
 from benchmarks.evidence.real_data import ABSENT, load
 from remstream import Model, Stream, fit, simulate
 from remstream.errors import EstimationError
-from remstream.estimation.coarse_to_fine import CoarseToFine
 from remstream.estimation.mle import likelihood_of, maximum
+from remstream.estimation.newton import search
 from remstream.estimation.quadratic import Quadratic
 from remstream.history import History
 from remstream.kernels.codes import RATE_ONLY
@@ -115,18 +115,13 @@ def real_row(name, size, seed):
     return [*row, f"{flags['n']} of {flags['n_tests']}", f"{shuffled:.1%}"]
 
 
-def quadratic(point):
-    return Quadratic.taken_at(point.beta, point.sums.score, point.sums.information)
-
-
 def at_mode(likelihood, earlier):
-    search = CoarseToFine(likelihood, earlier)
-    return quadratic(search.maximise(earlier.moments()[0], proper=True).point)
+    return search(likelihood, earlier, earlier.moments()[0]).point.quadratic
 
 
 def dynamic(likelihoods):
     """The estimates after each batch but the last. Unlike a Stream, this makes no batch anew."""
-    known, flat = quadratic(maximum(likelihoods[0])), Quadratic.zero(likelihoods[0].count)
+    known, flat = maximum(likelihoods[0]).quadratic, Quadratic.zero(likelihoods[0].count)
     dynamics, _ = Dynamics.first(known, flat, likelihoods[0].summary.n_modelled)
     yield known.moments()[0]
     for each in likelihoods[1:-1]:
@@ -137,7 +132,7 @@ def dynamic(likelihoods):
 
 
 def discounted(likelihoods, discount):
-    known = quadratic(maximum(likelihoods[0]))
+    known = maximum(likelihoods[0]).quadratic
     yield known.moments()[0]
     for each in likelihoods[1:-1]:
         known = known.times(discount) + at_mode(each, known.times(discount))
@@ -149,7 +144,7 @@ def flagged_in_random_order(likelihoods, guesses, rng):
     own, names, n_flags, n_tests = [], likelihoods[0].design.names, 0, 0
     for each, guess in zip(likelihoods, guesses, strict=True):
         try:
-            own.append((quadratic(maximum(each, guess)), each.summary.n_modelled))
+            own.append((maximum(each, guess).quadratic, each.summary.n_modelled))
         except EstimationError:
             continue
     for _ in range(SHUFFLES):

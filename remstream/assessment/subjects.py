@@ -6,6 +6,7 @@ import numpy as np
 
 from remstream.errors import EstimationError, InputError
 from remstream.estimation.annotation import definitions_of
+from remstream.estimation.breaks import resolved
 from remstream.events import Events
 from remstream.model.model import Model, require_model, whole_number
 from remstream.results import ActorEstimates, Estimates, differing_definition
@@ -17,7 +18,7 @@ def read_sequence(source: Any, model: Model) -> tuple[Events, Model]:
     events = model.read(source)
     if not len(events):
         raise InputError("There are no events. Expected rows of time, sender and receiver.")
-    return events, model.resolved(events)
+    return events, resolved(model, events)
 
 
 def require_fitting(estimates: Any, model: Model, fit_options: dict[str, Any]) -> None:

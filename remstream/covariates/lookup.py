@@ -77,6 +77,7 @@ class Covariates:
         closed: bool,
         directed: bool,
         two_mode: bool,
+        self_loops: bool,
         whole: "Covariates | None" = None,
     ) -> None:
         self.layers = layers
@@ -85,6 +86,7 @@ class Covariates:
         self.declared: bool = whole.declared if whole else closed  # whether the user gave them
         self.directed = directed
         self.two_mode = two_mode
+        self.self_loops = self_loops
         self.dated: set[bool] = set()
         self.starts_at_zero = False  # whether a row holds from 0, which suits dates after 1970 too
         # A part of larger tables keeps their categories, and so its coefficients.
@@ -251,7 +253,7 @@ class Covariates:
     def _spells(self, table: str) -> dict[Dyad, list[Spell]]:
         spells = defaultdict(list)
         for row in self.risk_set_rows[table]:
-            if (dyad := self._dyad(row, table)) and dyad[0] != dyad[1]:
+            if (dyad := self._dyad(row, table)) and (self.self_loops or dyad[0] != dyad[1]):
                 spells[dyad].append(self._spell(row, HOLDS_FROM, ALWAYS))
         return dict(spells)
 

@@ -91,5 +91,6 @@ def _n_dyads(covariates: Covariates, keys: Collection[str]) -> int:
         n_pairs = n_senders * (len(keys) - n_senders)
     else:
         n_pairs = len(keys) * (len(keys) - 1) // (1 if covariates.directed else 2)
+        n_pairs += len(keys) * covariates.self_loops
     is_counted = np.array([key in keys for key in covariates.keys], bool)
     return n_pairs - int(is_counted[covariates.banned].all(axis=1).sum())

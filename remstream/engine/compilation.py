@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.engine.program import Program
+from remstream.errors import InputError
 from remstream.kernels.sums.sweep import Expansion
 from remstream.model.design import Design
-from remstream.terms.families.event_types import CandidateType
+from remstream.terms.families.event_types import is_summed_apart
 from remstream.terms.families.expressions import Expression, NotFinite
 from remstream.terms.families.paths import Paths
 from remstream.terms.state_layout import StateLayout
@@ -109,7 +110,10 @@ class CompiledDesign:
 @lru_cache(maxsize=256)
 def compile_design(design: Design, directed: bool, sampled: bool) -> CompiledDesign:
     """A `sampled` design counts paths when asked, unless it must standardise them."""
-    statistics = [s for s in design.statistics if not isinstance(s, CandidateType)]
+    if design.unsettled:
+        names = " and ".join(dict.fromkeys(each.name for each in design.unsettled.values()))
+        raise InputError(f"There are no events to choose from here. Give {names} breaks or knots.")
+    statistics = [s for s in design.statistics if not is_summed_apart(s)]
     standardised = [s for s in statistics if s.scaling == "std"]
     checks = [
         NotFinite("I", tree=s.tree, written=s.label)
@@ -120,7 +124,8 @@ def compile_design(design: Design, directed: bool, sampled: bool) -> CompiledDes
     products = [tuple(s for s in statistics if s in factors) for factors in terms]
     entries = [entry for i, factors in enumerate(products) for entry in _expanded(i, factors)]
 
-    layout = StateLayout(not sampled or any(isinstance(s, Paths) for s in standardised))
+    keeps_paths = not sampled or any(isinstance(s, Paths) for s in standardised)
+    layout = StateLayout(keeps_paths, design.risk_set.loops)
     likelihood = Program([entry.raw for entry in entries], layout, directed)
     spells = Program(products, layout, directed, standardised)
     single = Program([(s,) for s in [*statistics, *checks]], layout, directed)
@@ -163,7 +168,7 @@ def _masks(terms: list[Factors], types: tuple[str, ...]) -> np.ndarray:
     masks = np.ones((max(len(types), 1), len(terms)))
     for position, factors in enumerate(terms):
         for statistic in factors:
-            if isinstance(statistic, CandidateType):
+            if is_summed_apart(statistic):
                 masks[:, position] = [statistic.type == each for each in types]
     return masks
 

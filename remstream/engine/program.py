@@ -2,9 +2,6 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from enum import IntEnum
-from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,31 +17,6 @@ def depends_on(factors: Factors) -> DependsOn:
         if kind in kinds:
             return kind
     return kinds.pop() if len(kinds) == 1 else DependsOn.ANYTHING
-
-
-def settled_by_classes(factors: Factors) -> bool:
-    return all(statistic.settled_by_classes for statistic in factors)
-
-
-class Tracking(IntEnum):
-    """How much history a dyad can have within a batch."""
-
-    UNTRACKED = 0
-    TRACKED = 1  # paths or attributes, but no event in either direction
-    LINKED = 2
-
-    def makes_zero(self, statistic: Statistic) -> bool:
-        if self is Tracking.UNTRACKED:
-            return statistic.depends_on is DependsOn.HISTORY
-        return self is Tracking.TRACKED and statistic.needs_link
-
-
-class Narrowed(NamedTuple):
-    """A program without the columns that are constant among some dyads."""
-
-    program: "Program"
-    sources: np.ndarray  # for each column of the wide program but shifts, its column here, or 0
-    present: np.ndarray  # and whether it can be other than 0
 
 
 class Program:
@@ -69,26 +41,24 @@ class Program:
         self.columns = sorted(dict.fromkeys([(), *products]), key=kind_of)
         self.kinds = [kind_of(factors) for factors in self.columns]
         self.width = len(self.columns)
-        self._layout, self._directed = layout, directed
-        self._narrowed: dict[tuple[Tracking, bool], Narrowed] = {}
         alone = {factors[0]: row for row, factors in enumerate(self.columns) if len(factors) == 1}
         wanted = {each: row for each, row in alone.items() if each not in standardised}
         writer = Writer(layout, directed, wanted, self.width)
         scaled = {each: alone.get(each) or writer.new_row() for each in standardised}
         raw_and_scaled = [(writer.row_of(each), row) for each, row in scaled.items()]
 
-        interactions: list[tuple[int, int, int, int, int]] = []
+        interactions: list[tuple[int, int, int, int]] = []
         self._depths = [0, len(writer.instructions)]  # how many the first so many columns need
         for row, factors in enumerate(self.columns[1:], start=1):
             product, *others = (scaled.get(each) or writer.row_of(each) for each in factors)
             where = interactions if scaled.keys() & set(factors) else writer.instructions
             for other in others:
-                where.append((codes.MULTIPLY, row, product, other, -1))
+                where.append((codes.MULTIPLY, row, product, other))
                 product = row
             self._depths.append(len(writer.instructions))
-        self.instructions = np.array(writer.instructions, np.int64).reshape(-1, 5)
+        self.instructions = np.array(writer.instructions, np.int64).reshape(-1, 4)
         self.standardised = np.array(raw_and_scaled, np.int64).reshape(-1, 2)
-        self.interactions = np.array(interactions, np.int64).reshape(-1, 5)
+        self.interactions = np.array(interactions, np.int64).reshape(-1, 4)
         self.n_rows = max(writer.n_rows, self.width + 2)  # columns are multiplied three at a time
 
     def end_of(self, kind: DependsOn) -> int:
@@ -102,25 +72,9 @@ class Program:
     def column_of(self, statistic: Statistic) -> int:
         return self.columns.index((statistic,))
 
-    def narrowed(self, tracking: Tracking, by_class: bool) -> Narrowed:
-        if (tracking, by_class) not in self._narrowed:
-            steady = self.columns[: self.end_of(DependsOn.ANYTHING)]
-            present = [not any(map(tracking.makes_zero, factors)) for factors in steady]
-            varying = [
-                factors
-                for factors in compress(steady, present)
-                if not (by_class and settled_by_classes(factors))
-            ]
-            own = Program(varying, self._layout, self._directed)
-            sources = [own.columns.index(each) if each in varying else 0 for each in steady]
-            self._narrowed[tracking, by_class] = Narrowed(own, np.array(sources), np.array(present))
-        return self._narrowed[tracking, by_class]
-
     def new_block(self) -> np.ndarray:
-        """Room for this program's rows, and for those of the programs narrowed from it."""
-        block = aligned_zeros(
-            max([self.n_rows, *(n.program.n_rows for n in list(self._narrowed.values()))])
-        )
+        """Room for this program's rows."""
+        block = aligned_zeros(self.n_rows)
         block[0] = 1.0
         return block
 

@@ -4,12 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from remstream.engine.compilation import compile_design
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
-from remstream.engine.replay.prepared_batch import prepare_batch
+from remstream.engine.replay.prepared_batch import prepare_ahead
 from remstream.engine.replay.reader import Rows
 from remstream.engine.replay.riskset import RiskSet
-from remstream.engine.replay.timeline import timeline_ahead
 from remstream.events import Moment
 from remstream.history import History
 from remstream.model.design import Design
@@ -43,11 +41,7 @@ class Snapshot:
             senders = np.zeros(0, np.int64)
         elif senders is None:
             senders = np.arange(len(history.roster))
-        timeline = timeline_ahead(history.recent, at, senders)
-        compiled = compile_design(design, model.directed, model.sample is not None)
-        return cls(
-            BatchLikelihood.of(prepare_batch(model, compiled, history, history.recent, timeline))
-        )
+        return cls(BatchLikelihood.of(prepare_ahead(model, design, history, at, senders)))
 
     @property
     def risk(self) -> RiskSet:

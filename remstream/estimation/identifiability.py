@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from remstream.engine.likelihood.derivatives import NEARLY_EXACT
 from remstream.engine.likelihood.total import Likelihood
 from remstream.errors import EstimationError, chosen
 from remstream.estimation.newton import SINGULAR_BELOW, Optimum
+from remstream.model.smooths import is_smooth
 
 _ADVICE = "Remove or rescale these terms, use more events, or give a prior."
 
@@ -17,13 +17,16 @@ def _error(findings: dict[str, list[str]], names: list[str]) -> EstimationError:
         sentences.append(
             "In place of hour(), write spans that all have events, such as hour(9, 17)."
         )
+    if any(name.startswith(("since_", "time_", "age_")) for name in terms):
+        sentences.append("For levels without events, use fewer breaks or put smooth() around them.")
     return EstimationError(" ".join([*sentences, _ADVICE]), terms)
 
 
 def evident_failure(likelihood: Likelihood) -> EstimationError | None:
     """What rules out a maximum before any pass is made."""
     design, summary = likelihood.design, likelihood.summary
-    if summary.n_modelled < likelihood.count:
+    is_free = np.array([not any(map(is_smooth, factors)) for factors in design.coefficients])
+    if summary.n_modelled < max(is_free.sum(), 1):
         return EstimationError(
             f"Too few events to estimate {', '.join(design.names)}: {summary.n_modelled} modelled, "
             f"for {likelihood.count} coefficients. (Without an origin, the first time point only "
@@ -31,7 +34,7 @@ def evident_failure(likelihood: Likelihood) -> EstimationError | None:
             design.names,
         )
     unsigned = [all(s.never_negative for s in factors) for factors in design.coefficients]
-    if never := chosen(design.names, (summary.observed == 0) & unsigned):
+    if never := chosen(design.names, (summary.observed == 0) & unsigned & is_free):
         return _error({"No finite estimate for {}: 0 at every event.": never}, design.names)
     return None
 
@@ -49,7 +52,7 @@ def explain_failure(likelihood: Likelihood, optimum: Optimum) -> EstimationError
     # Weigh each part of a direction by its statistic's usual size, which β = 0 shows.
     moves = optimum.unbounded if optimum.settled else point.step[:, None]
     if moves is not None:
-        usual = np.sqrt(likelihood.evaluate(np.zeros(likelihood.count), NEARLY_EXACT).size)
+        usual = np.sqrt(likelihood.evaluate(np.zeros(likelihood.count)).size)
         parts = np.abs(moves) * usual[:, None]
         moving = chosen(names, (parts > 0.02 * parts.max(axis=0)).any(axis=1))
         if optimum.settled:

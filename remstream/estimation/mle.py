@@ -9,15 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from remstream.documents import TIE, Document
-from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives
-from remstream.engine.likelihood.spells.rows import RowPass, StandIn
-from remstream.engine.likelihood.total import Batch, Likelihood, held, remade
+from remstream.engine.likelihood.derivatives import Derivatives
+from remstream.engine.likelihood.total import USUAL_PASSES, Batch, Likelihood, held, remade
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError
 from remstream.estimation.annotation import annotate, data_of, describe
-from remstream.estimation.coarse_to_fine import CoarseToFine
+from remstream.estimation.breaks import resolved
 from remstream.estimation.identifiability import evident_failure, explain_failure
-from remstream.estimation.newton import Point
+from remstream.estimation.newton import Optimum, Point, search
 from remstream.estimation.prior import Prior, as_prior, priors_by_side
 from remstream.estimation.quadratic import Guess, NetworkLikelihood, Quadratic
 from remstream.estimation.sampling_error import sampling_error_of, with_sampling_error
@@ -28,6 +27,7 @@ from remstream.estimation.sandwich import (
     with_covariance,
     with_errors,
 )
+from remstream.estimation.smoothing import effective_sizes, search_smooth
 from remstream.events import Events, Moment
 from remstream.history import History
 from remstream.model.design import Design
@@ -38,7 +38,6 @@ from remstream.results import Estimates, Result, result_of
 # More chunks let the early ones track fewer dyads, but each holds a copy of the history.
 MOST_PARTS = 16
 FEWEST_EVENTS = 2_000
-USUAL_WORK, USUAL_WORK_WITHOUT_SHORTCUTS = 3, 7  # of a fit, in exact passes
 
 
 def maximum(
@@ -46,19 +45,28 @@ def maximum(
     start: np.ndarray | None = None,
     on_pass: Callable[[np.ndarray], None] = lambda beta: None,
     prior: Quadratic | None = None,
-    for_pooling: bool = False,
 ) -> Point:
-    """The last point of a search that found a finite and unique maximum, or posterior mode."""
-    if prior is not None and not prior.information.any():
-        prior = None
-    if (prior is None or not likelihood.summary.n_modelled) and (
-        error := evident_failure(likelihood)
-    ):
+    """The last point of a search that found a finite and unique maximum, or posterior mode.
+
+    With smooth curves, its penalty has their roughness at the best λ.
+    """
+    has_prior = prior is not None and prior.information.any()
+    if not (has_prior and likelihood.summary.n_modelled) and (error := evident_failure(likelihood)):
         raise error
-    optimum = CoarseToFine(likelihood, prior, on_pass, for_pooling).maximise(start)
+    optimum = _search(likelihood, prior, start, on_pass)
     if optimum.point is None or not optimum.converged:
         raise explain_failure(likelihood, optimum)
     return optimum.point
+
+
+def _search(
+    likelihood: Likelihood,
+    prior: Quadratic | None = None,
+    start: np.ndarray | None = None,
+    on_pass: Callable[[np.ndarray], None] = lambda beta: None,
+) -> Optimum:
+    find = search_smooth if likelihood.design.smooths else search
+    return find(likelihood, prior or Quadratic.zero(likelihood.count), start, on_pass)
 
 
 def likelihood_of(
@@ -75,7 +83,7 @@ def likelihood_of(
     batches = list(_batches(model, design, parts, history or History()))
     batches[-1] = batches[-1]._replace(end=end)
     each = remade(lambda: batches, executor) if executor else held(batches)
-    return Likelihood(design, model.sample is not None, each)
+    return Likelihood(design, model.samples(design), each)
 
 
 def _batches(
@@ -109,7 +117,7 @@ def _estimates(
     ended: bool = False,
 ) -> Estimates:
     """The result of a search that ended at `point`. `ended` tells of an end of observation."""
-    design, loglik = likelihood.design, point.sums.moved(point.step).loglik
+    design, loglik = likelihood.design, point.sums.loglik_after(point.step)
     estimates = Estimates(
         names=design.names,
         estimate=point.beta + point.step,
@@ -117,21 +125,34 @@ def _estimates(
         n_events=n_events,
         n_modelled=likelihood.summary.n_modelled,
         loglik=loglik,
-        aic=2 * likelihood.count - 2 * loglik,
-        bic=likelihood.count * math.log(likelihood.summary.n_modelled) - 2 * loglik,
-        way=likelihood.summary.way,
+        way=point.sums.way,
         meanings=design.meanings,
-        kind="sampled" if model.sample else "exact",
+        kind="sampled" if likelihood.sampled else "exact",
         prior=options.prior.to_dict() if options.prior else None,
     )
-    covariance = estimates.covariance
+    covariance, prior = (
+        estimates.covariance,
+        priors_by_side(options.prior, model.names)[design.side],
+    )
+    count_parameters(estimates, design, point.penalty - prior)
     if options.errors.se != "model":
         meats = _meats(likelihood, estimates.estimate, options.errors.blocks, ended)
-        prior = priors_by_side(options.prior, model.names)[design.side]
-        estimates = with_errors(estimates, meats, options.errors.se, prior)
+        estimates = with_errors(estimates, meats, options.errors.se, point.penalty)
     error = sampling_error_of(likelihood, estimates.estimate)
     estimates = with_sampling_error(estimates, covariance, error)
     return annotate(estimates, model, design)
+
+
+def count_parameters(
+    estimates: Estimates, design: Design, roughness: Quadratic, n_variances: int = 0
+) -> None:
+    """Sets AIC and BIC, and with smooth curves the effective numbers of coefficients."""
+    assert estimates.loglik is not None and estimates.n_modelled is not None
+    if design.smooths:
+        estimates.edf, estimates.smooths = effective_sizes(design, roughness, estimates.covariance)
+    n_parameters = (estimates.edf or len(estimates.names)) + n_variances
+    estimates.aic = 2 * n_parameters - 2 * estimates.loglik
+    estimates.bic = n_parameters * math.log(estimates.n_modelled) - 2 * estimates.loglik
 
 
 def _meats(likelihood: Likelihood, beta: np.ndarray, blocks: int, ended: bool) -> dict[str, Meat]:
@@ -147,23 +168,13 @@ class _ReportingLikelihood(Likelihood):
     def __init__(self, likelihood: Likelihood, label: str, progress: Progress) -> None:
         super().__init__(likelihood.design, likelihood.sampled, likelihood.each)
         self.label, self.progress, self.n_passes, self.done = label, progress, 0, 0.0
-        self.expected = USUAL_WORK if self.shortcuts() else USUAL_WORK_WITHOUT_SHORTCUTS
 
-    def evaluate(
-        self, beta: np.ndarray, approximation: Approximation = EXACT, *more: Any, **named: Any
-    ) -> Derivatives:
-        self._report(self.cost(approximation) if approximation != EXACT else 1.0)
-        return super().evaluate(beta, approximation, *more, **named)
-
-    def stand_in(self, asked: RowPass) -> StandIn:
-        self._report(asked.share)
-        return super().stand_in(asked)
-
-    def _report(self, work: float) -> None:
+    def evaluate(self, beta: np.ndarray, share: float = 1.0, *more: Any) -> Derivatives:
         self.n_passes += 1
-        self.expected = max(self.expected, math.ceil(self.done + work))
-        self.progress(f"{self.label}, pass {self.n_passes}", self.done, self.expected)
-        self.done += work
+        expected = max(USUAL_PASSES, math.ceil(self.done + share))
+        self.progress(f"{self.label}, pass {self.n_passes}", self.done, expected)
+        self.done += share
+        return super().evaluate(beta, share, *more)
 
 
 def fit_events(
@@ -238,7 +249,7 @@ def fit_chunks(
             state[design.side] = beta.tolist()
             checkpoint(dict(state))
 
-        likelihood = Likelihood(design, model.sample is not None, remade(lambda: batches(design)))
+        likelihood = Likelihood(design, model.samples(design), remade(lambda: batches(design)))
         guess = np.array(state[design.side]) if design.side in state else None
         point = maximum(likelihood, guess, note, priors[design.side])
         estimates = _estimates(model, likelihood, point, n_events or 0, options)
@@ -267,7 +278,7 @@ def quadratic(
     sides = guesses or model.designs
     if not len(events):
         return {side: NetworkLikelihood.empty(model.names[side]) for side in sides}
-    model, known = model.resolved(events), {}
+    model, known = resolved(model, events), {}
     for side in sides:
         likelihood = likelihood_of(model, model.designs[side], events)
         known[side] = quadratic_of(likelihood, len(events), guesses[side] if guesses else None)
@@ -284,9 +295,9 @@ def quadratic_of(
     if not likelihood.summary.n_modelled:
         return NetworkLikelihood.empty(names, n_events)
     if guess is None:
-        optimum = CoarseToFine(likelihood).maximise()
+        optimum = _search(likelihood)
     else:
-        optimum = CoarseToFine(likelihood, guess.prior).approach(guess.mode, guess.within)
+        optimum = search(likelihood, guess.prior, guess.mode, within=guess.within)
     point = optimum.point
     if point is None or not optimum.settled:
         return NetworkLikelihood.empty(names, n_events)

@@ -1,52 +1,58 @@
-"""Newton's method with bounded steps, on any concave function.
+"""The one optimiser: Newton's method on  loglik(β) − ½ β′Qβ + q′β.
 
-Under separation, as with a shift that never occurs, the function has no maximum. Its steps still
-shrink when counted in standard errors, but its curvature falls by a factor e with each of them. So
-a maximum is accepted only when the step is short and the curvature steady.
+The quadratic is the penalty: a prior, a stream's earlier batches, the roughness of smooth curves.
+
+Under separation, as with a shift that never occurs, there is no maximum. The steps still shrink
+when counted in standard errors, but the curvature falls by a factor e with each of them. So a
+maximum is accepted only after a full step has left the curvature steady.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from remstream.engine.likelihood.derivatives import Derivatives
+from remstream.engine.likelihood.total import Likelihood
 from remstream.estimation.quadratic import Quadratic
 
-TOLERANCE = 5e-4  # of the last step, in standard errors; taking that step squares the error
+STEADY_WITHIN = (
+    0.02  # of the curvature's change in one step; the next would change it by half its square
+)
 MOST_PASSES = 60
 FIRST_STEP_LIMIT = 4.0  # the most that a first step may change an event's log rate
 SINGULAR_BELOW = 1e-10
-STEADY_ABOVE, FALLING_BELOW = 0.8, 0.6  # of the curvature that one step keeps
+THINNED_WITHIN = 2.0  # standard errors from a thinned likelihood's maximum
 
 
 class Point(NamedTuple):
+    """The objective at one β."""
+
     beta: np.ndarray
     sums: Derivatives  # of the data alone
-    value: float  # with the prior, like the rest
+    penalty: Quadratic
+    value: float  # with the penalty, like the rest
     gradient: np.ndarray
     curvature: np.ndarray
     root: np.ndarray  # (P, rank): root @ root.T inverts the curvature where it has any
     flat: np.ndarray  # (P,): the coefficients that are part of a direction without curvature
 
     @classmethod
-    def at(cls, beta: np.ndarray, sums: Derivatives, prior: Quadratic | None) -> "Point | None":
+    def at(cls, beta: np.ndarray, sums: Derivatives, penalty: Quadratic) -> "Point | None":
         """None if the sums overflowed."""
         if not sums.finite:
             return None
-        value, gradient, curvature, size = sums
-        if prior is not None:
-            precision, shift = prior
-            pull = shift - precision @ beta
-            value += float(beta @ (pull + shift)) / 2
-            gradient, curvature = gradient + pull, curvature + precision
-            size = size + precision.diagonal()
+        gradient = sums.score + penalty.shift - penalty.information @ beta
+        curvature = sums.information + penalty.information
+        size = sums.size + penalty.information.diagonal()
         scale = np.sqrt(np.where(size > 1e-290, size, np.inf))
         values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
         curved = values > SINGULAR_BELOW
         root = vectors[:, curved] / np.sqrt(values[curved]) / scale[:, None]
         flat = (vectors[:, ~curved] ** 2).sum(axis=1) > 1e-8
-        return cls(beta, sums, value, gradient, curvature, root, flat)
+        value = sums.loglik + penalty.value_at(beta)
+        return cls(beta, sums, penalty, value, gradient, curvature, root, flat)
 
     @property
     def step(self) -> np.ndarray:
@@ -57,12 +63,10 @@ class Point(NamedTuple):
         """The length of the next step, in standard errors."""
         return float(np.linalg.norm(self.gradient @ self.root))
 
-    def relative(self, matrix: np.ndarray) -> float:
-        """The largest share that a matrix is of the curvature, in any direction."""
-        return float(np.abs(np.linalg.eigvalsh(self.root.T @ matrix @ self.root)).max())
-
-
-Visit = Callable[[np.ndarray], Point | None]
+    @property
+    def quadratic(self) -> Quadratic:
+        """Of the data alone."""
+        return Quadratic.taken_at(self.beta, self.sums.score, self.sums.information)
 
 
 class Optimum(NamedTuple):
@@ -77,31 +81,83 @@ class Optimum(NamedTuple):
         return self.unbounded is None and not self.point.flat.any()
 
 
-def newton(
-    visit: Visit, point: Point | None, rows: np.ndarray, tolerance: float, trusting: bool
+def search(
+    likelihood: Likelihood,
+    penalty: Quadratic | None = None,
+    start: np.ndarray | None = None,
+    on_pass: Callable[[np.ndarray], None] = lambda beta: None,
+    within: float = 0.0,
 ) -> Optimum:
-    """`rows` (P, n) are events' statistics, which bound the steps.
+    """Finds the maximum, or with `within` a point so many standard errors from it.
 
-    If `trusting`, a step shorter than `tolerance` is proof enough of a maximum.
+    It starts from `start` unless the model without terms is better. Without one, it first maximises
+    the likelihoods of a few of the steps, each of more than the last.
+    """
+    penalty = Quadratic.zero(likelihood.count) if penalty is None else penalty
+    null, rows = likelihood.without_terms(), likelihood.step_bounds
+    visit = partial(point_at, likelihood, penalty, on_pass)
+    for share in likelihood.thinnings() if start is None else []:
+        thinned = partial(visit, share=share)
+        rough = newton(thinned, thinned(null if start is None else start), rows, THINNED_WITHIN)
+        start = rough.point.beta + rough.point.step if rough.point and rough.converged else None
+
+    if start is not None and (point := visit(start)):
+        baseline = null[0] if likelihood.design.temporal else None
+        if point.value > likelihood.summary.null_loglik(baseline) + penalty.value_at(null):
+            optimum = newton(visit, point, rows, within)
+            # From a bad start, a few dyads can carry all the weight and hide the other terms.
+            if optimum.converged or optimum.unbounded is not None:
+                return optimum
+    return newton(visit, visit(null), rows, within)
+
+
+def point_at(
+    likelihood: Likelihood,
+    penalty: Quadratic,
+    on_pass: Callable[[np.ndarray], None],
+    beta: np.ndarray,
+    share: float = 1.0,
+) -> Point | None:
+    """One pass, over this share of the steps."""
+    on_pass(beta)
+    sums = likelihood.evaluate(beta, share)
+    if not penalty.information[0].any():
+        beta, sums = likelihood.with_best_baseline(beta, sums)
+    return Point.at(beta, sums, penalty)
+
+
+def newton(
+    visit: Callable[[np.ndarray], Point | None],
+    point: Point | None,
+    rows: np.ndarray,
+    within: float = 0.0,
+) -> Optimum:
+    """Steps from `point` until it has converged, or is `within` so many standard errors.
+
+    `rows` (P, n) are the statistics of some events, whose log rates a step may not change too far.
     """
     if point is None:
         return Optimum(None, settled=False)
-    step_limit, shrink, steady = FIRST_STEP_LIMIT, 1.0, trusting
+    step_limit, shrink = FIRST_STEP_LIMIT, 1.0
     for _ in range(MOST_PASSES):
-        if steady and point.distance < tolerance:
+        if point.distance < within:
             return Optimum(point)
-        step = point.step
-        length = float(np.abs(step @ rows).max(initial=0))
+        length = float(np.abs(point.step @ rows).max(initial=0))
         fraction = shrink * min(1.0, step_limit / length) if length else shrink
-        after = visit(point.beta + fraction * step)
+        after = visit(point.beta + fraction * point.step)
         if after is None or after.value < point.value - 1e-6 - 1e-12 * abs(point.value):
             shrink, step_limit = shrink / 4, FIRST_STEP_LIMIT
             continue
-        if not trusting:
-            kept, directions = np.linalg.eigh(point.root.T @ after.curvature @ point.root)
-            steady = fraction == 1 and bool((kept > STEADY_ABOVE).all())
-            if point.distance < 0.01 and (kept < FALLING_BELOW).any():
-                return Optimum(after, unbounded=point.root @ directions[:, kept < STEADY_ABOVE])
+
+        # The share of its curvature that each direction has kept.
+        kept, directions = np.linalg.eigh(point.root.T @ after.curvature @ point.root)
+        if fraction == 1 and np.abs(kept - 1).max(initial=0) < STEADY_WITHIN and after.distance < 1:
+            return Optimum(after)
+        if point.distance < 0.01 and (kept < 0.6).any():
+            falling = point.root @ directions[:, kept < 0.8]
+            is_free = (falling * (point.penalty.information @ falling)).sum(axis=0) < 1e-3
+            if is_free.any():
+                return Optimum(after, unbounded=falling[:, is_free])
         if fraction < 1 and shrink == 1:  # the limit held back a step that went well
             step_limit *= 2
         point, shrink = after, min(1.0, shrink * 4)

@@ -39,6 +39,9 @@ class Quadratic(NamedTuple):
     def __sub__(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(self.information - other.information, self.shift - other.shift)
 
+    def value_at(self, beta: np.ndarray) -> float:
+        return float(beta @ (self.shift - self.information @ beta / 2))
+
     def times(self, factor: float) -> "Quadratic":
         return Quadratic(factor * self.information, factor * self.shift)
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, product
 from typing import TypeVar
@@ -11,10 +11,12 @@ from remstream.errors import InputError, TooLargeError
 from remstream.limits import MAX_COEFFICIENTS
 from remstream.model.formula import Product, error_at, parse
 from remstream.model.risk_sets import BY_SIDE, RiskSetKind
+from remstream.model.smooths import Curve, curves_of, is_smooth
 from remstream.terms.arguments import Call
 from remstream.terms.catalogue import read_offset, read_term
 from remstream.terms.families.calendar import Calendar, EmptyHours
-from remstream.terms.families.event_types import CandidateType
+from remstream.terms.families.event_types import CandidateType, RunningType
+from remstream.terms.families.levels import Age
 from remstream.terms.statistic import Factors, NetworkKind, Of, Setting, Statistic
 
 Reading = TypeVar("Reading")
@@ -29,6 +31,7 @@ class Design:
     coefficients: tuple[Factors, ...]
     offsets: tuple[Statistic, ...] = ()  # added to η without a coefficient
     random: tuple[str, ...] = ()  # who has a random effect: "sender", "receiver" or "actor"
+    unsettled: dict[int, Statistic] = field(default_factory=dict, compare=False)  # see Setting
 
     @property
     def side(self) -> str:
@@ -39,6 +42,14 @@ class Design:
         """Every statistic that the coefficients and offsets use, inside arithmetic too."""
         outer = [*chain(*self.coefficients), *self.offsets]
         return list(dict.fromkeys(chain(outer, *(statistic.parts for statistic in outer))))
+
+    @cached_property
+    def curves(self) -> list[Curve]:
+        return curves_of(self.coefficients)
+
+    @property
+    def smooths(self) -> list[Curve]:
+        return [curve for curve in self.curves if curve.basis.smooth]
 
     @cached_property
     def names(self) -> list[str]:
@@ -63,16 +74,19 @@ class Design:
         return [self._meaning(factors) for factors in self.coefficients]
 
     def _meaning(self, factors: Factors) -> str:
+        events = "ends" if self.risk_set.of_ends else "events"
         match factors:
             case ():
                 member = self.risk_set.member
                 return (
-                    f"The log of one {member}'s events per time unit, with every other term at 0."
+                    f"The log of one {member}'s {events} per time unit, with every other term at 0."
                 )
             case (statistic,):
-                return f"If positive, events are likelier {statistic.meaning}."
+                return f"If positive, {events} are likelier {statistic.meaning}."
             case (statistic, CandidateType(type=candidate)):
-                return f"If positive, events of type {candidate} are likelier {statistic.meaning}."
+                return (
+                    f"If positive, {events} of type {candidate} are likelier {statistic.meaning}."
+                )
         labels = " and ".join(s.label for s in factors)
         return f"If positive, {labels} strengthen each other's effect."
 
@@ -88,7 +102,10 @@ def _label(factors: Factors) -> str:
 
 
 def read_design(formula: str, side: str, setting: Setting) -> Design:
-    parsed, risk_set = parse(formula), BY_SIDE[side]._replace(types=setting.types_at_risk)
+    parsed, risk_set = parse(formula), BY_SIDE[side]._replace(loops=setting.self_loops)
+    if not risk_set.of_ends:
+        risk_set = risk_set._replace(types=setting.types_at_risk)
+    setting = setting._replace(unsettled={})
     temporal = not setting.ordinal and risk_set.senders_compete
     if temporal and parsed.drops_baseline:
         raise InputError(
@@ -118,6 +135,8 @@ def read_design(formula: str, side: str, setting: Setting) -> Design:
         else:
             for parts in product(*(read(call, read_term) for call in calls)):
                 factors = tuple(dict.fromkeys(chain(*parts)))
+                if risk_set.of_ends:
+                    factors = tuple(map(_among_ends, factors))
                 refuse(calls, _misplaced(factors, risk_set, temporal))
                 if sum(isinstance(each, CandidateType) for each in factors) < 2:  # else always 0
                     coefficients.setdefault(frozenset(factors), factors)
@@ -145,12 +164,24 @@ def read_design(formula: str, side: str, setting: Setting) -> Design:
         tuple(coefficients.values()),
         offsets=tuple(dict.fromkeys(offsets)),
         random=tuple(dict.fromkeys(random)),
+        unsettled=setting.unsettled,
     )
+
+
+def _among_ends(statistic: Statistic) -> Statistic:
+    return RunningType(**vars(statistic)) if isinstance(statistic, CandidateType) else statistic
 
 
 def _misplaced(factors: Factors, risk_set: RiskSetKind, temporal: bool) -> str | None:
     label = ":".join(s.label if s.parts else s.name for s in factors)
     owners = {s.of for s in factors}
+    if sum(map(is_smooth, factors)) > 1:
+        return "A product can hold one smooth() only. Take it off the other curve."
+    if not risk_set.of_ends and any(isinstance(s, Age) for s in factors):
+        return (
+            "age() is how long an event has run, so it belongs in the end_formula. For an "
+            "attribute, write send('age')."
+        )
     if not risk_set.receivers_compete and not owners <= {Of.SENDER, Of.NOBODY}:
         return (
             f"{label} depends on the receiver, who is not yet chosen when the sender acts. "

@@ -7,7 +7,7 @@ product := atom (":" atom)*
 atom    := "1" | "0" | call | "(" "1" "|" name ")" | "(" sum ")"
 call    := name ["(" arguments ")"]
 
-Inside I(), offset() and spline(), arguments are arithmetic with R's precedence.
+Inside I(), offset(), spline(), since() and smooth(), arguments are arithmetic with R's precedence.
 """
 
 import math
@@ -26,7 +26,7 @@ from remstream.terms.arguments import Argument, Call
 from remstream.terms.arithmetic import COMPARISON, FUNCTIONS, OPERATORS, POWER, PRODUCT, SUM
 
 MAX_OPERATIONS = 100  # in one term's arithmetic
-_TAKE_ARITHMETIC = {"I", "offset", "spline", *FUNCTIONS}
+_TAKE_ARITHMETIC = {"I", "offset", "spline", "since", "smooth", *FUNCTIONS}
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
             |(?P<name>[^\W\d][\w.]*)
@@ -193,7 +193,8 @@ class _Parser:
                 keywords[keyword] = read(depth + 1)
             else:
                 positional.append(read(depth + 1))
-        return Call(name.text, tuple(positional), keywords, name.position)
+        closing = self.tokens[self.index - 1].position
+        return Call(name.text, tuple(positional), keywords, name.position, closing)
 
     def value(self, depth: int) -> Argument:
         if self.next.kind == "text":

@@ -14,7 +14,7 @@ from remstream.covariates import (
     as_saved,
     read_tables,
 )
-from remstream.documents import TIE, Document
+from remstream.documents import END, START, TIE, Document
 from remstream.errors import InputError, Problem, suggest
 from remstream.events import Events, Moment
 from remstream.limits import MAX_SAMPLE
@@ -29,6 +29,13 @@ from remstream.terms.families.calendar import Calendar, hours_of
 from remstream.terms.statistic import NetworkKind, Setting, Statistic
 
 RISK_SETS = ("full", "active", "growing")
+TIMINGS = ("exact", "remstats")
+_FORMULAS = {TIE: "formula", START: "formula", END: "end_formula"}
+_FORMULAS |= {"sender": "sender_formula", "receiver": "receiver_formula"}
+REMSTATS_TIMING = (
+    "With timing='remstats', windows and recency are read at the end of each wait and applied to "
+    "all of it. That finds effects in pure noise. For valid tests, use timing='exact'."
+)
 _TABLES = ("actors", "dyads", "banned", "ties", "amendments")
 
 
@@ -44,6 +51,15 @@ class Model:
         Terms as in R's remstats, such as ``"~ inertia(scaling='std') + same('team')"``.
     sender_formula, receiver_formula : str, optional
         The terms of who acts next, and of whom they choose.
+    end_formula : str, optional
+        For events with durations: the terms of what ends. `formula` is then of what starts.
+    exclusive : bool, default False
+        With `end_formula`: an actor takes part in one event at a time.
+    self_loops : bool, default False
+        Put every actor at risk of an event with itself.
+    timing : {"exact", "remstats"}, default "exact"
+        "remstats" reads windows and recency at the end of each wait, as that package does. In a
+        temporal model that finds effects in pure noise.
     actors : path, frame or list, optional
         Names, or rows with `name` and attributes. By default, those in the events.
     directed : bool, default True
@@ -86,7 +102,7 @@ class Model:
     Attributes
     ----------
     names : dict of list of str
-        The coefficients' names by side: "tie", or "sender" and "receiver".
+        The coefficients' names by side: "tie", "sender" and "receiver", or "start" and "end".
     warnings : list of str
         What in its tables is not used or looks wrong. Results repeat them.
 
@@ -131,9 +147,16 @@ class Model:
         riskset_by_type: bool = False,
         sample: int | None = None,
         seed: int = 0,
+        end_formula: str | None = None,
+        exclusive: bool = False,
+        self_loops: bool = False,
+        timing: str = "exact",
     ) -> None:
         self.directed, self.ordinal, self.two_mode = bool(directed), bool(ordinal), bool(two_mode)
-        formulas = {TIE: formula, "sender": sender_formula, "receiver": receiver_formula}
+        self.exclusive, self.self_loops, self.timing = bool(exclusive), bool(self_loops), timing
+        self.has_durations = end_formula is not None
+        formulas = {START if self.has_durations else TIE: formula, END: end_formula}
+        formulas |= {"sender": sender_formula, "receiver": receiver_formula}
         self._formulas = {side: text for side, text in formulas.items() if text is not None}
         unit, self.unit_seconds = memories.time_unit(time_unit or "seconds")
         self._memory = memories.Memory.parse(memory, memory_value, self.unit_seconds)
@@ -171,13 +194,19 @@ class Model:
             "type_column": type_column,
             "modelled_types": self.modelled_types and list(self.modelled_types),
             "riskset_by_type": self._types.by_type or None,
+            "end_formula": end_formula,
+            "exclusive": self.exclusive or None,
+            "self_loops": self.self_loops or None,
         }
         self._options |= {key: value for key, value in optional.items() if value is not None}
         self._read_formulas()
+        # A stored document without it is from a release that had only remstats' timing.
+        if self.timing_matters or timing != "exact":
+            self._options["timing"] = timing
 
     @property
     def names(self) -> dict[str, list[str]]:
-        """The coefficients' names by side: "tie", or "sender" and "receiver"."""
+        """The coefficients' names by side: "tie", "sender" and "receiver", or "start" and "end"."""
         return {side: design.names for side, design in self.designs.items()}
 
     @property
@@ -204,6 +233,12 @@ class Model:
         return "full" if self.covariates.listed is None else "listed"
 
     @property
+    def timing_matters(self) -> bool:
+        """Whether a temporal side has windows, intervals or recency."""
+        temporal = [design for design in self.designs.values() if design.temporal]
+        return any(each.follows_clock for design in temporal for each in design.statistics)
+
+    @property
     def uses_calendar(self) -> bool:
         return any(isinstance(each, Calendar) for each in self.statistics)
 
@@ -222,14 +257,25 @@ class Model:
     @property
     def warnings(self) -> list[str]:
         """What every result of this model should say about it."""
+        warnings = self.covariates.warnings()
+        if self.timing == "remstats" and self.timing_matters:
+            warnings = [*warnings, REMSTATS_TIMING]
         if self._hours is None or len(self._hours) == 24:
-            return self.covariates.warnings()
+            return warnings
         empty = ", ".join(str(hour) for hour in range(24) if hour not in self._hours)
         return [
-            *self.covariates.warnings(),
+            *warnings,
             f"No event falls in the hours {empty}, so hour() takes their rate as 0, and compares "
             f"the others with hour {self._hours[0]}.",
         ]
+
+    def samples(self, design: Design) -> bool:
+        """Whether this side's risk set is sampled. The running events are few, and never are."""
+        return self.sample is not None and not design.risk_set.of_ends
+
+    def has_type(self, type_codes: np.ndarray, name: str | None) -> np.ndarray:
+        """Which of these types are the named one; None names any."""
+        return type_codes >= 0 if name is None else type_codes == self.type_code(name)
 
     def type_code(self, name: str) -> int:
         """A type's position among the model's types."""
@@ -277,7 +323,7 @@ class Model:
     def read_options(self) -> Document:
         """The keywords with which its events are read."""
         return {
-            "self_loops": self.two_mode,
+            "self_loops": self.two_mode or self.self_loops,
             "typed": self.uses_types,
             "timezone": self.timezone,
             "type_column": self._options.get("type_column"),
@@ -335,6 +381,16 @@ class Model:
         model._read_formulas(self.covariates)
         return model
 
+    def with_breaks(self, side: str, chosen: dict[int, str]) -> "Model":
+        """This model with arguments written into a formula, before the brackets at these places."""
+        text = self._formulas[side]
+        for place, argument in sorted(chosen.items(), reverse=True):
+            before = text[:place].rstrip()
+            text = before + ("" if before.endswith("(") else ", ") + argument + text[place:]
+        model = copy.copy(self)
+        model._formulas = self._formulas | {side: text}
+        return model.narrowed(**{_FORMULAS[side]: text})
+
     def amended(self, actors: Any = None, ties: Any = None, after: Moment | None = None) -> "Model":
         """This model with more rows on actors or ties, which change nothing up to `after`."""
         tables = self._read_tables(actors=actors, ties=ties)
@@ -366,7 +422,21 @@ class Model:
         return parse_time(parse_time(given, timezone=self.timezone).plain())
 
     def _check_options(self) -> None:
-        if self._types.by_type and TIE not in self._formulas:
+        actor_oriented = self._formulas.keys() & {"sender", "receiver"}
+        if self.timing not in TIMINGS:
+            raise InputError(f"Unknown timing {self.timing!r}. Use {' or '.join(TIMINGS)}.")
+        if self.has_durations and (START not in self._formulas or actor_oriented or self.ordinal):
+            raise InputError(
+                "An end_formula goes with a formula for the starts, in a temporal model. Give a "
+                "formula, and leave out ordinal and the sender and receiver formulas."
+            )
+        if self.exclusive and not self.has_durations:
+            raise InputError(
+                "exclusive concerns running events. Give an end_formula, such as '~ 1'."
+            )
+        if self.self_loops and self.two_mode:
+            raise InputError("Two-mode events have no loops. Leave out self_loops, or two_mode.")
+        if self._types.by_type and actor_oriented:
             raise InputError(
                 "A risk set by type needs a tie-oriented model. For an actor-oriented one, fit "
                 "each type on its own with modelled_types."
@@ -385,7 +455,7 @@ class Model:
                 "Give either a formula, for a tie-oriented model, or a sender formula, a receiver "
                 "formula or both, for an actor-oriented one."
             )
-        if not self.directed and (self.two_mode or TIE not in self._formulas):
+        if not self.directed and (self.two_mode or actor_oriented):
             raise InputError(
                 "Two-mode and actor-oriented models need a sender and a receiver, so they cannot "
                 "be undirected."
@@ -409,6 +479,7 @@ class Model:
             closed=options["actors"] is not None,
             directed=self.directed,
             two_mode=self.two_mode,
+            self_loops=self.self_loops,
             whole=whole,
         )
         network = NetworkKind.DIRECTED if self.directed else NetworkKind.UNDIRECTED
@@ -422,6 +493,10 @@ class Model:
             self._types.at_risk,
             self._categories,
             self._hours,
+            self.timezone,
+            self.self_loops,
+            self.has_durations,
+            unsettled={},
         )
         self.designs: dict[str, Design] = {
             side: read_design(text, side, setting) for side, text in self._formulas.items()

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from remstream.documents import TIE
+from remstream.documents import END, START, TIE
 
 
 class RiskSetKind(NamedTuple):
@@ -12,6 +12,11 @@ class RiskSetKind(NamedTuple):
     senders_compete: bool
     receivers_compete: bool
     types: tuple[str, ...] = ()  # each dyad is at risk once for each of these, if there are any
+    loops: bool = False  # whether an actor is at risk with itself
+
+    @property
+    def of_ends(self) -> bool:
+        return self.side == END
 
     @property
     def member(self) -> str:
@@ -22,4 +27,5 @@ class RiskSetKind(NamedTuple):
 DYADS = RiskSetKind(TIE, senders_compete=True, receivers_compete=True)
 SENDERS = RiskSetKind("sender", senders_compete=True, receivers_compete=False)
 RECEIVERS = RiskSetKind("receiver", senders_compete=False, receivers_compete=True)
-BY_SIDE = {kind.side: kind for kind in (DYADS, SENDERS, RECEIVERS)}
+STARTS, ENDS = DYADS._replace(side=START), DYADS._replace(side=END)
+BY_SIDE = {kind.side: kind for kind in (DYADS, SENDERS, RECEIVERS, STARTS, ENDS)}

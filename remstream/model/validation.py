@@ -24,6 +24,7 @@ class Requirements(Protocol):
 
     covariates: Covariates
     ordinal: bool
+    self_loops: bool
     origin: Moment | None
     burn_in: Moment | None
 
@@ -122,7 +123,7 @@ def _time_mismatch(model: Requirements, events: Events) -> tuple[str, str] | Non
 
 
 def _row_problems(model: Requirements, events: Events, times_known: bool) -> Iterator[Problem]:
-    if not model.covariates.two_mode:
+    if not model.covariates.two_mode and not model.self_loops:
         for i, row in _where(events, events.sender == events.receiver):
             message = f"{_name(events, 'sender', i)!r} is both sender and receiver"
             yield Problem(row, "receiver", message, "Remove self-loops.")

@@ -17,7 +17,7 @@ from remstream.errors import EstimationError, InputError, TooLargeError
 from remstream.estimation.annotation import annotate
 from remstream.estimation.identifiability import evident_failure
 from remstream.estimation.mle import FitOptions, fit_side, maximum, quadratic_of
-from remstream.estimation.newton import TOLERANCE, Point, newton
+from remstream.estimation.newton import Point, newton
 from remstream.estimation.prior import priors_by_side
 from remstream.estimation.quadratic import Guess, NetworkLikelihood, Quadratic, covariance_of
 from remstream.events import Events, Moment
@@ -185,7 +185,7 @@ def _start_from_spells(likelihood: JointLikelihood, prior: Quadratic) -> np.ndar
     if not summary.exposure:
         return None
     cold[0] = math.log(summary.n_modelled / summary.exposure) - summary.offset / summary.n_modelled
-    optimum = newton(visit, visit(cold), summary.rows, TOLERANCE, trusting=False)
+    optimum = newton(visit, visit(cold), summary.rows)
     return optimum.point.beta if optimum.point and optimum.converged else None
 
 

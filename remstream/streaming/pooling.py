@@ -6,10 +6,9 @@ import numpy as np
 
 from remstream.engine.likelihood.total import Batch, Likelihood
 from remstream.errors import EstimationError
-from remstream.estimation.coarse_to_fine import CoarseToFine
 from remstream.estimation.identifiability import explain_failure
 from remstream.estimation.mle import likelihood_of, maximum, quadratic_of
-from remstream.estimation.newton import Point
+from remstream.estimation.newton import Point, search
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.estimation.sampling_error import sampling_error_of
 from remstream.events import Events
@@ -99,7 +98,7 @@ class _Pooler:
         point, prior = own, self.rule.prior
         if prior.information.any() and (own is None or self.options.pooling not in AT_OWN_ESTIMATE):
             try:
-                point = maximum(self.whole, None, self.on_pass, prior, for_pooling=True)
+                point = maximum(self.whole, None, self.on_pass, prior)
             except EstimationError as error:
                 point, failure = None, str(error)
         if point is None:
@@ -109,7 +108,7 @@ class _Pooler:
         if provisional and not self.options.exact:
             count = self.whole.summary.n_modelled
             return self._provisional(
-                self.posterior._replace(provisional=_quadratic(point), n_provisional_outcomes=count)
+                self.posterior._replace(provisional=point.quadratic, n_provisional_outcomes=count)
             )
         after = self._added(self.posterior, self.whole, point)
         if provisional:
@@ -118,7 +117,7 @@ class _Pooler:
         if self.options.pooling != "dynamic":
             return outcome
         n_modelled = self.whole.summary.n_modelled
-        dynamics, outcome.record.motion = Dynamics.first(_quadratic(point), prior, n_modelled)
+        dynamics, outcome.record.motion = Dynamics.first(point.quadratic, prior, n_modelled)
         return Update(outcome.posterior._replace(dynamics=dynamics), outcome.record)
 
     def count_provisionally(self) -> Update:
@@ -127,7 +126,7 @@ class _Pooler:
         point = self._mode(self.new, self.rule.prior + posterior.total)
         if self.options.exact:
             return self._provisional(self._added(posterior, self.new, point))
-        quadratic, count = _quadratic(point), self.new.summary.n_modelled
+        quadratic, count = point.quadratic, self.new.summary.n_modelled
         if posterior.provisional is not None:
             quadratic += posterior.provisional
             count += posterior.n_provisional_outcomes
@@ -159,7 +158,7 @@ class _Pooler:
 
         def take(earlier: Quadratic) -> Quadratic:
             points.append(self._mode(self.whole, earlier))
-            return _quadratic(points[-1])
+            return points[-1].quadratic
 
         n_set_aside = dynamics.n_set_aside
         dynamics, filtered, motion = dynamics.after(
@@ -193,19 +192,15 @@ class _Pooler:
 
     def _own_estimate(self, guess: np.ndarray | None) -> tuple[Point | None, str | None]:
         """The maximum of the gathered events alone, or why there is none."""
-        is_pooled = self.options.pooling in AT_OWN_ESTIMATE or not self.posterior.started
         try:
-            return maximum(self.whole, guess, self.on_pass, for_pooling=is_pooled), None
+            return maximum(self.whole, guess, self.on_pass), None
         except EstimationError as error:
             return None, str(error)
 
     def _mode(self, likelihood: Likelihood, earlier: Quadratic) -> Point:
         """The sequential step: the mode of a likelihood × the posterior before it."""
-        search, start = CoarseToFine(likelihood, earlier, self.on_pass), earlier.moments()[0]
-        if self.options.exact and not self.rule.is_tight:
-            optimum = search.approach(start, NEAR_ENOUGH)
-        else:
-            optimum = search.maximise(start, proper=True)
+        within = NEAR_ENOUGH if self.options.exact and not self.rule.is_tight else 0.0
+        optimum = search(likelihood, earlier, earlier.moments()[0], self.on_pass, within)
         if optimum.point is None or not optimum.converged:
             raise explain_failure(likelihood, optimum)
         return optimum.point
@@ -220,7 +215,7 @@ class _Pooler:
             before = posterior.sampling_error
             posterior = posterior._replace(sampling_error=before + error if before else error)
         if not self.options.exact:
-            return posterior._replace(likelihood=posterior.likelihood + _quadratic(point))
+            return posterior._replace(likelihood=posterior.likelihood + point.quadratic)
         start = posterior.blocks[-1].stop if posterior.blocks else self.gathered.history.n_events
         stop = self.batch.history.n_events + len(self.batch.events)
         return catching_up.with_batch(posterior, self.rule, (start, stop), likelihood, point)
@@ -244,14 +239,19 @@ class _Pooler:
             if self.whole.summary.n_modelled >= self.enough:
                 likelihood, point = self.whole, own  # a jump shows best at its own estimate
         watch, record.changes = after.watch.after(
-            _quadratic(point),
+            point.quadratic,
             likelihood.summary.n_modelled,
             self.options.false_alarm_rate,
             record.names,
             self.number,
             record.end,
         )
-        return Update(after._replace(watch=watch, waiting=None, provisional=None), record)
+        return Update(
+            after._replace(
+                watch=watch, waiting=None, provisional=None, way=point.sums.way or after.way
+            ),
+            record,
+        )
 
     def _provisional(self, after: PooledState) -> Update:
         waiting = Waiting(self.gathered.history, self.gathered.events, PROVISIONAL, None)
@@ -274,7 +274,6 @@ def _counted(posterior: PooledState, likelihood: Likelihood) -> PooledState:
         n_outcomes=None if n_outcomes is None else n_outcomes + summary.n_modelled,
         n_modelled=posterior.n_modelled + summary.n_modelled,
         exposure=posterior.exposure + summary.exposure,
-        way=summary.way or posterior.way,
     )
 
 
@@ -289,10 +288,6 @@ def _n_outcomes(batch: Batch) -> int:
 
 def _likelihood(batch: Batch) -> Likelihood:
     return likelihood_of(batch.model, batch.design, batch.events, batch.history, batch.end)
-
-
-def _quadratic(point: Point) -> Quadratic:
-    return Quadratic.taken_at(point.beta, point.sums.score, point.sums.information)
 
 
 def _faded(posterior: PooledState, rule: Rule, batch: Batch) -> PooledState:

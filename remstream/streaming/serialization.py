@@ -56,9 +56,11 @@ class Record(NamedTuple):
 
 RECORDS = {
     "state": Record(StreamState, "history posteriors records n_batches events"),
-    "history": Record(History, "roster debut totals recent n_events start logistic_sample"),
-    "dyad totals": Record(DyadTotals, "dyad weights time remainder point debut type n_events"),
-    "log": Record(Log, "time remainder sender receiver weight point type"),
+    "history": Record(History, "roster debut totals recent unended n_events start logistic_sample"),
+    "dyad totals": Record(
+        DyadTotals, "dyad weights time remainder point debut debut_time type n_events"
+    ),
+    "log": Record(Log, "time remainder sender receiver weight point type is_start"),
     "moment": Record(Moment, "time remainder dated"),
     "events": Record(Events, " ".join(COLUMNS) + " row names dated timed warnings types"),
     "posterior": Record(
@@ -173,5 +175,7 @@ class _Decoder(NamedTuple):
             kind, fields = upgraded(value["$record"], self.decode(value["fields"]), self.version)
             if kind == "history":
                 fields["roster"] = {key: position for position, key in enumerate(fields["roster"])}
+            if kind == "log":
+                fields["is_start"] = fields["is_start"].astype(bool)
             return RECORDS[kind].build(fields)
         return {key: self.decode(each) for key, each in value.items()}

@@ -7,6 +7,7 @@ import numpy as np
 from remstream.engine.likelihood.sampled.error import SamplingError
 from remstream.estimation.quadratic import Quadratic
 from remstream.events import COLUMNS
+from remstream.history import NO_EVENTS
 from remstream.streaming.changes import Watch
 
 Fields = dict[str, Any]
@@ -47,6 +48,12 @@ def _from_2(kind: str, fields: Fields) -> tuple[str, Fields]:
     match kind:
         case "events":
             fields = dict.fromkeys(COLUMNS) | fields
+        case "history":
+            fields["unended"] = NO_EVENTS
+        case "log":
+            fields["is_start"] = np.zeros(len(fields["time"]), bool)
+        case "dyad totals":
+            fields["debut_time"] = fields["time"]  # only since() reads it, which no older model has
         case "posterior":
             count = float(fields["n_modelled"])  # a discount leaves a fraction, and no true count
             fields["n_outcomes"] = int(count) if count.is_integer() else None

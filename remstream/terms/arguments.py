@@ -15,6 +15,7 @@ class Call(NamedTuple):
     positional: tuple["Argument", ...]
     keywords: dict[str, "Argument"]
     position: int  # in the formula
+    closing: int | None = None  # the position of its closing bracket, if it has one
 
     def __repr__(self) -> str:
         return f"{self.name}(...)"

@@ -38,7 +38,7 @@ def _is_infinite(value: Any) -> bool:
     )
 
 
-def _length(value: Any, unit_seconds: float) -> float:
+def length_of(value: Any, unit_seconds: float, what: str = "memory_value") -> float:
     """A number of time units, from a number or from text such as '7d'."""
     match = _LENGTH.fullmatch(value) if isinstance(value, str) else None
     try:
@@ -46,7 +46,7 @@ def _length(value: Any, unit_seconds: float) -> float:
     except (TypeError, ValueError, OverflowError):
         length = math.nan
     if isinstance(value, bool) or not 0 <= length < 1e200:
-        raise InputError(f"memory_value is {value!r}; expected a length such as 30 or '7d'.")
+        raise InputError(f"{what} is {value!r}; expected a length such as 30 or '7d'.")
     return length * time_unit(match[2])[1] / unit_seconds if match and match[2] else length
 
 
@@ -77,9 +77,9 @@ class Memory(NamedTuple):
         if isinstance(value, str):
             value = value.split(",")
         values = value if isinstance(value, list | tuple) else [] if value is None else [value]
-        lengths = [_length(each, unit_seconds) for each in values[:1]]
+        lengths = [length_of(each, unit_seconds) for each in values[:1]]
         lengths += [
-            math.inf if _is_infinite(each) else _length(each, unit_seconds) for each in values[1:]
+            math.inf if _is_infinite(each) else length_of(each, unit_seconds) for each in values[1:]
         ]
         match kind, lengths:
             case "full", []:
@@ -108,9 +108,9 @@ class Memory(NamedTuple):
         return self.expires or self.youngest > 0
 
     @property
-    def horizon(self) -> float:
-        """The age beyond which all events are treated alike."""
-        return self.oldest if self.expires else self.youngest
+    def limits(self) -> list[float]:
+        """The ages at which an event begins or ceases to count."""
+        return [age for age in (self.youngest, self.oldest) if 0 < age < math.inf]
 
     @property
     def decays(self) -> bool:

@@ -15,6 +15,8 @@ from remstream.kernels import codes
 from remstream.terms.memory import Memory
 
 NO_ROW = -1
+LONGEST_GAP = 64
+"""In half-lives. Beside a new weight, one that has decayed for so long is lost in rounding."""
 
 
 class RowAllocator:
@@ -42,6 +44,7 @@ class Value(Enum):
 
     WEIGHT = auto()  # added while `memory` holds the event
     MARK = auto()  # 1 for each distinct dyad, added for the next time point only
+    RUNNING = auto()  # 1, added from its start until its end
     TIME = auto()
     TIME_POINT = auto()  # its number
 
@@ -55,14 +58,43 @@ class UpdateRule(NamedTuple):
     value: Value
     type: str | None = None
     memory: Memory = Memory()
+    relative: bool = False  # whether only the ratios of decayed weights matter, as under 'std'
+    loops_only: bool = False
 
 
-class Times(NamedTuple):
+class Rise(Enum):
+    """What sets the time since back to 0."""
+
+    EVENT = auto()  # of the dyad
+    PATH = auto()  # a new one between the dyad's actors
+    START = auto()  # of an event of the dyad
+    SENT = auto()  # by the actor
+    RECEIVED = auto()
+    EITHER = auto()
+
+
+class SinceRule(NamedTuple):
+    """Keeps a row at the number of breaks that the time since its last rise has passed.
+
+    Before any rise the row is infinite.
+    """
+
+    operation: int
+    dyad_row: int
+    actor_row: int
+    rise: Rise
+    breaks: tuple[float, ...]  # in time units
+    type: str | None = None
+    unique: bool = False  # whether only a dyad's first event counts
+    outward: tuple[bool, bool] = (True, True)  # whether each leg of a path points away from its end
+
+
+class Clock(NamedTuple):
     """What all dyads have in common at some steps."""
 
     elapsed: np.ndarray  # in time units, on the scale of Value.TIME
-    n_receivers: np.ndarray  # how many a sender can choose from, lists of dyads aside
-    has_previous: np.ndarray  # whether any time point came before
+    n_receivers: np.ndarray  # how many a sender can choose from, apart from its extra receivers
+    has_previous: np.ndarray  # whether any event has entered the history
 
 
 class Tabled(Protocol):
@@ -80,26 +112,37 @@ class Dated(Protocol):
 class StateLayout:
     """The rows of the state, which are by dyad or by actor, and the columns of the clock."""
 
-    def __init__(self, keeps_paths: bool) -> None:
+    def __init__(self, keeps_paths: bool, loops: bool) -> None:
+        self.loops = loops  # whether an actor can be its own receiver
         self.keeps_paths = keeps_paths  # if not, paths are counted for each dyad asked about
         self.dyads = RowAllocator()
         self.actors = RowAllocator(reserved=codes.MARKED_IN + 1)
         self.clock = RowAllocator()
         self.update_rules: list[UpdateRule] = []
+        self.since_rules: list[SinceRule] = []
+        self.unlinked_rows: set[int] = set()  # of dyads, which need no event to have a value there
+        self.loop_row: int | None = None  # 1 for the dyad from an actor to itself
+        self.extra_receivers_row: int | None = None  # how many more a sender has than is usual
         self.actor_attributes: dict[int, Tabled] = {}  # by row
         self.tie_attributes: dict[int, Tabled] = {}
         self.compared_rows: set[int] = set()  # the attributes of which terms read both actors'
         self.calendar: dict[int, Dated] = {}  # by column
-        self.timers: dict[int, Callable[[Times], np.ndarray]] = {}
+        self.periods: dict[int, np.ndarray] = {}  # the breaks of time(), by column
+        self.timers: dict[int, Callable[[Clock], np.ndarray]] = {}
         self.scales: dict[Hashable, int] = {}  # the 'std' statistics inside arithmetic
-        self._decaying: dict[Memory, set[tuple[int, int]]] = {}
+        # For each decaying rule: the rows of dyads and of actors, and the power of the decay there.
+        self.decaying: dict[UpdateRule, dict[tuple[int, int, int], None]] = {}
         self._path_rules: list[tuple[int, ...]] = []
 
     def on_event(self, rule: UpdateRule) -> None:
         if rule not in self.update_rules:
             self.update_rules.append(rule)
 
-    def timer(self, values: Callable[[Times], np.ndarray]) -> int:
+    def on_rise(self, rule: SinceRule) -> None:
+        if rule not in self.since_rules:
+            self.since_rules.append(rule)
+
+    def timer(self, values: Callable[[Clock], np.ndarray]) -> int:
         """The clock's column for a number that all dyads share."""
         self.timers[self.clock(values)] = values
         return self.clock(values)
@@ -108,19 +151,17 @@ class StateLayout:
         """The clock's column for the slope that standardises a statistic; its intercept is next."""
         return self.scales.setdefault(statistic, self.clock("scale", statistic, count=2))
 
-    def decays(self, memory: Memory, dyad_row: int = NO_ROW, actor_row: int = NO_ROW) -> None:
-        """Notes a row that holds weights, and so must be rescaled if this memory decays."""
-        if memory.decays:
-            self.decay_column(memory)
-            self._decaying.setdefault(memory, set()).add((dyad_row, actor_row))
+    def decays(
+        self, rule: UpdateRule, dyad_row: int = NO_ROW, actor_row: int = NO_ROW, power: int = 1
+    ) -> None:
+        """Notes a row that holds a rule's weights, and so must be rescaled if those decay."""
+        if rule.memory.decays:
+            self.decay_column(rule)
+            self.decaying.setdefault(rule, {})[dyad_row, actor_row, power] = None
 
-    def decay_column(self, memory: Memory) -> int:
-        """The clock's column for the factor by which stored weights have decayed."""
-        return self.clock("decay", memory, blank=1.0)
-
-    @property
-    def decaying(self) -> dict[Memory, list[tuple[int, int]]]:
-        return {memory: sorted(rows) for memory, rows in self._decaying.items()}
+    def decay_column(self, rule: UpdateRule) -> int:
+        """The clock's column for the factor by which a rule's stored weights have decayed."""
+        return self.clock("decay", rule, blank=1.0)
 
     def path_rule(self, *fields: int) -> int:
         """The number of a rule for counting paths; kernels/codes.py lists the fields."""
@@ -130,13 +171,12 @@ class StateLayout:
 
     @property
     def path_rules(self) -> np.ndarray:
-        return np.array(self._path_rules, np.int64).reshape(-1, 6)
+        return np.array(self._path_rules, np.int64).reshape(-1, codes.N_PATH_FIELDS)
 
     @property
     def needs_link(self) -> np.ndarray:
         """For each of the dyads' rows: whether it is blank until the actors have had an event."""
-        others = {*self.tie_attributes, *(rule[codes.TARGET] for rule in self._path_rules)}
-        return np.array([row not in others for row in range(len(self.dyads))], bool)
+        return np.array([row not in self.unlinked_rows for row in range(len(self.dyads))], bool)
 
     @property
     def marks_events(self) -> bool:

@@ -51,6 +51,7 @@ class NetworkKind(Flag):
 
 DIRECTED = NetworkKind.DIRECTED
 ONE_WAY = NetworkKind.DIRECTED | NetworkKind.TWO_MODE
+ONE_MODE = NetworkKind.DIRECTED | NetworkKind.UNDIRECTED
 ANY = ONE_WAY | NetworkKind.UNDIRECTED
 
 
@@ -86,6 +87,11 @@ class Setting(NamedTuple):
     types_at_risk: tuple[str, ...]  # empty unless the risk set is by type
     categories: dict[tuple[str, str | None], list[float]]  # of each factor(), noted at first use
     hours: tuple[int, ...] | None  # those of the day that have events, if that is known
+    timezone: str | None
+    self_loops: bool
+    has_durations: bool
+    # The terms written without breaks or knots: where each closes, and its first column meanwhile.
+    unsettled: dict[int, "Statistic"]
 
 
 _SCALING_NOTES = {"std": "per standard deviation", "prop": "as a share", "log1p": "on a log scale"}
@@ -144,16 +150,6 @@ class Statistic:
         }[self.of]
 
     @property
-    def needs_link(self) -> bool:
-        """Whether it is 0 until the two actors have had an event, in either direction."""
-        return self.depends_on is DependsOn.HISTORY
-
-    @property
-    def settled_by_classes(self) -> bool:
-        """Whether the two actors' classes give its value, whatever the time."""
-        return False
-
-    @property
     def acts_at_a_distance(self) -> bool:
         """Whether an event can change it for dyads that neither of the event's actors is in."""
         return False
@@ -190,7 +186,7 @@ class Statistic:
     @property
     def definition(self) -> str:
         """Its name with every option that is not the default. Equal statistics have the same."""
-        options = {f.name: getattr(self, f.name) for f in fields(self)[1:]}
+        options = {f.name: getattr(self, f.name) for f in fields(self)[1:] if f.compare}
         defaults = {f.name: f.default for f in fields(self)}
         given = (f"{key}={value!r}" for key, value in options.items() if value != defaults[key])
         return f"{self.name}({', '.join(given)})"
@@ -224,7 +220,7 @@ class Writer:
         self, layout: StateLayout, directed: bool, rows: dict[Statistic, int], n_rows: int
     ) -> None:
         self.layout, self.directed, self.n_rows = layout, directed, n_rows
-        self.instructions: list[tuple[int, int, int, int, int]] = []
+        self.instructions: list[tuple[int, int, int, int]] = []
         self._wanted = rows
         self._written: dict[Statistic, int] = {}
         self._spare: list[int] = []
@@ -246,8 +242,8 @@ class Writer:
         yield row
         self._spare.append(row)
 
-    def emit(self, operation: int, target: int, a: int = 0, b: int = 0, c: int = -1) -> None:
-        self.instructions.append((operation, target, a, b, c))
+    def emit(self, operation: int, target: int, a: int = 0, b: int = 0) -> None:
+        self.instructions.append((operation, target, a, b))
 
     def constant(self, target: int, number: float) -> None:
         self.emit(codes.CONSTANT, target, struct.unpack("q", struct.pack("d", number))[0])
@@ -263,10 +259,6 @@ class Writer:
             with self.spare() as factor:
                 self.constant(factor, number)
                 self.emit(codes.MULTIPLY, target, target, factor)
-
-    def decay(self, target: int, memory: Memory) -> None:
-        if memory.decays:
-            self.emit(codes.SCALE, target, self.layout.decay_column(memory))
 
     def new_row(self) -> int:
         self.n_rows += 1

@@ -50,7 +50,10 @@ def assert_prediction(document, expected):
 @pytest.mark.parametrize("case", EXPECTED, ids=lambda case: case["name"])
 def test_the_command_agrees_with_r(run, case):
     arguments = [CASES / each if each.endswith(".csv") else each for each in case["args"]]
-    document, expected = run(case["command"], *arguments, "--json").document, case["expected"]
+    document, expected = (
+        run(case["command"], *arguments, "--timing=remstats", "--json").document,
+        case["expected"],
+    )
     check = {"fit": assert_fit, "diagnose": assert_diagnostics, "predict": assert_prediction}
     for side in expected.keys() & {"sender", "receiver"} or [None]:
         check[case["command"]](document.get(side, document), expected.get(side, expected))

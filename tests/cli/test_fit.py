@@ -33,13 +33,14 @@ def assert_matches(document, case):
 def test_flags_give_the_reference_fits(run, name, flags):
     case = EXPECTED[name]
     model = ["--formula", case["formula"], "--actors", ACTORS, *flags.split()]
+    model += ["--timing", "remstats"]
     assert_matches(run("fit", CASES / case["events"], *model, "--json").document, case)
 
 
 def test_an_actor_oriented_fit_has_two_sides(run):
     case = json.loads((CASES / "actor_oriented.json").read_text())
     model = [f"--{side}-formula={case[side]['formula']}" for side in ("sender", "receiver")]
-    document = run("fit", PLAIN, *model, "--actors", ACTORS, "--json").document
+    document = run("fit", PLAIN, *model, "--actors", ACTORS, "--timing=remstats", "--json").document
     assert_matches(document["sender"], case["sender"])
     assert_matches(document["receiver"], case["receiver"])
 

@@ -32,7 +32,7 @@ def model_of(flags):
 @pytest.mark.parametrize("case", REFERENCES, ids=lambda case: case["name"])
 def test_the_fit_agrees_with_r(case):
     file, *flags = case["args"]
-    for side, result in fit(CASES / file, model_of(flags)).sides.items():
+    for side, result in fit(CASES / file, model_of([*flags, "--timing", "remstats"])).sides.items():
         reference = case["expected"].get(side, case["expected"])
         assert result.names == reference.get("names", result.names)
         assert result.loglik == pytest.approx(reference["loglik"], abs=0.001)

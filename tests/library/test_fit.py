@@ -90,7 +90,9 @@ def test_a_triangle_of_weight_five_counts_once_if_unique():
 def test_epoch_nanoseconds_keep_their_order_and_their_waits():
     start = 1_700_000_000_000_000_000
     events = rows(*((start + 3 * i, "a", "b") for i in range(5)))
-    table = statistics(events, Model("~ inertia() + recencyContinue()"), observed=True)
+    table = statistics(
+        events, Model("~ inertia() + recencyContinue()", timing="remstats"), observed=True
+    )
     assert table.select("wait", "inertia", "recencyContinue").rows() == [
         (3, n, 0.25) for n in (1, 2, 3, 4)
     ]
@@ -120,7 +122,7 @@ ALWAYS_REPEATED = rows(*((i, "a0", "a1") for i in range(30)))
     [
         (None, "indegreeSender + outdegreeSender + totaldegreeSender + otp",
          ["indegreeSender", "outdegreeSender", "totaldegreeSender"], "Collinear"),
-        (None, "inertia + inertia(scaling='std', memory='window', memory_value=1e-9)",
+        (None, "inertia + inertia(scaling='std', memory='interval', memory_value=c(1e9, Inf))",
          ["inertia_2"], "no variation"),
         (NEVER_ANSWERED, "inertia + psABBA", ["psABBA"], "0 at every event"),
         (NEVER_ANSWERED, "indegreeReceiver + psABBA(scaling='std')", ["psABBA"], "without end"),

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from remstream import Model, fit
-from remstream.engine.likelihood.derivatives import Approximation
 from remstream.engine.likelihood.full_riskset import thinned
+from remstream.engine.likelihood.riskset_sums import PrecisionLost
 from remstream.engine.likelihood.total import Batch, Likelihood, make_batch_likelihood
 from remstream.history import History
 from remstream.kernels.vector_math import exponentiate, log_one_plus
@@ -49,14 +49,11 @@ def test_thinning_keeps_the_heavy_steps_and_the_total():
 
 
 @pytest.mark.parametrize("ordinal", [False, True])
-@pytest.mark.parametrize(
-    "shortcuts", [[Approximation(1 / 16)], [Approximation(1 / 4, True), Approximation(1, True)]]
-)
-def test_rough_passes_leave_the_result_as_it_is(shortcuts, ordinal, monkeypatch):
+def test_a_thinned_start_leaves_the_result_as_it_is(ordinal, monkeypatch):
     model = Model(FORMULA, actors=ACTORS, ordinal=ordinal)
-    monkeypatch.setattr(Likelihood, "shortcuts", lambda self: [])
+    monkeypatch.setattr(Likelihood, "thinnings", lambda self: [])
     plain = fit(simulated(), model)
-    monkeypatch.setattr(Likelihood, "shortcuts", lambda self: shortcuts)
+    monkeypatch.setattr(Likelihood, "thinnings", lambda self: [1 / 512, 1 / 8])
     assert_agrees(fit(simulated(), model), as_reference(plain) | {"loglik": plain.loglik}, 1e-4)
 
 
@@ -75,22 +72,29 @@ def test_a_background_that_dwarfs_the_rates_is_not_trusted():
     events = [(float(time), "a0", "a1", 1.0) for time in range(41)]
     names, beta = ["outdegreeSender", "indegreeReceiver", "inertia"], [-3.0, 1.0, 1.0, -2.0]
     part, wanted = sums_of(events, "+".join(names), [{"name": n} for n in names], beta, actors)
-    part.exact.strategies.sort(key=lambda way: not way.factorised)
-    np.testing.assert_allclose(part.evaluate(np.array(beta)).score, wanted[1], rtol=1e-9)
+    part.strategies.sort(key=lambda way: not way.factorised)
+    part.integral, beta = None, np.array(beta)
+
+    with pytest.raises(PrecisionLost):
+        part.evaluate_by(part.strategies[0], beta)
+    found = part.evaluate(beta)
+
+    assert found.way in ("every dyad", "changed dyads")
+    np.testing.assert_allclose(found.score, wanted[1], rtol=1e-9)
+    np.testing.assert_allclose(part.time_points(beta).score.sum(axis=0), wanted[1], rtol=1e-9)
 
 
 def test_running_sums_forget_a_rate_that_was_huge():
     events = [(0.0, "a0", "a1", 40.0)] + [
         (float(t), "a2", f"a{t % 2 + 3}", 0.1) for t in range(1, 9)
     ]
-    events[1] = (1e-18, *events[1][1:])
     actors = [f"a{i}" for i in range(30)]
-    term = {"name": "inertia", "memory": ("window", 0.5)}
+    term = {"name": "inertia", "memory": ("window", 1e-12)}
     part, wanted = sums_of(
-        events, "inertia", [term], [0.0, 1.0], actors, memory="window", memory_value=0.5
+        events, "inertia", [term], [0.0, 1.0], actors, memory="window", memory_value=1e-12
     )
-    assert any(way.incremental for way in part.exact.strategies)
-    for way in part.exact.strategies:
+    assert any(way.incremental for way in part.strategies)
+    for way in part.strategies:
         assert part.evaluate_by(way, np.array([0.0, 1.0])).loglik == pytest.approx(
             wanted[0], rel=1e-10
         )

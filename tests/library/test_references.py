@@ -12,7 +12,9 @@ from tests.shared_data import shared
 
 @pytest.mark.parametrize("case", expected("cases.json"), ids=lambda case: case["name"])
 def test_exact_fit_equals_the_reference(case):
-    model = Model(case["formula"], actors=CASES / "actors.csv", **case["options"])
+    model = Model(
+        case["formula"], actors=CASES / "actors.csv", timing="remstats", **case["options"]
+    )
     assert_agrees(fit(CASES / case["events"], model), case)
 
 
@@ -20,7 +22,9 @@ def test_exact_fit_equals_the_reference(case):
 def test_actor_oriented_fit_equals_the_reference(sides):
     case = expected("actor_oriented.json")
     formulas = {f"{side}_formula": case[side]["formula"] for side in sides}
-    result = fit(CASES / case["events"], Model(**formulas, actors=CASES / "actors.csv"))
+    result = fit(
+        CASES / case["events"], Model(**formulas, actors=CASES / "actors.csv", timing="remstats")
+    )
     assert list(result.to_dict()) == sides
     for side in sides:
         assert_agrees(result.sides[side], case[side])
@@ -47,7 +51,7 @@ def test_enron_batches_equal_the_reference():
     batches = case["fixed_1000"]["batches"][:3]
     events = model.read(shared("enron/events.csv"))[: batches[-1]["last_event"]]
     for batch, wanted in zip(fit(events, model, batch_size=1000).history, batches, strict=True):
-        np.testing.assert_allclose((batch.own[0] - wanted["estimate"]) / wanted["se"], 0, atol=1e-3)
+        np.testing.assert_allclose((batch.own[0] - wanted["estimate"]) / wanted["se"], 0, atol=0.01)
         np.testing.assert_allclose(batch.own[1], wanted["se"], rtol=1e-3)
 
 

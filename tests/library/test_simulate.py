@@ -11,25 +11,33 @@ from tests.library.sequences import ACTORS, FORMULA, TRUTH, simulated
 from tests.library.worlds import random_world
 
 
-@pytest.mark.parametrize("seed", range(4000, 4100))
+@pytest.mark.parametrize("seed", range(4000, 4150))
 def test_the_simulator_sees_the_twins_statistics(seed):
-    world, model, _ = random_world(seed, n_events=10, extended=seed >= 4060)
+    world, model, _ = random_world(
+        seed, n_events=10, extended=4060 <= seed < 4125, levels=seed >= 4100
+    )
     world.growing = False
+    if world.ends and world.modelled:  # only modelled types are simulated
+        world.events = [
+            (*event[:4], "x" if event[4] == "y" else event[4]) for event in world.events
+        ]
     positions = {key.split(":")[-1]: i for key, i in model.covariates.keys.items()}
-    first_events = sorted({event[0]: event for event in reversed(world.events)}.values())
-    # Simulated events have no ties or weights, and never fall on a window's edge.
-    world.events = [(e[0] + i * 1e-3, e[1], e[2], 1.0, *e[4:]) for i, e in enumerate(first_events)]
+    # Simulated events have no ties or weights.
+    world.events = [(e[0] + i * 1e-3, *e[1:3], 1.0, *e[4:]) for i, e in enumerate(world.events)]
+    world.ends = world.ends and [end + 0.1 + i * 1e-3 for i, end in enumerate(world.ends)]
+    starts = world.events if world.ends else []
     names, start = list(positions), Moment(world.events[0][0], 0.0, world.unit > 1)
-    network = LiveNetwork.before_any_event(model, model.designs[world.side], start)
-    for time, sender, receiver, _, *kind in world.events:
+    network = LiveNetwork(model, model.designs[world.side], start)
+    for event in sorted(e for e in starts + world.history if e[0] <= world.events[-1][0]):
+        time, sender, receiver, _, *kind = event
         chooser = positions[sender] if world.side == "receiver" else None
         senders, receivers, types, rows = network.at_risk(time, chooser)
         dyads = [(names[s], names[r]) for s, r in zip(senders, receivers, strict=True)]
         dyads = dyads if world.directed else [tuple(sorted(dyad)) for dyad in dyads]
         moment = twin.Moment(world, time, time)
-        if world.side == "tie":
-            assert sorted(dyads) == sorted(moment.dyads() * (2 if world.by_type else 1))
-        if world.by_type:
+        if world.side not in ("sender", "receiver"):
+            assert sorted(dyads) == sorted(moment.dyads() * (1 if types is None else 2))
+        if types is not None:
             dyads = [(*dyad, world.types[code]) for dyad, code in zip(dyads, types, strict=True)]
         if dyads:
             expected = moment.design(dyads)
@@ -38,7 +46,8 @@ def test_the_simulator_sees_the_twins_statistics(seed):
                 rows.offset, expected[:, len(rows.values) :].sum(axis=1), atol=1e-8
             )
         code = world.types.index(kind[0]) if kind else 0
-        network.scheduler.record(time, positions[sender], positions[receiver], code)
+        dyad = positions[sender], positions[receiver]
+        network.scheduler.record(time, dyad, code, event in starts)
 
 
 def assert_recovers(result, truth):

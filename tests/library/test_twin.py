@@ -8,14 +8,13 @@ import pytest
 
 from remstream import Stream, statistics
 from remstream.engine.likelihood.derivatives import Derivatives
-from remstream.engine.likelihood.spells.correction import correct
-from remstream.engine.likelihood.spells.integral import Sampling
-from remstream.engine.likelihood.spells.rows import derivatives
+from remstream.engine.likelihood.spells.integral import Integral
+from remstream.engine.likelihood.spells.visits import plan_visits
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.engine.snapshot import Snapshot
 from remstream.events import Moment
 from remstream.history import History
-from remstream.kernels.codes import FULL, GRADIENT
+from remstream.kernels.codes import GRADIENT
 from tests.library import twin
 from tests.library.worlds import random_world
 
@@ -40,29 +39,20 @@ def likelihood_of(world, model, events, history=None, last=True):
     )
 
 
-def by_spells(part, beta):
-    """With every row kept, the correction for moving scales is exact."""
-    integral = part.integral.cut_at(1.5)
-    moments, kept = integral.sum(beta, FULL, part.summary._replace(n_modelled=1), Sampling(1 << 17))
-    if not integral.is_exact:
-        moments = moments + correct(integral, beta, kept).moments
-    return derivatives(moments, beta, part.summary, FULL)
-
-
-@pytest.mark.parametrize("seed", range(240))
+@pytest.mark.parametrize("seed", range(360))
 def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
-    world, model, rows = random_world(seed, extended=seed >= 120)
+    world, model, rows = random_world(
+        seed, n_events=24 if seed < 240 else 16, extended=120 <= seed < 300, levels=seed >= 240
+    )
     strata = list(twin.strata(world))
     beta = some_coefficients(seed, strata)[: len(model.names[world.side])]
     expected = twin.likelihood(strata, world.temporal, beta)
 
     part = likelihood_of(world, model, model.read(rows))
 
-    for way in part.exact.strategies:
+    for way in part.strategies:
         assert_same_sums(part.evaluate_by(way, beta), expected)
-    # The same again with what only larger work gets: segments, threads and no dense index.
-    monkeypatch.setattr("remstream.engine.likelihood.riskset_sums.SEGMENTS_PAY_AFTER", 0)
-    monkeypatch.setattr("remstream.engine.likelihood.segments.SMALLEST_SEGMENT", 0)
+    # The same again with what only larger work gets: threads and no dense index.
     monkeypatch.setattr("remstream.engine.threads.SHORTEST_TASK", 1e-9)
     monkeypatch.setenv("REMSTREAM_THREADS", "3")
     by_lines = 1e-8 if seed % 4 < 2 else 1e3  # and 'std' scales by each of the two ways
@@ -73,10 +63,12 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
         monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_ACTORS", 0)
         monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_DYADS_PER_SLOT", 0)
     part = likelihood_of(world, model, model.read(rows))
-    for way in part.exact.strategies:
+    for way in part.strategies:
         assert_same_sums(part.evaluate_by(way, beta), expected)
-    if part.integral:
-        assert_same_sums(by_spells(part, beta), expected)
+    if world.temporal and (visits := plan_visits(part.batch)):  # cut wherever a scale moves
+        monkeypatch.setattr("remstream.engine.likelihood.spells.integral.SCALE_MOVE_PER_CUT", 1e-11)
+        by_spells = Integral.of(part.batch, part.scales, visits)
+        assert_same_sums(part.evaluate_by_spells(by_spells, beta), expected)
     sizes = [wait * len(x) if world.temporal else n.sum() * np.log(len(x)) for x, n, wait in strata]
     assert part.summary.exposure == pytest.approx(sum(sizes))
 
@@ -84,29 +76,23 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
 def test_the_random_models_reach_every_way():
     worlds = (random_world(seed) for seed in range(60))
     names = [
-        way.name
-        for w, m, rows in worlds
-        for way in likelihood_of(w, m, m.read(rows)).exact.strategies
+        way.name for w, m, rows in worlds for way in likelihood_of(w, m, m.read(rows)).strategies
     ]
-    assert len(set(names)) == 4
+    assert len(set(names)) == 6
     assert min(map(names.count, set(names))) >= 3
 
 
-@pytest.mark.parametrize("seed", range(1000, 1230))
+@pytest.mark.parametrize("seed", range(1000, 1300))
 def test_batches_add_up_to_the_whole_wherever_it_is_cut(seed):
     options = {"sample": 5, "seed": seed} if seed % 3 == 0 and seed < 1150 else {}
-    world, model, rows = random_world(seed, n_events=60, extended=seed >= 1150, **options)
+    world, model, rows = random_world(
+        seed, n_events=60, extended=1150 <= seed < 1265, levels=seed >= 1230, **options
+    )
     events = model.read(rows)
     whole = likelihood_of(world, model, events)
     beta = some_coefficients(seed, [(whole.summary.rows.T * 3, None, None)])
 
-    def hides_a_newcomer(cut):
-        known = {actor for event in world.events[:cut] for actor in event[1:3]}
-        rest = [event for event in world.events[cut:] if event[0] == world.events[cut - 1][0]]
-        return world.growing and any(set(event[1:3]) - known for event in rest)
-
-    cuts = sorted(random.Random(seed).sample(range(1, len(events)), 6))
-    cuts = [0, *(cut for cut in cuts if not hides_a_newcomer(cut)), len(events)]
+    cuts = [0, *sorted(random.Random(seed).sample(range(1, len(events)), 6)), len(events)]
     stream, total = Stream(model), Derivatives.zero(len(beta))
     for begin, end in pairwise(cuts):
         history, batch = stream._state.history, events[begin:end]
@@ -118,21 +104,24 @@ def test_batches_add_up_to_the_whole_wherever_it_is_cut(seed):
     assert_same_sums(total, whole.evaluate(beta))
 
 
-@pytest.mark.parametrize("seed", range(2000, 2060))
+@pytest.mark.parametrize("seed", range(2000, 2075))
 def test_exported_statistics_give_the_twins_likelihood(seed):
-    world, model, rows = random_world(seed, n_events=16, extended=seed >= 2030)
+    world, model, rows = random_world(seed, n_events=16, extended=seed >= 2030, levels=seed >= 2060)
     world.end = None
     strata = list(twin.strata(world))
     names = model.names[world.side]
     beta = some_coefficients(seed, strata)[: len(names)]
 
+    table = statistics(rows, model)
+    if world.ends:
+        table = table.filter(side=world.side)
     exported = [
         (
             step[[*names, "offset"] if world.offsets else names].to_numpy(),
             step["events"].to_numpy(),
             step["wait"][0] if world.temporal else 0,
         )
-        for step in statistics(rows, model).partition_by("step")
+        for step in table.partition_by("step")
     ]
 
     assert_same_sums(
@@ -175,12 +164,14 @@ def test_each_time_point_has_the_twins_score_and_total_rate(seed):
         assert points.total_rate[i] == pytest.approx(np.exp(eta).sum())
 
 
-@pytest.mark.parametrize("seed", range(6000, 6050))
+@pytest.mark.parametrize("seed", range(6000, 6080))
 def test_a_snapshot_has_the_twins_statistics(seed):
-    world, model, rows = random_world(seed, extended=seed % 2)
+    world, model, rows = random_world(seed, extended=seed % 2, levels=seed >= 6050)
     events, design = model.read(rows), model.designs[world.side]
     history, at = History().after(events, model), world.events[-1][0] + 2.2 * world.unit
     positions = {key.split(":")[-1]: i for key, i in history.roster.items()}
+    if world.ends:  # an end that lies ahead waits for the clock
+        world.ends = [end if end <= world.events[-1][0] else np.inf for end in world.ends]
     moment = twin.Moment(world, at, at)
     members = moment.dyads()
     if world.side == "sender":
@@ -189,12 +180,12 @@ def test_a_snapshot_has_the_twins_statistics(seed):
             members = [each for each in members if each[0] in dict(world.allowed - world.banned)]
     elif world.side == "receiver":
         members = [dyad for dyad in members if dyad[0] == members[0][0]]
-    elif world.by_type:
+    elif world.by_type and world.side != "end":
         members = [(*dyad, each) for dyad in members for each in world.modelled]
 
     snapshot = Snapshot.of(model, design, history, Moment(at, 0.0, events.dated))
     senders, receivers = (np.array([positions[m[end]] for m in members]) for end in (0, 1))
-    types = np.array([world.types.index(m[2]) for m in members]) if world.by_type else None
+    types = np.array([world.types.index(m[2]) for m in members]) if design.risk_set.types else None
     found = snapshot.statistics(senders, receivers, types)
 
     expected = moment.design(members)

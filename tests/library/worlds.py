@@ -2,9 +2,13 @@
 
 import math
 import random
+from dataclasses import replace
 from datetime import UTC, datetime
 
+import numpy as np
+
 from remstream import Model
+from remstream.reading import read_events
 from tests.library.twin import World
 
 SENDER = ["indegreeSender", "outdegreeSender", "totaldegreeSender", "send"]
@@ -62,6 +66,9 @@ def written(term):
         return term["text"].format(*map(written, term["parts"]))
     if term["name"] == "FEtype":
         return "FEtype()"
+    if "breaks" in term:
+        of = f"{written(term['of'])}, " if "of" in term else ""
+        return f"{term['name']}({of}breaks=c({', '.join(map(repr, term['written']))}))"
     options = {k: v for k, v in term.items() if k not in ("name", "level", "memory")}
     arguments = [f"{key}={value!r}" for key, value in options.items()]
     kind, value = term.get("memory", ("full", None))
@@ -141,8 +148,61 @@ def extend(rng, world, network):
             world.opens[dyad] = min([*used, rng.choice(times)]) - rng.choice([0, 0.25]) * world.unit
 
 
-def random_world(seed, /, n_events=24, extended=False, **options):
-    """Returns the world, the model and the events as rows."""
+def add_levels(rng, world, network, dated):
+    """Adds since(), time() and age(), products of legs, and terms on running events."""
+
+    def add(term, first, others=()):
+        term.setdefault("written", term["breaks"])
+        numbers = range(first, len(term["breaks"]) + 1)
+        world.coefficients += [[*others, term | {"number": number}] for number in numbers]
+
+    first_term = world.coefficients[0][0]
+    for term in world.terms:
+        if term["name"] in PATHS and rng.random() < 0.5:
+            term["combine"] = "product"
+        if "memory" in term and world.ends and rng.random() < 0.5:
+            term |= {"active": True, "memory": ("full", None)}
+    names = [name for name in TERMS[network] if name != "fourCycle"]
+    names = [n for n in names if n in PATHS | {"inertia", "reciprocity"} or "degree" in n[2:]]
+    if world.side in ("sender", "receiver"):
+        names = [name for name in names if (name in SENDER) == (world.side == "sender")]
+    for name in dict.fromkeys(rng.choices(names, k=2)):
+        counted = {"name": name}
+        if name in PATHS or ("degree" in name and rng.random() < 0.3):
+            counted["unique"] = True
+        if world.types and rng.random() < 0.5:
+            counted["type"] = rng.choice(world.types)
+        add({"name": "since", "of": counted, "breaks": rng.choice([[1.0, 4.5], [2.0]])}, 0)
+    if world.side == "end":
+        add({"name": "age", "breaks": [0.5, 2.0]}, 1)
+    if world.loops and world.side != "sender":
+        world.coefficients.append([{"name": "loop"}])
+    if rng.random() < 0.4 and "variable" not in first_term:
+        times = [world.events[len(world.events) // 2][0], world.events[-1][0] + 0.25 * world.unit]
+        texts = [datetime.fromtimestamp(t, UTC).isoformat() for t in times] if dated else times
+        add({"name": "time", "breaks": times, "written": texts}, 1, [first_term])
+
+
+def add_ends(rng, world):
+    """Gives the events ends, and drops those that start while their dyad or actor is busy."""
+    events, world.events, world.ends = world.events, [], []
+    world.side, world.exclusive = rng.choice(["start", "end"]), rng.random() < 0.3
+    for event in events:
+        running = [e for e, end in zip(world.events, world.ends, strict=True) if end >= event[0]]
+        if not any(
+            set(event[1:3]) & set(other[1:3]) if world.exclusive else {*event[1:3]} == {*other[1:3]}
+            for other in running
+        ):
+            world.events.append(event)
+            length = rng.choice([0.5, 1, 2.5, 6] * 5 + [math.inf])
+            world.ends.append(event[0] + length * world.unit)
+
+
+def random_world(seed, /, n_events=24, extended=False, levels=False, **options):
+    """Returns the world, the model and the events as rows.
+
+    With `levels` it has step functions, and may have loops, durations or remstats' timing.
+    """
     rng = random.Random(seed)
     network = rng.choice(["directed"] * 3 + ["undirected", "two-mode"])
     side = "tie" if network == "undirected" else rng.choice(["tie"] * 4 + ["sender", "receiver"])
@@ -160,6 +220,8 @@ def random_world(seed, /, n_events=24, extended=False, **options):
         return start + rng.randint(1, n_events * 2) / 2 * unit
 
     pairs = [(s, r) for s in senders for r in receivers if (s != r if world.directed else s < r)]
+    if levels and network != "two-mode" and "sample" not in options and rng.random() < 0.4:
+        world.loops, pairs = True, sorted(pairs + [(actor, actor) for actor in actors])
     if rng.random() < 0.2:
         world.allowed = set(rng.sample(pairs, len(pairs) * 2 // 3))
     if rng.random() < 0.2:
@@ -199,6 +261,11 @@ def random_world(seed, /, n_events=24, extended=False, **options):
         world.end = time + 2 * unit
     if extended:
         extend(rng, world, network)
+    if levels:
+        world.timing = rng.choice(["exact"] * 3 + ["remstats"])
+        if side == "tie" and world.temporal and rng.random() < 0.6:
+            add_ends(rng, world)
+        add_levels(rng, world, network, dated)
     return world, *as_remstream(world, network == "two-mode", dated, options)
 
 
@@ -224,15 +291,22 @@ def as_remstream(world, two_mode, dated, options):
         actors += [
             {"name": actor, "entry": when(a), "exit": when(b)} | mode(actor) for a, b in spells
         ]
-    formula = "~ " + " + ".join(":".join(map(written, terms)) for terms in world.coefficients)
+    formula = "~ " + " + ".join(
+        dict.fromkeys(":".join(map(written, each)) for each in world.coefficients)
+    )
     formula += "".join(f" + offset({written(term)})" for term in world.offsets)
     dyads = world.allowed and sorted(world.allowed)
     if world.opens:
         dyads = [
             {"sender": s, "receiver": r, "time": when(world.opens.get((s, r)))} for s, r in dyads
         ]
+    formulas = {"formula": "~ 1", "end_formula": "~ 1"} if world.ends else {}
+    formulas["formula" if world.side in ("tie", "start") else f"{world.side}_formula"] = formula
     model = Model(
-        **{"formula" if world.side == "tie" else f"{world.side}_formula": formula},
+        **formulas,
+        exclusive=world.exclusive,
+        self_loops=world.loops,
+        timing=world.timing,
         actors=actors,
         ties=ties,
         directed=world.directed,
@@ -252,4 +326,7 @@ def as_remstream(world, two_mode, dated, options):
     )
     columns = "time", "sender", "receiver", "weight", "type"
     rows = [dict(zip(columns, (when(t), *rest), strict=False)) for t, *rest in world.events]
+    if world.ends:
+        events = read_events(rows, self_loops=True, typed=bool(world.types))
+        rows = replace(events, end=np.array(world.ends), end_remainder=0 * events.time)
     return model, rows

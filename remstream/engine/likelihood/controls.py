@@ -39,7 +39,7 @@ class Box:
         known = np.full(batch.n_steps, risk.n_actors)
         if risk.model.growing:  # the roster already holds actors that a step cannot know of
             earliest = np.minimum.accumulate(batch.history.debut[::-1])[::-1]
-            known = np.searchsorted(earliest, batch.timeline.point, "right")
+            known = np.searchsorted(earliest, batch.timeline.point)
         self.counts = [np.searchsorted(actors, known) for actors in self.actors]
 
     @cached_property

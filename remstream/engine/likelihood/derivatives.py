@@ -1,24 +1,11 @@
 """What batches add up to."""
 
-from operator import add, sub
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 KEPT_ROWS = 1024
-
-
-class Approximation(NamedTuple):
-    """How a pass may cut corners."""
-
-    share: float = 1.0  # of the steps
-    frozen: bool = False  # whether 'std' may keep its scale for a while
-    by_spells: bool = False  # whether 'std' may take its mean scale over each dyad's spell
-
-
-EXACT = Approximation()
-NEARLY_EXACT = Approximation(by_spells=True)
-"""On the data tried, within 0.01 standard errors of the exact score."""
 
 
 class Derivatives(NamedTuple):
@@ -28,23 +15,23 @@ class Derivatives(NamedTuple):
     score: np.ndarray  # (P,)
     information: np.ndarray  # (P, P)
     size: np.ndarray  # (P,): the information's diagonal before any mean is taken off
+    ways: tuple[str, ...] = ()  # by which the risk sets were summed
 
     def __add__(self, other: "Derivatives") -> "Derivatives":  # type: ignore[override]
-        return Derivatives(*map(add, self, other))
+        ways = tuple(sorted({*self.ways, *other.ways}))
+        return Derivatives(*map(add, self[:-1], other[:-1]))._replace(ways=ways)
 
-    def __sub__(self, other: "Derivatives") -> "Derivatives":
-        return Derivatives(*map(sub, self, other))
-
-    def moved(self, step: np.ndarray) -> "Derivatives":
-        """The same quadratic, a step away."""
-        score = self.score - self.information @ step
-        return self._replace(
-            loglik=self.loglik + float(step @ (self.score + score)) / 2, score=score
-        )
+    def loglik_after(self, step: np.ndarray) -> float:
+        """To second order: loglik + step · score − ½ step′ information step."""
+        return self.loglik + float(step @ (self.score - self.information @ step / 2))
 
     @classmethod
     def zero(cls, count: int) -> "Derivatives":
         return cls(0.0, np.zeros(count), np.zeros((count, count)), np.zeros(count))
+
+    @property
+    def way(self) -> str:
+        return "; ".join(self.ways)
 
     @property
     def finite(self) -> bool:
@@ -59,27 +46,13 @@ class Summary(NamedTuple):
     exposure: float  # Σ Δ × size of the risk set; ordinal: Σ events × log of that size
     observed: np.ndarray  # (P,): the events' statistics, summed
     offset: float  # the events' offsets, summed
-    rows: np.ndarray  # (P, n): those of some events, the most extreme among them
     seconds: float  # roughly, for one pass on one core
-    frozen_seconds: float
-    afresh_seconds: float  # if every step were made afresh, as steps far apart must be
-    way: str
-    integral_seconds: float  # for a pass over spells; infinite if there can be none
+    afresh_seconds: float  # if every step were summed afresh, as those of a thinned pass are
+    rows: np.ndarray  # (P, n): the statistics of some events, the most extreme among them
 
     def __add__(self, other: "Summary") -> "Summary":  # type: ignore[override]
-        return Summary(
-            self.n_modelled + other.n_modelled,
-            self.n_steps + other.n_steps,
-            self.exposure + other.exposure,
-            self.observed + other.observed,
-            self.offset + other.offset,
-            some_rows(np.hstack([self.rows, other.rows])),
-            self.seconds + other.seconds,
-            self.frozen_seconds + other.frozen_seconds,
-            self.afresh_seconds + other.afresh_seconds,
-            other.way or self.way,
-            self.integral_seconds + other.integral_seconds,
-        )
+        rows = some_rows(np.hstack([self.rows, other.rows]))
+        return Summary._make([*map(add, self[:-1], other[:-1]), rows])
 
     def null_loglik(self, baseline: float | None) -> float:
         """The exact log-likelihood of a model without terms; an ordinal one has no baseline."""
@@ -89,7 +62,7 @@ class Summary(NamedTuple):
 
     @classmethod
     def zero(cls, count: int) -> "Summary":
-        return cls(0, 0, 0.0, np.zeros(count), 0.0, np.zeros((count, 0)), 0.0, 0.0, 0.0, "", 0.0)
+        return cls(0, 0, 0.0, np.zeros(count), 0.0, 0.0, 0.0, np.zeros((count, 0)))
 
 
 def some_rows(rows: np.ndarray) -> np.ndarray:

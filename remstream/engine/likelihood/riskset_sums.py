@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from remstream.engine.likelihood.segments import NO_SEGMENTS, build_segments
 from remstream.engine.likelihood.strategy import Strategy
 from remstream.engine.program import Program, aligned_zeros
 from remstream.engine.replay.prepared_batch import PreparedBatch
@@ -13,12 +12,10 @@ from remstream.kernels.state.statistics import Dyads
 from remstream.kernels.sums import lines
 from remstream.kernels.sums.factorised_sums import Background
 from remstream.kernels.sums.moments import SCRATCH_ROWS
-from remstream.kernels.sums.segments import Segments
 from remstream.kernels.sums.sweep import Plan, Predictor, Running, sweep
 from remstream.terms.statistic import DependsOn
 
 MOMENTS_BYTES = 1 << 18  # of one call's output, to stay in the second-level cache
-SEGMENTS_PAY_AFTER = 0.002  # seconds a pass
 
 
 class PrecisionLost(ArithmeticError):
@@ -30,23 +27,16 @@ class RiskSetSums:
     batch: PreparedBatch
     program: Program
     strategy: Strategy
-    segments: Segments
-
-    @classmethod
-    def of(cls, batch: PreparedBatch, program: Program, strategy: Strategy) -> "RiskSetSums":
-        if strategy.seconds <= SEGMENTS_PAY_AFTER:
-            return cls(batch, program, strategy, NO_SEGMENTS)
-        return cls(batch, program, strategy, build_segments(batch, program, strategy.factorised))
 
     def moments(
         self, order: int, predictor: Predictor, steps: np.ndarray
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """The risk set's moments at `steps`, some at a time, in one reused array."""
         n_actors, width = self.batch.risk.n_actors, self.program.width
-        given = self.inputs(), self.batch.updates, self.plan(order), self.segments, predictor
+        given = self.inputs(), self.batch.updates, self.plan(order), predictor
         running = Running(
             sums=np.zeros((width + 2, width + 2)),
-            step_sums=np.zeros((width + 3, width + 2)),
+            step_sums=np.zeros((width + 2, width + 2)),
             waiting=np.zeros(n_actors, np.uint32),
             is_waiting=np.zeros(n_actors, bool),
             ready=np.zeros(n_actors, np.uint32),
@@ -63,8 +53,9 @@ class RiskSetSums:
 
     def plan(self, order: int) -> Plan:
         program, risk, factorised = self.program, self.batch.risk, self.strategy.factorised
+        line = lines.SENT_AND_RECEIVED if risk.of_dyads and risk.model.directed else lines.SENT
         apart = lines.Selection(
-            line=risk.line,
+            line=line if risk.kind.receivers_compete else lines.ITSELF,
             untracked=risk.listed is None,
             directed=self.batch.model.directed,
             shared=0,
@@ -80,7 +71,6 @@ class RiskSetSums:
         )
         return Plan(
             steady=steady,
-            afresh=steady if self.segments is NO_SEGMENTS else steady._replace(line=lines.NOTHING),
             apart=apart,
             choice=not risk.kind.senders_compete,
             always_afresh=self.batch.compiled.acts_at_a_distance or not self.strategy.incremental,

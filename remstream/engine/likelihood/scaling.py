@@ -13,8 +13,6 @@ from remstream.kernels.codes import SENDS, SPREAD
 from remstream.kernels.spells.lines import Visits
 from remstream.kernels.sums.sweep import Expansion, Predictor
 
-FROZEN_WITHIN = 0.03  # how far a frozen scale may move in one spell
-
 
 def find_scales(batch: PreparedBatch, visits: Visits | None = None) -> Scales:
     """Also puts them on the batch's clock, for arithmetic on 'std' terms."""
@@ -50,7 +48,7 @@ def _column_sums(
     strategy, steps = strategies(batch, program)[0], np.arange(batch.n_steps)
     if visits and spread.seconds_to_sum(batch, visits, program) < strategy.seconds:
         return spread.column_sums(batch, visits, program)
-    sums, nothing = RiskSetSums.of(batch, program, strategy), np.zeros(0, np.int64)
+    sums, nothing = RiskSetSums(batch, program, strategy), np.zeros(0, np.int64)
     equal_rates = Predictor(Expansion(nothing, nothing, np.zeros((1, 0))), np.zeros(0), 0.0)
     out = np.zeros((2, program.width, batch.n_steps))
 
@@ -61,19 +59,3 @@ def _column_sums(
 
     in_parallel(cover, stretches(batch.n_steps, strategy.seconds))
     return out
-
-
-def freeze(
-    weights: np.ndarray, slopes: np.ndarray, masses: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Holds the scales still for spells of steps, so that a rough pass can be incremental.
-
-    Returns each step's spell, and each spell's mean `weights`, whose errors cancel to first order.
-    """
-    with np.errstate(invalid="ignore"):
-        moves = np.abs(np.diff(slopes)) / np.maximum(slopes[:, 1:], slopes[:, :-1])
-    moved = np.cumsum(np.nan_to_num(moves).max(axis=0))
-    opens = np.diff(np.append(0, moved // FROZEN_WITHIN), prepend=-1) > 0
-    starts, masses = np.flatnonzero(opens), masses[:, None] + 1e-300
-    means = np.add.reduceat(weights * masses, starts) / np.add.reduceat(masses, starts)
-    return np.cumsum(opens) - 1, means

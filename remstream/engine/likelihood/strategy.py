@@ -8,25 +8,16 @@ from remstream.engine.program import Program
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.terms.statistic import DependsOn
 
-_NAMES = {
-    (False, False): "every dyad",
-    (True, False): "changed dyads",
-    (False, True): "dyads with a history",
-    (True, True): "changed dyads with a history",
-}
 SECONDS_PER_STEP = 2e-6
 
 
 class Strategy(NamedTuple):
-    """Results call this their `way`."""
+    """One way to sweep."""
 
+    name: str  # results call it their `way`
     incremental: bool  # whether a step revisits only the lines of the actors that changed
     factorised: bool  # whether a background stands in for the dyads without a history
-    seconds: float = 0.0  # roughly, for one full pass on one core
-
-    @property
-    def name(self) -> str:
-        return _NAMES[self.incremental, self.factorised]
+    seconds: float  # roughly, for one full pass on one core
 
 
 def strategies(batch: PreparedBatch, program: Program, n_scales: int = 1) -> list[Strategy]:
@@ -41,26 +32,28 @@ def strategies(batch: PreparedBatch, program: Program, n_scales: int = 1) -> lis
         return len(risk.types) * (SECONDS_PER_STEP * n_steps + per_dyad * n_dyads)
 
     if not risk.of_dyads:
-        return [Strategy(False, False, seconds(risk.n_actors * n_steps))]
+        name = "every sender" if risk.kind.senders_compete else "every receiver"
+        return [Strategy(name, False, False, seconds(risk.n_actors * n_steps))]
     # Steps at which every dyad's rate changes must be made afresh by any strategy.
     n_afresh = n_scales + int(batch.clock_changes.sum())
     if compiled.acts_at_a_distance:
         n_afresh = n_steps
-    events = batch.log.part(slice(len(batch.history.recent.time), None))
-    shift_dyads = 4 * len(events.time) * risk.n_actors if compiled.layout.marks_events else 0
-    # A changed actor's row and column are taken out and put back; again when a window drops it.
-    visits = 8 if any(s.memory.expires for s in batch.design.statistics) else 4
-    share = 1 if batch.model.directed else 0.5
+    # Shifts are summed over the whole lines of the actors who had a part in the last events.
+    per_point = len(batch.timeline.event_steps) / len(np.unique(batch.timeline.point))
+    shift_dyads = 4 * per_point * n_steps * risk.n_actors if compiled.layout.marks_events else 0
+    changed, share = batch.changed_actors[1], 1 if batch.model.directed else 0.5
 
     def both(factorised: bool, line_lengths: np.ndarray, overhead: float) -> list[Strategy]:
-        changed = visits * (line_lengths[events.sender].sum() + line_lengths[events.receiver].sum())
-        n_dyads = {False: n_steps * float(line_lengths.sum())}
-        if n_afresh < n_steps:
-            n_dyads[True] = n_afresh * float(line_lengths.sum()) + float(changed)
-        return [
-            Strategy(incremental, factorised, seconds((count + shift_dyads) * share + overhead))
-            for incremental, count in n_dyads.items()
-        ]
+        def strategy(name: str, incremental: bool, n_dyads: float) -> Strategy:
+            cost = seconds((n_dyads + shift_dyads) * share + overhead)
+            return Strategy(name, incremental, factorised, cost)
+
+        every, dyads = float(line_lengths.sum()), "dyads with a history" if factorised else "dyads"
+        found = [strategy(dyads if factorised else "every dyad", False, n_steps * every)]
+        if n_afresh < n_steps:  # a changed actor's row and column are taken out and put back
+            revisited = 4 * float(line_lengths[changed].sum())
+            found.append(strategy(f"changed {dyads}", True, n_afresh * every + revisited))
+        return found
 
     tracked = np.diff(batch.index.start)
     whole_lines = np.full(risk.n_actors, risk.n_actors)

@@ -4,54 +4,30 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from operator import attrgetter, methodcaller
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from remstream.engine.compilation import compile_design
-from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives, Summary
+from remstream.engine.likelihood.derivatives import Derivatives, Summary
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.sampled.estimate import SampledLikelihood
-from remstream.engine.likelihood.spells.integral import likely_seconds
-from remstream.engine.likelihood.spells.rows import (
-    MOST_KEPT,
-    KeptRows,
-    RowBlocks,
-    RowPass,
-    StandIn,
-    fewer_than,
-)
+from remstream.engine.likelihood.spells.integral import seconds_of
+from remstream.engine.likelihood.spells.visits import plan_visits, with_cuts
 from remstream.engine.likelihood.strategy import strategies
 from remstream.engine.likelihood.time_points import TimePoints
-from remstream.engine.replay.prepared_batch import PreparedBatch, prepare_batch
-from remstream.engine.replay.timeline import build_timeline
-from remstream.engine.threads import in_parallel, shares_evenly
+from remstream.engine.replay.prepared_batch import Batch, PreparedBatch, prepare_batch
+from remstream.engine.threads import SHORTEST_TASK, in_parallel, shares_evenly
 from remstream.errors import TooLargeError
-from remstream.events import Events, Moment
-from remstream.history import History
 from remstream.kernels.codes import FULL
 from remstream.model.design import Design
-from remstream.model.model import Model
 
-USUAL_PASSES = 4
+USUAL_PASSES = 6
+USUAL_CUTS = 1_000  # of the spells of a whole sequence with 'std'
 MOST_HOURS = 2
-QUICK_SECONDS = 600  # a fit by spells that takes less is never refused
-STAND_IN_PAYS_FROM = 0.005  # seconds a pass
-PLENTY_OF_STEPS = 3_000  # with more, a sixteenth of them comes close enough
 
 Task = Callable[[BatchLikelihood], Any]
 BatchMap = Callable[[Task], Iterable[Any]]
 """Applies a task to the likelihood of every batch that has anything to model."""
-
-
-class Batch(NamedTuple):
-    """All that a batch's likelihood is made from, small enough to send to another machine."""
-
-    model: Model
-    design: Design
-    history: History
-    events: Events
-    end: Moment | None = None  # of observation
 
 
 def make_batch_likelihood(batch: Batch, among: int = 1) -> BatchLikelihood | None:
@@ -62,27 +38,19 @@ def make_batch_likelihood(batch: Batch, among: int = 1) -> BatchLikelihood | Non
 
 def _prepare(batch: Batch, among: int) -> PreparedBatch | None:
     """The quick part of making a batch's likelihood, which may refuse it."""
-    model, design, history, events, end = batch
-    met, new = history.meet(events, model)
-    log, compiled = (
-        history.recent + new,
-        compile_design(design, model.directed, model.sample is not None),
-    )
-    timeline = build_timeline(model, compiled, log, len(events), model.tick(events.dated), end)
-    if not len(timeline.point if design.temporal else timeline.event_steps):
-        return None
-    prepared = prepare_batch(model, compiled, met, log, timeline)
-    _refuse_if_too_slow(prepared, among)
+    prepared = prepare_batch(batch, batch.model.samples(batch.design))
+    if prepared:
+        _refuse_if_too_slow(prepared, among)
     return prepared
 
 
 def _likelihood_of(batch: PreparedBatch) -> BatchLikelihood:
-    return (SampledLikelihood if batch.model.sample else BatchLikelihood).of(batch)
+    return (SampledLikelihood if batch.model.samples(batch.design) else BatchLikelihood).of(batch)
 
 
 def _refuse_if_too_slow(batch: PreparedBatch, among: int) -> None:
     compiled, advice = batch.compiled, []
-    if batch.model.sample is None:
+    if not batch.model.samples(batch.design):
         n_scales = batch.n_steps if compiled.standardised else 1
         fastest, n_passes = strategies(batch, compiled.likelihood, n_scales)[0], USUAL_PASSES
         advice.append("sample controls (--sample 50, or sample=50)")
@@ -93,10 +61,15 @@ def _refuse_if_too_slow(batch: PreparedBatch, among: int) -> None:
     if compiled.standardised:
         advice.append("use scaling='log1p' in place of 'std'")
     hours = fastest.seconds * among * n_passes / 3600
-    if hours > MOST_HOURS and likely_seconds(batch, among) * n_passes > QUICK_SECONDS:
+    if hours > MOST_HOURS and batch.design.temporal and (visits := plan_visits(batch)):
+        if compiled.standardised:  # the scales are not known yet
+            turns = np.arange(batch.n_steps) * USUAL_CUTS // (batch.n_steps * among)
+            visits = with_cuts(visits, batch.clock_changes | (np.diff(turns) > 0))
+        hours = min(hours, seconds_of(batch, visits) * among * n_passes / 3600)
+    if hours > MOST_HOURS:
         raise TooLargeError(
             f"This model is too large to fit exactly: with {batch.risk.n_actors:,} actors the "
-            f"fastest way ({fastest.name}) would take about {hours:,.0f} core-hours, and the limit "
+            f"fastest way would take about {hours:,.0f} core-hours, and the limit "
             f"is {MOST_HOURS}. Instead, {' and '.join(advice)}."
         )
 
@@ -107,8 +80,8 @@ def held(batches: Sequence[Batch]) -> BatchMap:
     prepared = in_parallel(partial(_prepare, among=len(batches)), batches[::-1])
     parts = in_parallel(_likelihood_of, [each for each in prepared if each])
     # No thread should end alone with a costly part.
-    parts.sort(key=_seconds_of, reverse=True)
-    seconds = [_seconds_of(part) for part in parts]
+    parts.sort(key=attrgetter("summary.seconds"), reverse=True)
+    seconds = [part.summary.seconds for part in parts]
 
     def each(task: Task) -> list[Any]:
         if shares_evenly(seconds):
@@ -116,10 +89,6 @@ def held(batches: Sequence[Batch]) -> BatchMap:
         return [task(part) for part in parts]  # each uses the threads itself
 
     return each
-
-
-def _seconds_of(part: BatchLikelihood) -> float:
-    return min(part.summary.seconds, part.summary.integral_seconds)
 
 
 def _apply(task: Task, batch: Batch) -> list[Any]:
@@ -137,12 +106,6 @@ def remade(batches: Callable[[], Iterable[Batch]], executor: Executor | None = N
     return each
 
 
-def _keeping_rows(
-    asked: RowPass, n_steps: int, part: BatchLikelihood
-) -> tuple[Derivatives, KeptRows]:
-    return part.evaluate_keeping_rows(asked, n_steps / part.summary.n_steps)
-
-
 class Likelihood:
     def __init__(self, design: Design, sampled: bool, each: BatchMap) -> None:
         self.design, self.sampled, self.each = design, sampled, each
@@ -155,66 +118,40 @@ class Likelihood:
             self._summary = sum(self.each(attrgetter("summary")), Summary.zero(self.count))
         return self._summary
 
-    def evaluate(
-        self, beta: np.ndarray, approximation: Approximation = EXACT, order: int = FULL
-    ) -> Derivatives:
+    def evaluate(self, beta: np.ndarray, share: float = 1.0, order: int = FULL) -> Derivatives:
+        """One pass, over a `share` of the steps."""
         with np.errstate(all="ignore"):
-            parts = self.each(methodcaller("evaluate", beta, approximation, order))
+            parts = self.each(methodcaller("evaluate", beta, share, order))
             return sum(parts, Derivatives.zero(self.count))
-
-    @property
-    def keeps_rows(self) -> bool:
-        """Whether `stand_in` can be had, and pays."""
-        return STAND_IN_PAYS_FROM < self.summary.integral_seconds < 1.25 * self.summary.seconds
-
-    @np.errstate(all="ignore")
-    def stand_in(self, asked: RowPass) -> StandIn:
-        """A pass, with some of its rows to stand in for further passes nearby."""
-        total, kept, n_rows = Derivatives.zero(self.count), [], 0
-        for sums, rows in self.each(partial(_keeping_rows, asked, self.summary.n_steps)):
-            total, n_rows = total + sums, n_rows + rows.n_rows
-            kept.append(rows)
-            if n_rows > 2 * MOST_KEPT:
-                kept, n_rows = [each.compacted() for each in fewer_than(MOST_KEPT, kept)], MOST_KEPT
-        blocks = RowBlocks.of(fewer_than(MOST_KEPT, kept))
-        sampled = blocks.evaluate(asked.beta, self.summary)
-        if asked.order != FULL:
-            total = total._replace(information=sampled.information, size=sampled.size)
-        return StandIn(asked.beta, total, blocks, total - sampled, self.summary)
 
     def time_points(self, beta: np.ndarray) -> TimePoints:
         """The score and the total rate of every modelled time point, in order."""
         return TimePoints.joined(self.each(methodcaller("time_points", beta)))
 
-    def sampling_noise(self, beta: np.ndarray) -> np.ndarray | None:
-        """The variance that sampling adds to the score; None if there is none to add."""
-        if not self.sampled:
-            return None
-        return sum(self.each(methodcaller("noise", beta)), np.zeros((self.count, self.count)))
-
-    def shortcuts(self) -> list[Approximation]:
-        """The approximations that are much cheaper than an exact pass, the roughest first."""
+    def thinnings(self) -> list[float]:
+        """The shares of the steps that are enough for a rough start and cheap, the least first."""
         summary = self.summary
-        if summary.seconds < 0.005:
-            return []
-        fewest = max(32, 1.5 * self.count)
-        freezes = self.cost(Approximation(frozen=True)) < 0.35
-        shares = [
+        return [
             share
-            for share in (1 / 4096, 1 / 256, 1 / 16)
-            if share * summary.n_steps >= fewest and self.cost(Approximation(share)) < 0.5
+            for share in (1 / 4096, 1 / 512, 1 / 64, 1 / 8)
+            if share * summary.n_steps >= 4 * self.count
+            and share * summary.afresh_seconds < summary.seconds / 4
+            and summary.seconds > SHORTEST_TASK
         ]
-        if 4 * fewest <= summary.n_steps < PLENTY_OF_STEPS:
-            shares.append(1 / 4)
-        if freezes:
-            shares.append(1.0)
-        return [Approximation(share, freezes) for share in shares]
 
-    def cost(self, approximation: Approximation) -> float:
-        """Roughly what share of an exact pass's time a rough one takes."""
+    @property
+    def step_bounds(self) -> np.ndarray:
+        """(P, n): some events' statistics; in an ordinal model, their differences."""
+        rows = self.summary.rows
+        return rows if self.design.temporal else rows - rows[:, :1]
+
+    def without_terms(self) -> np.ndarray:
+        """Every coefficient 0, and a baseline that gives about as many events as there are."""
         summary = self.summary
-        every_step = summary.frozen_seconds if approximation.frozen else summary.seconds
-        return min(every_step, approximation.share * summary.afresh_seconds) / summary.seconds
+        beta = self.baseline_only(summary.n_modelled, summary.exposure)
+        if self.design.temporal and summary.offset:
+            beta[0] -= summary.offset / summary.n_modelled
+        return beta
 
     def baseline_only(self, n_events: float, exposure: float) -> np.ndarray:
         beta = np.zeros(self.count)
@@ -228,12 +165,12 @@ class Likelihood:
     ) -> tuple[np.ndarray, Derivatives]:
         """The baseline only scales the rates, so its best value costs no further pass."""
         total, summary = sums.information[0, 0], self.summary
-        if not self.design.temporal or not 0 < total < np.inf:
+        if not self.design.temporal or not 0 < total < np.inf or not summary.n_modelled:
             return beta, sums
         factor = summary.n_modelled / total
         beta = np.concatenate([[beta[0] + np.log(factor)], beta[1:]])
         information = factor * sums.information
         loglik = float(beta @ summary.observed) + summary.offset - summary.n_modelled
         return beta, Derivatives(
-            loglik, summary.observed - information[0], information, factor * sums.size
+            loglik, summary.observed - information[0], information, factor * sums.size, sums.ways
         )

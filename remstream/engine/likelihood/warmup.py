@@ -4,8 +4,9 @@ import threading
 
 import numpy as np
 
-from remstream.engine.likelihood.spells.rows import RowPass
+from remstream.engine.likelihood.spells.integral import Integral
 from remstream.engine.likelihood.spells.spread import column_sums
+from remstream.engine.likelihood.spells.visits import plan_visits
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.events import Events
 from remstream.history import History
@@ -41,7 +42,8 @@ def _call_every_kernel() -> None:
     events = Events(actors * 1.0, 0 * ones, actors, actors + 1, ones, actors, "abcd")
     part = make_batch_likelihood(Batch(model, model.designs["tie"], History(), events))
     assert part is not None
-    assert part.integral is not None
-    column_sums(part.batch, part.integral.visits, part.batch.compiled.scaling)
-    part.evaluate_keeping_rows(RowPass(np.zeros(2)))
-    part.evaluate_by(part.exact.strategies[0], np.zeros(2))
+    visits = plan_visits(part.batch)
+    assert visits is not None
+    column_sums(part.batch, visits, part.batch.compiled.scaling)
+    part.evaluate_by_spells(Integral.of(part.batch, part.scales, visits), np.zeros(2))
+    part.evaluate_by(part.strategies[0], np.zeros(2))

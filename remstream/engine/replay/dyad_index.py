@@ -31,12 +31,11 @@ def build_index(
 ) -> tuple[DyadIndex, np.ndarray, State]:
     """The index, each slot's packed dyad, and the state before any event.
 
-    `met` holds the dyads with events, and `tabled` those that a table gives values.
+    `met` holds the dyads with events, and `tabled` the others that any change concerns.
     """
     n_actors = risk.n_actors
     linked = distinct(met, reverse(met))
-    named = risk.banned if risk.listed is None else risk.listed
-    named = pack(named[:, 0], named[:, 1])
+    named = risk.exceptions
     if not risk.model.directed:
         named = np.concatenate([named, reverse(named)])
     actors = np.arange(n_actors)
@@ -50,7 +49,9 @@ def build_index(
     senders, receivers = unpack(dyads)
     is_named = np.zeros(len(dyads) + 1, bool)
     is_named[np.searchsorted(dyads, named)] = True
-    allowed = ~is_named & np.append(senders != receivers, True) if risk.listed is None else is_named
+    allowed = ~is_named if risk.listed is None else is_named
+    if risk.kind.receivers_compete and not risk.kind.loops:
+        allowed[:-1] &= senders != receivers
     is_dense = n_actors <= INDEXED_ACTORS or n_actors**2 <= INDEXED_DYADS_PER_SLOT * len(dyads)
     plane = np.full(n_actors**2 if is_dense else 0, len(dyads), np.uint32)
     if len(plane):
@@ -68,6 +69,8 @@ def build_index(
     )
     status = np.where(allowed, AT_RISK, EXCLUDED).astype(np.uint8)
     blank = State(layout.dyads.filled(len(dyads) + 1), layout.actors.filled(n_actors + 1), status)
+    if layout.loop_row is not None:
+        blank.dyad_rows[layout.loop_row, :-1] = senders == receivers
     return index, dyads, blank
 
 

@@ -5,22 +5,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.compilation import CompiledDesign, Scales
-from remstream.engine.program import Program
-from remstream.engine.replay.dyad_index import build_index
+from remstream.engine.compilation import CompiledDesign, Scales, compile_design
+from remstream.engine.replay.absences import Presence
+from remstream.engine.replay.ageing import LevelChanges, level_changes, window_dues
+from remstream.engine.replay.dyad_index import build_index, distinct
 from remstream.engine.replay.reader import Reader, Rows
 from remstream.engine.replay.riskset import RiskSet, risk_set
 from remstream.engine.replay.state_changes import Scheduler
 from remstream.engine.replay.table_changes import table_changes
-from remstream.engine.replay.timeline import Timeline
-from remstream.events import Moment
-from remstream.history import History, Log, pack
+from remstream.engine.replay.timeline import Timeline, build_timeline, timeline_ahead
+from remstream.events import Events, Moment
+from remstream.history import History, Log, pack, unpack
 from remstream.kernels import codes
 from remstream.kernels.state import replay
 from remstream.kernels.state.network import DyadIndex, State
 from remstream.kernels.state.replay import StateChanges
 from remstream.model.design import Design
 from remstream.model.model import Model
+
+
+class Batch(NamedTuple):
+    """All that a batch's likelihood is made from, small enough to send to another machine."""
+
+    model: Model
+    design: Design
+    history: History
+    events: Events
+    end: Moment | None = None  # of observation
 
 
 class Classes(NamedTuple):
@@ -43,6 +54,7 @@ class PreparedBatch:
     start: State  # at the first step
     updates: StateChanges  # from there on
     classes: Classes | None  # None if they are many, or change
+    changed_actors: tuple[np.ndarray, np.ndarray]  # steps, and an actor whose line changes at each
 
     @property
     def design(self) -> Design:
@@ -61,32 +73,69 @@ class PreparedBatch:
         """(K - 1,): whether each step after the first has another clock."""
         return (self.updates.clock[1:] != self.updates.clock[:-1]).any(axis=1)
 
+    @property
+    def is_restricted(self) -> bool:
+        """Whether any dyad between two present actors is ever out of the risk set."""
+        has_lists = self.risk.listed is not None or len(self.risk.banned) > 0
+        return has_lists or self.model.has_durations or len(self.risk.dyad_absence.times) > 0
+
     def reader(self) -> Reader:
         """At the first step, with a state of its own if anything is to change."""
         state = self.start.copy() if len(self.updates.values) else self.start
         return Reader(self.compiled, self.risk, self.index, state, self.updates)
 
-    def raw_columns(
-        self, program: Program, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray
-    ) -> np.ndarray:
-        """(n, width): a program's columns for some dyads, at rising steps."""
-        single = self.reader().raw(steps, senders, receivers)[0]
-        columns = np.ones((len(steps), program.width))
-        for column, factors in enumerate(program.columns):
-            for statistic in factors:
-                columns[:, column] *= single[self.compiled.single.column_of(statistic)]
-        return columns
+
+def prepare_batch(batch: Batch, sampled: bool) -> PreparedBatch | None:
+    """None if there is nothing to model. A `sampled` batch counts paths only when asked."""
+    model, design, history, events, end = batch
+    history, new = history.meet(events, model, end)
+    log, compiled = history.recent + new, compile_design(design, model.directed, sampled)
+    layout, time_points = compiled.layout, np.append(log.time, [end.time] if end else [])
+    levels = [level_changes(rule, model, history, log, time_points) for rule in layout.since_rules]
+    dues = [np.zeros(0), *layout.periods.values(), *(each.dues for each in levels)]
+    if model.timing == "exact":
+        dues += window_dues(layout, model, log, model.tick(history.dated), time_points)
+    timeline = build_timeline(model, compiled, history, log, end, np.concatenate(dues))
+    if not len(timeline.point if design.temporal else timeline.event_steps):
+        return None
+    return _prepared(model, compiled, history, log, timeline, levels)
 
 
-def prepare_batch(
-    model: Model, compiled: CompiledDesign, history: History, log: Log, timeline: Timeline
+def prepare_ahead(
+    model: Model, design: Design, history: History, at: Moment, choosers: np.ndarray
 ) -> PreparedBatch:
-    risk, layout = risk_set(model, compiled.design.risk_set, history.roster), compiled.layout
-    absences, tables = risk.absences(timeline, history.debut), list(table_changes(layout, risk))
-    met = np.concatenate([history.totals.dyad, pack(log.sender, log.receiver)])
+    """A time point without events after the history's last: one step, or one for each chooser."""
+    log, compiled = history.recent, compile_design(design, model.directed, model.samples(design))
+    time_points, rules = np.append(log.time, at.time), compiled.layout.since_rules
+    levels = [level_changes(rule, model, history, log, time_points) for rule in rules]
+    return _prepared(model, compiled, history, log, timeline_ahead(log, at, choosers), levels)
+
+
+def _prepared(
+    model: Model,
+    compiled: CompiledDesign,
+    history: History,
+    log: Log,
+    timeline: Timeline,
+    levels: list[LevelChanges],
+) -> PreparedBatch:
+    layout, dyads = compiled.layout, pack(log.sender, log.receiver)
+    started = np.column_stack(unpack(np.unique(dyads[log.is_start & model.is_modelled(log.type)])))
+    risk = risk_set(model, compiled.design.risk_set, history.roster, started)
+    presence, tables = (
+        Presence(risk, timeline, log, history.debut),
+        list(table_changes(layout, risk)),
+    )
     tabled = [pack(each.senders, each.receivers) for each in tables]
-    index, tracked, state = build_index(met, np.concatenate([met[:0], *tabled]), risk, layout)
-    updates = Scheduler(layout, risk, history, log, timeline).schedule(absences, tables, tracked)
+    tabled += [pack(each.senders, each.receivers) for each in levels]
+    index, tracked, state = build_index(
+        np.append(history.totals.dyad, dyads),
+        np.concatenate([presence.dyads.owners, *tabled]),
+        risk,
+        layout,
+    )
+    scheduler = Scheduler(compiled, history, log, presence)
+    updates = scheduler.schedule(tables, levels, tracked)
 
     # Apply the history's changes once, and keep only the rest.
     first = np.zeros(1, np.int64)
@@ -97,10 +146,31 @@ def prepare_batch(
         values=updates.values[played:].copy(),
         stops=updates.stops - played,
     )
-    sizes, classes = risk.sizes(timeline, absences), _classes(compiled, state, updates)
+    sizes, classes = presence.sizes(), _classes(compiled, state, updates)
+    changed = changed_actors(updates)
     return PreparedBatch(
-        model, compiled, history, log, timeline, risk, sizes, index, state, updates, classes
+        model,
+        compiled,
+        history,
+        log,
+        timeline,
+        risk,
+        sizes,
+        index,
+        state,
+        updates,
+        classes,
+        changed,
     )
+
+
+def changed_actors(
+    updates: StateChanges, which: np.ndarray | slice = slice(None)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The steps and the actors of these changes, sorted and without repeats."""
+    steps = np.repeat(np.arange(len(updates.stops)), np.diff(updates.stops, prepend=0))[which]
+    ends = updates.changes[which, replay.SENDER], updates.changes[which, replay.RECEIVER]
+    return unpack(distinct(*(pack(steps, actors) for actors in ends)))
 
 
 def _classes(compiled: CompiledDesign, state: State, updates: StateChanges) -> Classes | None:

@@ -23,7 +23,7 @@ class TableChanges(NamedTuple):
 
 
 def table_changes(layout: StateLayout, risk: RiskSet) -> Iterator[TableChanges]:
-    """Those of attributes, and of dyads that are at risk for only part of the time."""
+    """Those of the attributes of actors and of dyads."""
     covariates = risk.model.covariates
     for row, statistic in layout.actor_attributes.items():
         times, actors, values, _ = risk.on_roster(statistic.changes(covariates))
@@ -31,9 +31,3 @@ def table_changes(layout: StateLayout, risk: RiskSet) -> Iterator[TableChanges]:
     for row, statistic in layout.tie_attributes.items():
         times, dyads, values, _ = risk.on_roster(statistic.changes(covariates))
         yield TableChanges(codes.SET_DYAD, row, NO_ROW, times, dyads[:, 0], dyads[:, 1], values)
-    times, dyads, leaves, _ = risk.dyad_absence
-    if len(times):
-        status = np.where(leaves > 0, codes.EXCLUDED, codes.AT_RISK)
-        yield TableChanges(
-            codes.SET_STATUS, NO_ROW, NO_ROW, times, dyads[:, 0], dyads[:, 1], status
-        )

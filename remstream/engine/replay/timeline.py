@@ -1,7 +1,8 @@
 """Cuts a batch's time into steps, during each of which every statistic is constant.
 
-A modelled time point is one step, or several if actors, attributes or the calendar change while
-it is awaited. Its events belong to the last of them.
+A modelled time point is one step, or several if anything changes while it is awaited. Its events
+belong to the last of them. A change from a table or the calendar holds from its time on. A change
+that falls due as events age holds just after its time: an event at that time sees the old value.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from remstream.engine.compilation import CompiledDesign
 from remstream.events import Moment
-from remstream.history import Log
+from remstream.history import History, Log
 from remstream.model.model import Model
 from remstream.terms.families.calendar import changes_between
 from remstream.terms.state_layout import StateLayout
@@ -23,11 +24,12 @@ class Timeline(NamedTuple):
     previous: np.ndarray  # (K,): the time of the point before it
     previous_remainder: np.ndarray
     outside: np.ndarray  # (K,): the time at which attributes, presence and calendar are read
+    until: np.ndarray  # (K,): when the step ends
     piece: np.ndarray  # (K,): how many steps of the same time point follow
     mass: np.ndarray  # (K,): the step's length in time units or, in an ordinal model, its events
     events: Log  # the modelled events
     event_steps: np.ndarray
-    event_rows: np.ndarray  # their positions among the batch's events
+    event_rows: np.ndarray  # their positions among the batch's entries of the log
     choosers: np.ndarray  # (K,), or empty: the sender whose receiver is being chosen
 
     def after_point(self, points: np.ndarray) -> np.ndarray:
@@ -40,13 +42,23 @@ class Timeline(NamedTuple):
 
 
 def build_timeline(
-    model: Model, compiled: CompiledDesign, log: Log, n_new: int, tick: float, end: Moment | None
+    model: Model,
+    compiled: CompiledDesign,
+    history: History,
+    log: Log,
+    end: Moment | None,
+    dues: np.ndarray,
 ) -> Timeline:
-    """`log` holds the history's recent events and then the batch's `n_new`."""
-    design, n_old = compiled.design, len(log.time) - n_new
+    """`log` holds the history's recent events and then the batch's. Waits are split at `dues`."""
+    design, n_old, tick = compiled.design, len(history.recent.time), model.tick(history.dated)
     number, time, remainder = _time_points(model, log, end if design.temporal else None)
     first_point = max(log.point[n_old], _first_modelled(model, number, time, remainder))
-    rows = np.flatnonzero((log.point[n_old:] >= first_point) & model.is_modelled(log.type[n_old:]))
+    is_outcome = (log.point >= first_point) & model.is_modelled(log.type)
+    if model.has_durations:
+        is_outcome &= log.is_start != design.risk_set.of_ends
+    if model.growing:  # a newcomer was not at risk
+        is_outcome &= np.maximum(history.debut[log.sender], history.debut[log.receiver]) < log.point
+    rows = np.flatnonzero(is_outcome[n_old:])
     events = log.part(n_old + rows)
 
     current = np.flatnonzero(number >= first_point)
@@ -60,14 +72,17 @@ def build_timeline(
 
     # Each step belongs to one of the `current` time points, its owner.
     owner, outside, choosers = np.arange(len(current)), time[current], events.sender[:0]
+    until = outside
     if not design.risk_set.senders_compete:  # each event is a choice of its own
         owner, choosers = events.point - first_point, events.sender
-        outside, event_steps = outside[owner], np.arange(len(owner))
+        outside = until = outside[owner]
+        event_steps = np.arange(len(owner))
     else:
         if design.temporal and len(current):
             cuts = outside_changes(model, compiled.layout, start[0], time[-1])
-            if len(cuts):
-                owner, outside, wait = _split(start, time[current], wait, cuts)
+            dues = dues[(dues > start[0]) & (dues < time[-1])]
+            if len(cuts := np.union1d(cuts, dues[~np.isin(dues, time)])):
+                owner, outside, until, wait = _split(start, time[current], wait, cuts)
         event_steps = np.searchsorted(owner, events.point - first_point, "right") - 1
     counts = np.bincount(event_steps, minlength=len(owner)).astype(float)
     at = current[owner]
@@ -78,6 +93,7 @@ def build_timeline(
         previous=time[at - 1],
         previous_remainder=remainder[at - 1],
         outside=outside,
+        until=until,
         piece=np.searchsorted(owner, owner, "right") - 1 - np.arange(len(owner)),
         mass=wait / tick if design.temporal else counts,
         events=events,
@@ -97,6 +113,7 @@ def timeline_ahead(log: Log, at: Moment, choosers: np.ndarray) -> Timeline:
         previous=log.time[-1] * ones,
         previous_remainder=log.remainder[-1] * ones,
         outside=at.time * ones,
+        until=at.time * ones,
         piece=np.zeros(len(ones), np.int64),
         mass=ones,
         events=log.part(nothing),
@@ -147,11 +164,12 @@ def outside_changes(model: Model, layout: StateLayout, start: float, end: float)
 
 def _split(
     starts: np.ndarray, ends: np.ndarray, waits: np.ndarray, cuts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Splits waits at the cuts. Returns each piece's wait, its outside time and its length."""
+) -> tuple[np.ndarray, ...]:
+    """Splits waits at the cuts. Returns each piece's wait, outside time, end and length."""
     owner = np.concatenate([np.arange(len(ends)), np.searchsorted(ends, cuts)])
     order = np.argsort(owner, kind="stable")
     owner, begin = owner[order], np.concatenate([starts, cuts])[order]
     last = np.diff(owner, append=-1) != 0
     rest = np.where(begin == starts[owner], waits[owner], ends[owner] - begin)
-    return owner, np.where(last, ends[owner], begin), np.where(last, rest, np.diff(begin, append=0))
+    until = np.where(last, ends[owner], np.roll(begin, -1))
+    return owner, np.where(last, until, begin), until, np.where(last, rest, until - begin)

@@ -41,13 +41,14 @@ class Walk(NamedTuple):
     state: State  # with the actors' rows padded
     roles: np.ndarray  # (N,)
     directed: bool
+    loops: bool
     restricted: bool  # whether any dyad between two present actors can be out of the risk set
     needs_link: np.ndarray  # for each of the dyads' rows: whether only links are other than blank
     until: np.ndarray  # (padded N,): the step at which each actor next changes
     counted: np.ndarray  # (2, padded N): 1 for the partners in a SENT and in a RECEIVED line
     due: np.ndarray  # (N,): the actors to visit at this step, in order
     block: np.ndarray
-    at_risk: np.ndarray  # (BLOCK,): how many times each of the block's dyads counts
+    at_risk: np.ndarray  # (BLOCK,): 1 for each of the block's dyads that counts
 
 
 class Piece(NamedTuple):
@@ -61,7 +62,7 @@ class Piece(NamedTuple):
 
 
 @inlined
-def count_in(walk: Walk, actor: int) -> None:
+def unmask(walk: Walk, actor: int) -> None:
     role = 0 if walk.state.actor_rows[ABSENT, actor] else walk.roles[actor]
     walk.counted[SENT, actor] = 1.0 if role & RECEIVES else 0.0
     walk.counted[RECEIVED, actor] = 1.0 if role & SENDS else 0.0
@@ -69,10 +70,10 @@ def count_in(walk: Walk, actor: int) -> None:
 
 @inlined
 def list_due(walk: Walk, visits: Visits, step: int, is_cut: bool) -> tuple[int, int]:
-    """Counts out the actors to visit. Returns how many are listed before the shifted, and in all.
+    """Lists the actors to visit. Returns how many come before those with shifts, and in all.
 
-    The caller counts each in after its line, so no dyad is met twice. Actors with shifts come last,
-    so that all their dyads are in their own lines.
+    They are masked, and the caller unmasks each after its line, so that each dyad is summed once.
+    Actors with shifts come last, so that all their dyads are in their own lines.
     """
     actor_rows, first = walk.state.actor_rows, visits.bounds[step]
     n_plain = count = 0
@@ -145,16 +146,16 @@ def _read_actors(values: np.ndarray, piece: Piece, of_receiver: bool, out: np.nd
 
 
 @inner
-def read_piece(
-    walk: Walk, instructions: np.ndarray, clock: np.ndarray, piece: Piece, weight: float
-) -> None:
-    """Fills the walk's block, and `at_risk` with `weight` for the dyads that count."""
+def read_piece(walk: Walk, instructions: np.ndarray, clock: np.ndarray, piece: Piece) -> None:
+    """Fills the walk's block and `at_risk`."""
     index, state, actor, size = walk.dyad_index, walk.state, piece.actor, piece.size
     first = _first_from(index.partner, index.start[actor], index.start[actor + 1], piece.begin)
     slots = first, _first_from(index.partner, first, index.start[actor + 1], piece.begin + size)
     first = _first_from(index.links, index.link_start[actor], index.link_start[actor + 1], slots[0])
     links = first, _first_from(index.links, first, index.link_start[actor + 1], slots[1])
 
+    if walk.loops:
+        walk.counted[SENT, actor] = 1.0
     if walk.restricted:
         _read_dyads(index, state.status, slots, False, piece, False, walk.at_risk)
     else:
@@ -163,7 +164,7 @@ def read_piece(
         at_risk = walk.at_risk[half * size : (half + 1) * size]
         counted = walk.counted[piece.direction + half][piece.begin :]
         for i in range(len(at_risk)):
-            at_risk[i] = weight * counted[i] * (at_risk[i] == AT_RISK)
+            at_risk[i] = counted[i] * (at_risk[i] == AT_RISK)
 
     for step in range(len(instructions)):
         operation, row = instructions[step, 0], instructions[step, 2]

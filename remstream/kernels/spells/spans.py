@@ -10,35 +10,30 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.kernels.jit import inlined
-from remstream.kernels.spells.lines import Piece, Visits, Walk
+from remstream.kernels.spells.lines import Piece, Walk
 
-# The columns of Times.running. Those of the scales follow: a slope and an intercept for each.
-ELAPSED, LOST, DRIFT, SCALES = range(4)
-
-DRIFT_STEPS = 10  # the scales' drift over so many steps adds to a line's chance to be visited
+# The columns of RunningSums.sums. Those of the scales follow: a slope and an intercept for each.
+ELAPSED, LOST, SCALES = range(3)
 
 
-class Times(NamedTuple):
+class RunningSums(NamedTuple):
     """How long spells last, and what 'std' scales do meanwhile."""
 
     masses: np.ndarray  # (K,)
     scales: np.ndarray  # (K, 2 S)
     at_cut: np.ndarray  # (K, 2 S): the scales at the latest cut
     # (K + 1, SCALES + 2 S), before each step: the sum of the masses, and what rounding has lost of
-    # it; how far the scales have moved, in units that double a row's importance; and the integral
-    # of each scale less its value at the latest cut.
-    running: np.ndarray
-    usual_length: float  # of the time between two visits to an actor
+    # it; and the integral of each scale less its value at the latest cut.
+    sums: np.ndarray
 
 
 class Ends(NamedTuple):
     """One thread's notes on when spells end."""
 
-    running: np.ndarray  # (SCALES + 2 S, padded N): Times.running when each actor next changes
+    at_change: np.ndarray  # (SCALES + 2 S, padded N): RunningSums.sums when each actor next changes
     # These are (BLOCK,), and hold a number for each partner of the piece at hand.
     length: np.ndarray
     per_length: np.ndarray  # 0 if the length is
-    drift: np.ndarray
 
 
 class Span(NamedTuple):
@@ -49,29 +44,26 @@ class Span(NamedTuple):
 
 
 @inlined
-def set_until(walk: Walk, times: Times, ends: Ends, actor: int, until: int) -> None:
+def set_until(walk: Walk, running: RunningSums, ends: Ends, actor: int, until: int) -> None:
     walk.until[actor] = until
-    for column in range(len(ends.running)):
-        ends.running[column, actor] = times.running[until, column]
+    for column in range(len(ends.at_change)):
+        ends.at_change[column, actor] = running.sums[until, column]
 
 
 @inlined
-def measure(walk: Walk, times: Times, ends: Ends, piece: Piece, span: Span) -> None:
+def measure(walk: Walk, running: RunningSums, ends: Ends, piece: Piece, span: Span) -> None:
     """Fills in the partners' part of `ends`."""
     until, length = walk.until[piece.begin :], ends.length
-    elapsed, lost = ends.running[ELAPSED][piece.begin :], ends.running[LOST][piece.begin :]
-    start, end = times.running[span.start], times.running[span.end]
+    elapsed, lost = ends.at_change[ELAPSED][piece.begin :], ends.at_change[LOST][piece.begin :]
+    start, end = running.sums[span.start], running.sums[span.end]
     start_elapsed, start_lost = start[ELAPSED], start[LOST]
     longest = (end[ELAPSED] - start_elapsed) + (end[LOST] - start_lost)
     for i in range(piece.size):
         shorter = (elapsed[i] - start_elapsed) + (lost[i] - start_lost)
         length[i] = shorter if until[i] < span.end else longest
-    if times.scales.shape[1]:
-        drift, most = ends.running[DRIFT][piece.begin :], end[DRIFT]
-        least = times.running[min(span.start + 1, span.end), DRIFT]
+    if running.scales.shape[1]:
         for i in range(piece.size):
             ends.per_length[i] = 1.0 / length[i] if length[i] > 0 else 0.0
-            ends.drift[i] = min(drift[i], most) - least
 
 
 @inlined
@@ -88,14 +80,18 @@ def scale_by_step(
 
 @inlined
 def scale_by_means(
-    standardised: np.ndarray, walk: Walk, times: Times, ends: Ends, piece: Piece, span: Span
+    standardised: np.ndarray, walk: Walk, running: RunningSums, ends: Ends, piece: Piece, span: Span
 ) -> None:
     """Gives each dyad a × raw + b, with the mean slope a and intercept b over its own spell."""
-    until, per_length, at_cut = walk.until[piece.begin :], ends.per_length, times.at_cut[span.start]
-    start, end = times.running[span.start], times.running[span.end]
+    until, per_length, at_cut = (
+        walk.until[piece.begin :],
+        ends.per_length,
+        running.at_cut[span.start],
+    )
+    start, end = running.sums[span.start], running.sums[span.end]
     for k in range(len(standardised)):
         a, b = SCALES + 2 * k, SCALES + 2 * k + 1
-        their_a, their_b = ends.running[a][piece.begin :], ends.running[b][piece.begin :]
+        their_a, their_b = ends.at_change[a][piece.begin :], ends.at_change[b][piece.begin :]
         start_a, start_b, end_a, end_b = start[a], start[b], end[a], end[b]
         cut_a, cut_b = at_cut[2 * k], at_cut[2 * k + 1]
         for at in range(0, piece.n_halves * piece.size, piece.size):
@@ -106,20 +102,3 @@ def scale_by_means(
                     reached_a, reached_b = end_a, end_b
                 moved = (reached_a - start_a) * raw[i] + (reached_b - start_b)
                 out[i] = cut_a * raw[i] + cut_b + moved * per_length[i]
-
-
-@inlined
-def weight_of_line(
-    visits: Visits, times: Times, share: float, actor: int, start: int, end: int
-) -> float:
-    """One over the line's chance to be visited if it is drawn, and else 0."""
-    if share == 1:
-        return 1.0
-    before, after = times.running[start], times.running[end]
-    chance = share * (1 + (after[ELAPSED] - before[ELAPSED]) / times.usual_length) / 2
-    # Scales move fast while few events have come, and those few actors' values are then extreme.
-    if visits.first[actor] <= start:
-        soon = min(start + DRIFT_STEPS, len(times.masses))
-        chance += times.running[soon, DRIFT] - before[DRIFT]
-    turns = 0.7548776662 * actor + 0.5698402910 * start  # irrational steps spread the draws evenly
-    return 1 / min(chance, 1.0) if turns - np.floor(turns) < chance else 0.0

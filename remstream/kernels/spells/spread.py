@@ -12,10 +12,10 @@ from remstream.kernels.spells.lines import (
     Piece,
     Visits,
     Walk,
-    count_in,
     list_due,
     piece_of,
     read_piece,
+    unmask,
 )
 from remstream.kernels.state.replay import StateChanges, play
 
@@ -90,12 +90,12 @@ def sum_columns(
         n_plain, n_due = list_due(walk, visits, step, is_cut)
         for position in range(n_due):
             actor = whole(walk.due[position])
-            stop = actor if is_cut and position < n_plain else n_actors
+            stop = actor + 1 if is_cut and position < n_plain else n_actors
             for first in range(0, stop, PARTNERS):
                 piece = piece_of(walk, actor, first, stop)
-                read_piece(walk, instructions, updates.clock[step], piece, 1.0)
+                read_piece(walk, instructions, updates.clock[step], piece)
                 _credit(walk, piece, credits)
-            count_in(walk, actor)
+            unmask(walk, actor)
         for chunk in range(len(credits)):
             size = min(PARTNERS, len(walk.until) - chunk * PARTNERS)
             for column in range(credits.shape[1]):

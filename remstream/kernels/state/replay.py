@@ -20,7 +20,7 @@ class StateChanges(NamedTuple):
     stops: np.ndarray  # (K,): how many changes precede each step
     clock: np.ndarray  # (K, columns): what a step has in common for all dyads
     choosers: np.ndarray  # (K,): the sender who is choosing a receiver
-    path_rules: np.ndarray  # (n, 6): see codes
+    path_rules: np.ndarray  # (n, N_PATH_FIELDS): see codes
 
 
 @inner
@@ -62,7 +62,7 @@ def _add_weight(
         actor_rows[degrees + codes.PARTNERS_OUT, column] += new_partners
     _tally(actor_rows, degrees + codes.WEIGHT_IN, receiver, weight)
     actor_rows[degrees + codes.PARTNERS_IN, receiver] += new_partners
-    for j in range(len(path_rules)):
+    for j in range(0 if sender == receiver else len(path_rules)):  # a loop is no leg of a path
         rule = path_rules[j]
         old = paths.strength(before, rule[codes.UNIQUE])
         new = paths.strength(after, rule[codes.UNIQUE])

@@ -37,9 +37,7 @@ def fill(out: np.ndarray, value: float) -> None:
 
 
 @inner
-def combine(
-    operation: int, a: np.ndarray, b: np.ndarray, out: np.ndarray, otherwise: float
-) -> None:
+def combine(operation: int, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     count = len(out)
     if operation == codes.MULTIPLY:
         for i in range(count):
@@ -55,7 +53,7 @@ def combine(
             out[i] = a[i] + b[i]
     elif operation == codes.SHARE:
         for i in range(count):
-            out[i] = a[i] / b[i] if b[i] > 0 else otherwise
+            out[i] = a[i] / b[i] if b[i] > 0 else 0.0
     elif operation == codes.MINIMUM:
         for i in range(count):
             out[i] = min(a[i], b[i])
@@ -91,13 +89,17 @@ def compute(
     instruction: np.ndarray, state: State, clock: np.ndarray, block: np.ndarray, out: np.ndarray
 ) -> None:
     """Runs an instruction from EVERYONE on: one that need not know whose statistics these are."""
-    operation, a, b, c = instruction[0], instruction[2], instruction[3], instruction[4]
+    operation, a, b = instruction[0], instruction[2], instruction[3]
     if operation == codes.EVERYONE:
         fill(out, state.actor_rows[a, state.actor_rows.shape[1] - 1])
     elif operation <= codes.CONSTANT:
         fill(out, clock[a] if operation == codes.CLOCK else float_of(a))
     elif operation <= codes.SAME:
-        combine(operation, block[a], block[b], out, clock[c] if c >= 0 else 0.0)
+        combine(operation, block[a], block[b], out)
+    elif operation == codes.IS:
+        levels = block[a]
+        for i in range(len(out)):
+            out[i] = 1.0 if levels[i] == b else 0.0
     elif operation <= codes.LOG1P:
         reads_clock = operation in (codes.SCALE, codes.RECENCY)
         _transform(operation, out, clock[a] if reads_clock else 0.0)
@@ -162,9 +164,7 @@ def observe(
             sender, receiver = whole(senders[end]), whole(receivers[end])
             slots[end] = find(index, sender, receiver)
             present = state.actor_rows[ABSENT, sender] + state.actor_rows[ABSENT, receiver] == 0
-            queries.at_risk[end] = present and (
-                sender == receiver or state.status[slots[end]] == AT_RISK
-            )
+            queries.at_risk[end] = present and state.status[slots[end]] == AT_RISK
             end += 1
         counted = 0  # PATHS instructions come first
         while counted < len(instructions) and instructions[counted, 0] == codes.PATHS:

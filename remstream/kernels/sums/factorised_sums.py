@@ -2,7 +2,7 @@
 
 Such a dyad's rate is a sender's factor × a receiver's factor × one for their two classes, a class
 being the actors alike in the attributes that `same` and its kin compare. So the sum over
-N² dyads is a product of two sums over N actors.
+N² dyads, loops included, is a product of two sums over N actors.
 """
 
 import math
@@ -66,7 +66,7 @@ def add_background(
         rate = _rate(block, slope, whole(0), senders, pair)
         total = rate * sent[0, 0] * received[0, 0]
         if not directed:  # actors have no factors of their own, and each pair counts once
-            total = (total - rate * sent[0, 0] * (first == second)) / 2
+            total = (total + rate * sent[0, 0] * (first == second)) / 2
         for row in range(senders):
             for column in range(row + 1):
                 out[row, column] += total * block[row, pair] * block[column, pair]

@@ -14,8 +14,8 @@ from remstream.kernels.sums.moments import Columns, add_moments
 QUEUED = 5 * BLOCK
 """How many dyads gather before their moments are summed."""
 
-# What an actor's line holds. NOTHING only counts the actor in, for segments to follow.
-NOTHING, ITSELF, SENT, SENT_AND_RECEIVED = range(-1, 3)
+# What an actor's line holds. The last two also count its directions.
+ITSELF, SENT, SENT_AND_RECEIVED = range(3)
 
 
 class Work(NamedTuple):
@@ -62,8 +62,8 @@ def queue_line(
     senders, receivers, slots = work.dyads
     near, far = (receivers, senders) if reverse else (senders, receivers)
     needed = SENDS if reverse else RECEIVES
-    # A directed background counts an actor with itself, which must be taken back, once.
-    skipped = -1 if selection.shared and selection.directed and not reverse else actor
+    skipped = actor if reverse else -1  # its dyad with itself is among those that it sends
+    # The background has counted the excluded dyads too, so they must be taken off again.
     least = EXCLUDED if selection.shared else AT_RISK
     begin, end = index.start[actor], index.start[actor + 1]
     if selection.untracked:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.kernels.codes import AT_RISK, FULL, LEFT_OUT, RATE_ONLY, SPREAD
+from remstream.kernels.codes import AT_RISK, FULL, RATE_ONLY, SPREAD
 from remstream.kernels.jit import inner, summing, whole
 from remstream.kernels.vector_math import exponentiate
 
@@ -97,7 +97,7 @@ def _set_rates(
         exponentiate(predictor, rate, scratch[WEIGHTED])
     for i in range(count):
         rate[i] = rate[i] if status[i] == AT_RISK else 0.0
-        excess[i] = rate[i] - excess[i] if status[i] != LEFT_OUT else 0.0
+        excess[i] = rate[i] - excess[i]
 
 
 @inner

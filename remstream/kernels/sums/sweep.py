@@ -20,7 +20,6 @@ from remstream.kernels.state.replay import RECEIVER, SENDER, StateChanges, play
 from remstream.kernels.state.statistics import Dyads, run
 from remstream.kernels.sums.factorised_sums import add_background
 from remstream.kernels.sums.lines import Selection, SumInputs, sum_lines
-from remstream.kernels.sums.segments import Segments, sum_segments
 
 REFRESH_AT = 1e4
 """Running sums are made afresh once they have held this many times what is left in them."""
@@ -30,10 +29,7 @@ LOST_AT = 1e6
 
 class Plan(NamedTuple):
     steady: Selection  # of the running sums
-    afresh: Selection  # of what the segments leave to be done
-    apart: (
-        Selection  # of the actors who had a part in the last events, or of the sender who chooses
-    )
+    apart: Selection  # of the actors who had a part in the last events, or of the one who chooses
     choice: bool  # whether only one sender's dyads are at risk
     always_afresh: bool  # whether every step must be made afresh
     class_depth: int  # the instructions that compute what classes share
@@ -150,7 +146,6 @@ def _catch_up(
     inputs: SumInputs,
     clock: np.ndarray,
     plan: Plan,
-    segments: Segments,
     running: Running,
     afresh: bool,
 ) -> None:
@@ -160,9 +155,7 @@ def _catch_up(
         _clear(inputs.background.sums)
         running.peak[0] = 0.0
     ready = running.ready[: _release(inputs.state, inputs.work.counted, running, afresh)]
-    sum_lines(inputs, clock, plan.afresh if afresh else plan.steady, ready, 1.0, running.sums)
-    if afresh:
-        sum_segments(inputs, clock, segments, plan.steady.order, running.step_sums, running.sums)
+    sum_lines(inputs, clock, plan.steady, ready, 1.0, running.sums)
 
 
 @part
@@ -186,7 +179,6 @@ def sweep(
     inputs: SumInputs,
     updates: StateChanges,
     plan: Plan,
-    segments: Segments,
     predictor: Predictor,
     running: Running,
     steps: np.ndarray,
@@ -206,7 +198,7 @@ def sweep(
                 )
             apart = updates.choosers[step : step + 1]
         else:
-            _catch_up(inputs, clock, plan, segments, running, afresh)
+            _catch_up(inputs, clock, plan, running, afresh)
             apart = running.waiting[: running.position[1]]
         _clear(sums)
         if plan.steady.shared:

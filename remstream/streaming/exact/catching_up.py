@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from remstream.engine.likelihood.derivatives import EXACT, NEARLY_EXACT, Approximation, Derivatives
+from remstream.engine.likelihood.derivatives import Derivatives
 from remstream.engine.likelihood.total import Likelihood
 from remstream.estimation.mle import maximum
 from remstream.estimation.newton import Point
@@ -70,7 +70,7 @@ def step(
     worst = _worst(blocks, posterior.errors(rule), rule)
     old = blocks[worst]
     likelihood = likelihood_of(old.start, old.stop)
-    taken = _within_reach(likelihood, old, beta, EXACT if rule.is_tight else NEARLY_EXACT)
+    taken = _within_reach(likelihood, old, beta)
     if taken is None:
         return _fitted_afresh(posterior, rule, likelihood_of, progress)
     blocks[worst] = _block((old.start, old.stop), likelihood, *taken, rule)
@@ -88,12 +88,12 @@ def _worst(blocks: list[Block], errors: Errors, rule: Rule) -> int:
 
 
 def _within_reach(
-    likelihood: Likelihood, old: Block, beta: np.ndarray, approximation: Approximation
+    likelihood: Likelihood, old: Block, beta: np.ndarray
 ) -> tuple[np.ndarray, Derivatives] | None:
     """A pass at `beta`, or nearer the old point if the block's rates explode at `beta`."""
     usual = np.diag(old.quadratic.information)
     for _ in range(MOST_HALVINGS):
-        sums = likelihood.evaluate(beta, approximation)
+        sums = likelihood.evaluate(beta)
         if sums.finite and np.diag(sums.information).sum() <= STEEPEST_RISE * usual.sum() + 1:
             return beta, sums
         beta = (beta + old.beta) / 2

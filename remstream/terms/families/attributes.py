@@ -218,10 +218,6 @@ class ActorAttribute(OnAttribute):
         return DependsOn.CLASSES if self.of is Of.BOTH else super().depends_on
 
     @property
-    def settled_by_classes(self) -> bool:
-        return self.of is Of.BOTH
-
-    @property
     def never_negative(self) -> bool:
         if self.name in ("same", "difference"):
             return self.absolute and self.scaling != "std"
@@ -254,8 +250,5 @@ class TieAttribute(OnAttribute):
     def emit(self, out: Writer, target: int) -> None:
         row = out.layout.dyads("tie", self.attribute)
         out.layout.tie_attributes[row] = self
+        out.layout.unlinked_rows.add(row)
         out.emit(codes.DYAD, target, row)
-
-    @property
-    def needs_link(self) -> bool:
-        return False

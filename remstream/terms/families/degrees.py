@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from remstream.kernels import codes
 from remstream.terms.arguments import Arguments
-from remstream.terms.families.counts import OnWeights, remembered
+from remstream.terms.families.counts import OnWeights
 from remstream.terms.statistic import ANY, DIRECTED, ONE_WAY, Of, Setting, Statistic, Term, Writer
 
 
@@ -36,16 +36,14 @@ class Degree(OnWeights):
 
     @classmethod
     def parameters(cls, name: str) -> list[str]:
-        return ["scaling", "memory", "memory_value", "unique"]
+        return ["scaling", "memory", "memory_value", "unique", "active"]
 
     @classmethod
     def read(cls, name: str, given: Arguments, setting: Setting) -> list[Statistic]:
-        memory = given.memory(setting.memory, setting.unit_seconds)
-        scaling, unique = given.scaling(has_share=True), given.truth("unique", False)
-        return [cls(name, scaling, memory=memory, unique=unique)]
+        return cls(name, given.scaling(has_share=True)).remembering(given, setting)
 
     def emit(self, out: Writer, target: int) -> None:
-        first_row = remembered(out.layout, self.weights_memory, self.type).actor_row
+        first_row = self.network(out.layout).actor_row
         sent = first_row + (codes.PARTNERS_OUT if self.unique else codes.WEIGHT_OUT)
         received = first_row + (codes.PARTNERS_IN if self.unique else codes.WEIGHT_IN)
 
@@ -62,7 +60,7 @@ class Degree(OnWeights):
         else:
             degree(self.of.read, self.term.detail, target)
         if self.scaling != "prop":
-            out.decay(target, self.weights_memory)
+            self.decay(out, target)
             return
         out.combine(codes.SHARE, target, codes.EVERYONE, sent)
         # An undirected event is remembered in both directions, which doubles everyone's sum.

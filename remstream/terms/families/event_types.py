@@ -5,7 +5,8 @@ from typing import ClassVar
 
 from remstream.errors import InputError, suggest
 from remstream.terms.arguments import Arguments
-from remstream.terms.statistic import ANY, Factors, Of, Setting, Statistic, Term
+from remstream.terms.families.counts import Count
+from remstream.terms.statistic import ANY, Factors, Of, Setting, Statistic, Term, Writer
 
 PARAMETERS = ["type", "consider_type"]
 """What every term made from past events takes besides its own."""
@@ -44,6 +45,18 @@ class CandidateType(Statistic):
     @property
     def meaning(self) -> str:
         return self.term.meaning.format(self.type)
+
+
+@dataclass(frozen=True)
+class RunningType(CandidateType):
+    """What stands for it among ends, where a dyad has the type of the event that is running."""
+
+    def emit(self, out: Writer, target: int) -> None:
+        Count("inertia", type=self.type, unique=True, active=True).emit(out, target)
+
+
+def is_summed_apart(statistic: Statistic) -> bool:
+    return type(statistic) is CandidateType
 
 
 def typed(statistic: Statistic, given: Arguments, setting: Setting) -> list[Factors]:

@@ -1,8 +1,10 @@
 """Terms of one's own: I(...) and the columns of spline(...)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import ClassVar
+from typing import ClassVar, Self
+
+import numpy as np
 
 from remstream.errors import InputError
 from remstream.kernels import codes
@@ -54,10 +56,6 @@ class Expression(Statistic):
         return kind if keeps_zero else DependsOn.ANYTHING
 
     @property
-    def needs_link(self) -> bool:
-        return super().needs_link and all(part.needs_link for part in self.parts)
-
-    @property
     def never_negative(self) -> bool:
         return arithmetic.never_negative(self.tree)
 
@@ -88,10 +86,35 @@ class SplineColumn(Expression):
     argument: Node = 0.0
     knots: tuple[float, ...] = ()
     number: int = 1
+    smooth: bool = False
+
+    n_unpenalised: ClassVar = 1  # the line
+
+    @property
+    def curve(self) -> Self:
+        """What all columns of this spline have in common."""
+        return replace(self, tree=self.argument, number=0)
+
+    @property
+    def roughness(self) -> np.ndarray:
+        """S, where β′Sβ is ∫ f″², with the mean distance between two knots as the unit."""
+        knots = np.array(self.knots)
+        widths, starts = np.diff(knots), knots[:-2, None]
+        # Each column's second derivative at the knots, by natural_basis; between them it is linear.
+        bent = np.maximum(knots - starts, 0)
+        bent -= (knots[-1] - starts) / widths[-1] * np.maximum(knots - knots[-2], 0)
+        second = np.vstack([0 * knots, 6 * bent / (knots[-1] - knots[0]) ** 2])
+        left, right = second[:, :-1], second[:, 1:]
+        integral = (2 * left + right) * widths @ left.T + (left + 2 * right) * widths @ right.T
+        return np.asarray(integral / 6 * widths.mean() ** 3)
+
+    @property
+    def title(self) -> str:
+        return f"spline({arithmetic.text(self.argument)})"
 
     @property
     def stem(self) -> str:
-        return f"spline({arithmetic.text(self.argument)}){self.number}"
+        return f"{self.title}{self.number}"
 
     @property
     def phrase(self) -> str:
@@ -101,7 +124,7 @@ class SplineColumn(Expression):
         return f"as the curve in {variable} bends upwards from {self.knots[self.number - 2]:g}"
 
 
-def spline(argument: Node, knots: Argument | None) -> list[SplineColumn]:
+def spline(argument: Node, knots: Argument) -> list[SplineColumn]:
     given = knots if isinstance(knots, tuple) else ()
     numbers = tuple(each for each in given if isinstance(each, float) and abs(each) < 1e100)
     rising = all(low < high for low, high in pairwise(numbers))

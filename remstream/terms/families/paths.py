@@ -1,11 +1,15 @@
-"""Triads and four-cycles: paths between the two actors, each as strong as its weakest leg."""
+"""Triads and four-cycles: paths between the two actors, each as strong as its weakest leg.
+
+With combine='product', a path is as strong as the product of its legs.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+from remstream.errors import InputError
 from remstream.kernels import codes
 from remstream.terms.arguments import Arguments
-from remstream.terms.families.counts import OnWeights, remembered
+from remstream.terms.families.counts import OnWeights
 from remstream.terms.state_layout import NO_ROW
 from remstream.terms.statistic import DIRECTED, NetworkKind, Of, Setting, Statistic, Term, Writer
 
@@ -25,6 +29,8 @@ FOUR_CYCLE = Shape(sender_out=False, receiver_out=False, legs=3)
 @dataclass(frozen=True)
 class Paths(OnWeights):
     """`detail` is the paths' Shape."""
+
+    product: bool = False
 
     # fmt: off
     TERMS: ClassVar = {
@@ -47,30 +53,39 @@ class Paths(OnWeights):
 
     @classmethod
     def parameters(cls, name: str) -> list[str]:
-        return ["unique", "scaling", "memory", "memory_value"]
+        return ["unique", "scaling", "memory", "memory_value", "active", "combine"]
 
     @classmethod
     def read(cls, name: str, given: Arguments, setting: Setting) -> list[Statistic]:
-        memory = given.memory(setting.memory, setting.unit_seconds)
-        return [cls(name, given.scaling(), memory=memory, unique=given.truth("unique", False))]
+        combine = given.get("combine") or "min"
+        if combine not in ("min", "product"):
+            raise InputError(f"combine is {combine!r}; expected 'min' or 'product'.")
+        return cls(name, given.scaling(), product=combine == "product").remembering(given, setting)
 
     def emit(self, out: Writer, target: int) -> None:
-        layout, memory, shape = out.layout, self.weights_memory, self.term.detail
-        weights = remembered(layout, memory, self.type).dyad_row
+        layout, shape = out.layout, self.term.detail
+        network, power = self.network(layout), shape.legs if self.product else 1
+        fields = self.unique, self.product, *shape
         if layout.keeps_paths:
-            sums = layout.dyads("paths", weights, shape, self.unique)
-            layout.decays(memory, dyad_row=sums)
-            layout.path_rule(weights, sums, self.unique, *shape)
+            sums = layout.dyads("paths", network.dyad_row, *fields)
+            layout.unlinked_rows.add(sums)
+            layout.decays(network, dyad_row=sums, power=power)
+            layout.path_rule(network.dyad_row, sums, *fields)
             out.emit(self.of.read, target, sums)
         else:
-            rule = layout.path_rule(weights, NO_ROW, self.unique, *shape)
+            rule = layout.path_rule(network.dyad_row, NO_ROW, *fields)
             # The kernel counts paths before it runs any other instruction.
-            out.instructions.insert(0, (codes.PATHS, target, rule, self.of is Of.REVERSE, -1))
-        out.decay(target, memory)
+            out.instructions.insert(0, (codes.PATHS, target, rule, self.of is Of.REVERSE))
+        for _ in range(power):
+            self.decay(out, target)
 
     @property
-    def needs_link(self) -> bool:
-        return False
+    def stem(self) -> str:
+        return super().stem + (".product" if self.product else "")
+
+    @property
+    def notes(self) -> list[str | None]:
+        return ["multiplying the legs" if self.product else None, *super().notes]
 
     @property
     def acts_at_a_distance(self) -> bool:

@@ -7,12 +7,12 @@ from typing import ClassVar
 import numpy as np
 
 from remstream.kernels import codes
-from remstream.terms.state_layout import NO_ROW, Times, UpdateRule, Value
+from remstream.terms.state_layout import NO_ROW, Clock, UpdateRule, Value
 from remstream.terms.statistic import ANY, DIRECTED, ONE_WAY, Of, Statistic, Term, Writer
 
 
-def _now(times: Times) -> np.ndarray:
-    return times.elapsed
+def _now(clock: Clock) -> np.ndarray:
+    return clock.elapsed
 
 
 @dataclass(frozen=True)

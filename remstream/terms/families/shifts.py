@@ -9,7 +9,8 @@ from typing import ClassVar
 import numpy as np
 
 from remstream.kernels import codes
-from remstream.terms.state_layout import StateLayout, Times, UpdateRule, Value
+from remstream.terms.families.counts import Loop
+from remstream.terms.state_layout import Clock, StateLayout, UpdateRule, Value
 from remstream.terms.statistic import ANY, DIRECTED, ONE_WAY, DependsOn, Of, Statistic, Term, Writer
 
 AS_A, AS_B = 0, 1  # the actors' two rows of marks
@@ -24,19 +25,29 @@ _TURNS = {
 }
 
 
-def _marks(layout: StateLayout, event_type: str | None) -> tuple[int, int]:
+def _marks(
+    layout: StateLayout, event_type: str | None, loops_only: bool = False
+) -> tuple[int, int]:
     """The dyads' row of marks, and the first of the actors' two."""
-    dyad_row = layout.dyads("marks", event_type)
-    if event_type is None:
+    dyad_row = layout.dyads("marks", event_type, loops_only)
+    if event_type is None and not loops_only:
         actor_row = codes.MARKED_OUT
     else:
-        actor_row = layout.actors("marks", event_type, count=2)
-    layout.on_event(UpdateRule(codes.MARK, dyad_row, actor_row, Value.MARK, event_type))
+        actor_row = layout.actors("marks", event_type, loops_only, count=2)
+    rule = UpdateRule(codes.MARK, dyad_row, actor_row, Value.MARK, event_type)
+    layout.on_event(rule._replace(loops_only=loops_only))
     return dyad_row, actor_row
 
 
-def _has_previous(times: Times) -> np.ndarray:
-    return times.has_previous
+def _zero_for_loops(out: Writer, target: int) -> None:
+    if out.layout.loops:
+        with out.spare() as lost:
+            out.emit(codes.MULTIPLY, lost, target, out.row_of(Loop("loop")))
+            out.emit(codes.SUBTRACT, target, target, lost)
+
+
+def _has_previous(clock: Clock) -> np.ndarray:
+    return clock.has_previous
 
 
 @dataclass(frozen=True)
@@ -82,24 +93,38 @@ class Shift(Statistic):
             out.emit(codes.SENDER, target, actor_row + (AS_A if self.letters == "A" else AS_B))
         elif self.letters == "X":  # there are marks, and none is the sender's
             with out.spare() as own, out.spare() as zero:
-                out.emit(codes.SENDER, own, actor_row + AS_A)
-                out.combine(codes.ADD, own, codes.SENDER, actor_row + AS_B)
+                self._count_marks(out, own, codes.SENDER)
                 out.constant(zero, 0.0)
                 out.emit(codes.SAME, own, own, zero)
                 out.emit(codes.MULTIPLY, target, target, own)
         elif self.letters == "XY":  # all marks, less either actor's; a mark of both counts once
-            for read in (codes.DYAD, codes.REVERSE):
-                out.combine(codes.ADD, target, read, dyad_row)
-            for whose, role, _ in _TURNS.values():
-                out.combine(codes.SUBTRACT, target, whose, actor_row + role)
+            with out.spare() as receivers:
+                self._count_marks(out, receivers, codes.RECEIVER)
+                for read in (codes.DYAD, codes.REVERSE):
+                    out.combine(codes.SUBTRACT, receivers, read, dyad_row)
+                _zero_for_loops(out, receivers)
+                out.emit(codes.SUBTRACT, target, target, receivers)
+            with out.spare() as senders:
+                self._count_marks(out, senders, codes.SENDER)
+                out.emit(codes.SUBTRACT, target, target, senders)
         else:
             whose, role, together = _TURNS[self.letters]
             out.emit(whose, target, actor_row + role)
             out.combine(codes.SUBTRACT, target, together, dyad_row)
-            if not out.directed:
+            if out.directed:
+                _zero_for_loops(out, target)  # an actor is no third party to itself
+            else:
                 out.combine(codes.ADD, target, codes.RECEIVER, actor_row + AS_A)
                 out.combine(codes.SUBTRACT, target, codes.DYAD, dyad_row)
         out.emit(codes.POSITIVE, target)
+
+    def _count_marks(self, out: Writer, target: int, whose: int) -> None:
+        """How many marks the sender or the receiver is part of."""
+        actor_row = _marks(out.layout, self.type)[1]
+        out.emit(whose, target, actor_row + AS_A)
+        out.combine(codes.ADD, target, whose, actor_row + AS_B)
+        if out.layout.loops:
+            out.combine(codes.SUBTRACT, target, whose, _marks(out.layout, self.type, True)[1])
 
     @property
     def depends_on(self) -> DependsOn:

@@ -29,8 +29,8 @@ _SETTINGS = [field.name for field in fields(Settings)]
 # An option that a derived stream is given, and those that it then does not take from its source.
 _DISPLACES = {
     "formula": ("sender_formula", "receiver_formula"),
-    "sender_formula": ("formula",),
-    "receiver_formula": ("formula",),
+    "sender_formula": ("formula", "end_formula", "exclusive"),
+    "receiver_formula": ("formula", "end_formula", "exclusive"),
     "memory": ("memory_value",),
     "discount": ("half_life", "half_life_events"),
     "half_life": ("discount", "half_life_events"),
@@ -53,7 +53,9 @@ def _table(description: str) -> Any:
 
 Table = list[Any] | File | None
 Number = Annotated[float, Field(allow_inf_nan=False)]
-EventField = Literal["time", "sender", "receiver", "weight", "type", "unix_time"]
+EventField = Literal[
+    "time", "sender", "receiver", "weight", "type", "unix_time", "id", "end", "duration", "state"
+]
 FieldName = Annotated[str, Field(min_length=1, max_length=200)]
 
 
@@ -78,6 +80,10 @@ class Definition(Options):
     formula: str | None = Field(None, description="Of a tie-oriented model.")
     sender_formula: str | None = Field(None, description="Of an actor-oriented one: who acts.")
     receiver_formula: str | None = Field(None, description="And whom they choose.")
+    end_formula: str | None = Field(None, description="For events that last: what ends next.")
+    exclusive: bool = Field(False, description="An actor takes part in one event at a time.")
+    self_loops: bool = Field(False, description="Put every actor at risk with itself.")
+    timing: Literal["exact", "remstats"] = "exact"
     actors: Table = _table("Names, or objects with `name` and attributes. Default: all who appear.")
     dyads: Table = _table("The only dyads at risk: pairs, or objects with `sender` and `receiver`.")
     banned: Table = _table("Dyads that are not at risk.")

@@ -71,6 +71,12 @@ class ModelFlags:
     formula: Annotated[str | None, flag("F", "Such as '~ inertia() + reciprocity()'.")] = None
     sender_formula: Annotated[str | None, flag("F", "Actor-oriented: who acts next.")] = None
     receiver_formula: Annotated[str | None, flag("F", "Actor-oriented: whom they choose.")] = None
+    end_formula: Annotated[str | None, flag("F", "For events that last: what ends next.")] = None
+    exclusive: Annotated[bool, switch("--exclusive", "An actor has one event at a time.")] = False
+    self_loops: Annotated[bool, switch("--self-loops", "Actors can send to themselves.")] = False
+    timing: Annotated[
+        str | None, flag("exact|remstats", "When windows and recency are read. Default: exact.")
+    ] = None
     actors: Annotated[str | None, flag("FILE", "The actors' names and attributes.")] = None
     ordinal: Annotated[bool, switch("--ordinal", "Use only the order of the events.")] = False
     undirected: Annotated[bool, switch("--undirected", "Events have no direction.")] = False
@@ -140,7 +146,9 @@ class ModelFlags:
     def load(self, source: str, reading: ReadOptions) -> tuple["Model", "Events"]:
         """The model, and the events as it needs them."""
         model = self.build(reading)
-        return model, read_sequence(source, reading, model.two_mode, model.uses_types)
+        return model, read_sequence(
+            source, reading, model.two_mode or model.self_loops, model.uses_types
+        )
 
 
 def read_sequence(source: str, reading: ReadOptions, two_mode: bool, typed: bool) -> "Events":

@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from remstream.engine.likelihood.derivatives import EXACT, Approximation, Derivatives
+from remstream.engine.likelihood.derivatives import Derivatives
 from remstream.engine.likelihood.full_riskset import BatchLikelihood, thinned
 from remstream.engine.likelihood.sampled.error import SamplingError
 from remstream.engine.likelihood.sampled.sample import Sample, SampleRows
@@ -71,9 +71,7 @@ class SampledLikelihood(BatchLikelihood):
         seconds = part.n_values * SECONDS_PER_VALUE
         part.summary = part.summary._replace(
             seconds=seconds,
-            frozen_seconds=seconds,
             afresh_seconds=seconds,
-            way="case-control sample",
         )
         return part
 
@@ -93,16 +91,16 @@ class SampledLikelihood(BatchLikelihood):
         """What multiplies each set's Z or log Z: its step's length, or 1 for an event."""
         return self.batch.timeline.mass if self.temporal else np.ones(self.summary.n_modelled)
 
-    def evaluate(
-        self, beta: np.ndarray, approximation: Approximation = EXACT, order: int = FULL
-    ) -> Derivatives:
+    def evaluate(self, beta: np.ndarray, share: float = 1.0, order: int = FULL) -> Derivatives:
         chosen, masses = np.arange(len(self.masses)), self.masses
-        if approximation.share < 1:
-            chosen, masses = thinned(masses, approximation.share)
+        if share < 1:
+            chosen, masses = thinned(masses, share)
         terms = _temporal_terms if self.temporal else _ordinal_terms
         parts = self._map(lambda rows, sets: terms(rows, beta, masses[sets]), chosen)
         of_events = Derivatives.zero(len(beta))._replace(
-            loglik=self._events_eta(beta), score=self.summary.observed
+            loglik=self._events_eta(beta),
+            score=self.summary.observed,
+            ways=("case-control sample",),
         )
         return sum(parts, of_events)
 

@@ -4,8 +4,6 @@ Any shares give an unbiased sum, as long as one stratum reaches the whole risk s
 precise sum. They follow the terms alone, so that the draws stay the same for all coefficients.
 """
 
-import math
-
 import numpy as np
 
 from remstream.engine.replay.prepared_batch import PreparedBatch
@@ -31,7 +29,8 @@ from remstream.kernels.sampling.draw_strata import (
     TO_PARTNERS_PARTNER,
     Strata,
 )
-from remstream.terms.families.counts import Count, OnWeights
+from remstream.terms.families.counts import OnWeights
+from remstream.terms.families.levels import Since
 from remstream.terms.families.paths import Paths
 from remstream.terms.families.ranks import Rank
 from remstream.terms.families.recency import Recency
@@ -63,7 +62,7 @@ def strata_of(batch: PreparedBatch, frame: Frame) -> Strata:
 
 def favours_the_busiest(batch: PreparedBatch) -> bool:
     """Unless its log is taken, a count raises rates so steeply that a few links carry the sum."""
-    counts = [each for each in batch.design.statistics if isinstance(each, Count | OnWeights)]
+    counts = [each for each in batch.design.statistics if isinstance(each, OnWeights)]
     return batch.risk.of_dyads and any(each.scaling in ("none", "std") for each in counts)
 
 
@@ -81,8 +80,8 @@ def _ranked_roles(batch: PreparedBatch) -> list[int]:
 def _fades(batch: PreparedBatch) -> bool:
     """Whether recent events count for more than old ones."""
     memories = [statistic.memory for statistic in batch.design.statistics]
-    forgets = any(memory.horizon > 0 or memory.half_life < math.inf for memory in memories)
-    return forgets or _has(batch, Recency)
+    forgets = any(memory.ages or memory.decays for memory in memories)
+    return forgets or _has(batch, Recency) or _has(batch, Since)
 
 
 def _pools(batch: PreparedBatch, own: int) -> dict[int, float]:

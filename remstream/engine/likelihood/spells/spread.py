@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from remstream.engine.likelihood.spells.visits import even_stretches, new_walk, work_of
+from remstream.engine.likelihood.spells.visits import even_stretches, lines_read, new_walk
 from remstream.engine.program import Program, aligned_zeros
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.engine.threads import in_parallel
@@ -14,7 +14,7 @@ from remstream.kernels.spells.spread import sum_columns
 
 def seconds_to_sum(batch: PreparedBatch, visits: Visits, program: Program) -> float:
     """Roughly, on one core."""
-    n_pieces, n_dyads = work_of(batch, visits)
+    n_pieces, n_dyads = lines_read(batch, visits)
     return 1e-9 * (1 + program.width) * (60 * n_pieces + 0.7 * n_dyads)
 
 
