@@ -12,6 +12,7 @@ from remstream import __version__
 from remstream_service import dashboard
 from remstream_service.api import (
     corrections,
+    deletions,
     events,
     health,
     predictions,
@@ -20,10 +21,9 @@ from remstream_service.api import (
     shapes,
     streams,
 )
-from remstream_service.api.access import Access, Guard
+from remstream_service.api.access import Access, Guard, authorize
 from remstream_service.api.requests import PARSERS
 from remstream_service.api.responses import handle_errors
-from remstream_service.documents import Documents
 from remstream_workers.intake import Intake
 
 
@@ -37,14 +37,15 @@ def create_app(intake: Intake, access: Access, is_closing: Callable[[], bool]) -
         redoc_url=None,
         servers=proxies.SERVERS,
         generate_unique_id_function=lambda route: route.name,
+        dependencies=[Depends(authorize)],
     )
     app.state.intake = intake
     app.state.is_closing = is_closing
-    app.state.documents = Documents(intake.database, intake.models)
     app.state.parsers = CapacityLimiter(PARSERS)
+    app.state.parser_of_large = CapacityLimiter(1)
     # The guard checks tokens. This only gives /docs its button for entering one.
     documented = [Depends(HTTPBearer(auto_error=False))] if access.has_tokens else []
-    for part in (streams, events, corrections, results, predictions, health):
+    for part in (streams, events, corrections, deletions, results, predictions, health):
         app.include_router(part.router, responses=shapes.PROBLEMS, dependencies=documented)
     app.include_router(dashboard.router, include_in_schema=False)
     app.include_router(proxies.router)
@@ -53,5 +54,5 @@ def create_app(intake: Intake, access: Access, is_closing: Callable[[], bool]) -
     app.add_middleware(GZipMiddleware, minimum_size=2048, compresslevel=2)
     app.add_middleware(proxies.RelativeRedirects)
     app.add_middleware(proxies.HeadAsGet)
-    app.add_middleware(Guard, access=access)
+    app.add_middleware(Guard, access=access, database=intake.database)
     return app

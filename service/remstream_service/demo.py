@@ -121,7 +121,7 @@ class Feed:
         if sent and (sent > len(events) or stream.newest != events.moment(sent - 1)):
             raise ConflictError("It holds events that are not the demo's. Delete it to start anew.")
         if sent == len(events):
-            self.intake.delete(self.plan.name)
+            self.intake.delete(self.plan.name, restorable=False)
             self.advance()
             return
         for start in range(sent, stop, size):

@@ -13,10 +13,21 @@ from remstream.events import Events
 from remstream_service.exports import ABOUT_BATCH, event_rows
 from remstream_service.smoothing import add_smoothed
 from remstream_service.statuses import iso, rebuild_progress, state_of, status_document
-from remstream_store import corrections, fits, groups, jobs, log, messages, refits, streams
+from remstream_store import (
+    corrections,
+    deletions,
+    fits,
+    groups,
+    jobs,
+    log,
+    messages,
+    refits,
+    streams,
+)
 from remstream_store.database import Database, Transaction
 from remstream_store.errors import ConflictError, NotFoundError
 from remstream_store.jobs import LOST
+from remstream_store.tokens import ANYONE, Token
 from remstream_workers.caches import Models
 from remstream_workers.group_fitter import require_two
 
@@ -40,23 +51,36 @@ class GroupRequest(NamedTuple):
 
 
 class Documents:
-    def __init__(self, database: Database, models: Models) -> None:
+    def __init__(self, database: Database, models: Models, token: Token = ANYONE) -> None:
+        """Lists leave out the streams that `token` does not see."""
+        self._token = token
         self._database = database
         self._models = models
 
     def streams(self) -> Document:
         with self._database.read() as tx:
-            return {"streams": [status_document(stream) for stream in streams.statuses(tx)]}
+            found = streams.statuses(tx)
+        return {"streams": [status_document(each) for each in found if self._token.sees(each.name)]}
+
+    def deleted(self) -> Document:
+        with self._database.read() as tx:
+            found = deletions.listing(tx, self._token)
+        entries = [
+            {"name": row.name, "n_events": row.n_events, "by": row.author}
+            | {"at": iso(row.deleted_at), "until": iso(row.expires_at)}
+            for row in found
+        ]
+        return {"deleted": entries}
 
     def status(self, name: str) -> Document:
         with self._database.read() as tx:
-            return _status(tx, streams.status(tx, name))
+            return _status(tx, streams.status(tx, name), self._token)
 
     def stream(self, name: str, tables: bool = False) -> Document:
         """Its status, and its model with its settings; with `tables`, its actors and dyads too."""
         with self._database.read() as tx:
             stream = streams.status(tx, name)
-            status, model = _status(tx, stream), self._models.of(tx, stream)
+            status, model = _status(tx, stream, self._token), self._models.of(tx, stream)
         meanings = {
             side: dict(zip(names, model.meanings[side], strict=True))
             for side, names in model.names.items()
@@ -125,7 +149,7 @@ class Documents:
         with self._database.read() as tx:
             if name is not None:
                 streams.status(tx, name)
-            found = messages.rejections(tx, name, after, limit + 1, newest)
+            found = messages.rejections(tx, self._token, name, after, limit + 1, newest)
         entries = [_rejection(row) for row in found[:limit]]
         return {"rejected": entries, "next": found[limit - 1].id if len(found) > limit else None}
 
@@ -143,7 +167,7 @@ class Documents:
 
     def groups(self) -> Document:
         with self._database.read() as tx:
-            found = groups.listing(tx)
+            found = groups.listing(tx, self._token)
         return {"groups": [{"name": name, "streams": names} for name, names in found.items()]}
 
     def group_estimates(
@@ -155,10 +179,11 @@ class Documents:
     def ask_group(self, name: str, method: str, random: Any, level: float) -> GroupRequest:
         with self._database.read() as tx:
             members = streams.statuses(tx, group=name)
-            if not members:
+            if not any(self._token.sees(member.name) for member in members):
                 raise NotFoundError(
                     f"There is no group {name!r}. A stream joins one by its `group` option."
                 )
+            groups.require_access(self._token, members)
             require_two(members)
             names = [*chain(*self._models.of(tx, members[0]).names.values())]
             options = {"method": method, "random": _chosen(random, names), "level": level}
@@ -184,9 +209,11 @@ class Documents:
         return outcome["document"] | {"stale": stale}, answered
 
 
-def _status(tx: Transaction, stream: streams.Status) -> Document:
+def _status(tx: Transaction, stream: streams.Status, token: Token) -> Document:
     waits_for_worker = state_of(stream).waiting_for == "worker"
     busy_with = jobs.being_fitted(tx, NAMED_STREAMS) if waits_for_worker else None
+    if busy_with:
+        busy_with = [repr(name) if token.sees(name) else "another stream" for name in busy_with]
     return status_document(stream, busy_with)
 
 
@@ -201,7 +228,7 @@ def _corrections(tx: Transaction, stream: streams.Status) -> list[Document]:
     }
     return [
         {key: getattr(each, key) for key in shown}
-        | {"at": iso(each.made_at)}
+        | {"at": iso(each.made_at), "by": each.author}
         | (done if each.done else under_way)
         for each in corrections.latest(tx, stream.id, PAGE)
     ]

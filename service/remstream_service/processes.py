@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from remstream.errors import InputError, RemstreamError
+from remstream_store import expiry, tokens
 from remstream_store.database import Database
 from remstream_store.dialects import has_wal_reset_bug
 from remstream_store.errors import UnavailableError
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from remstream_service.api.access import Access
 
 HEALTH_SECONDS = 2.0
+EXPIRY_SECONDS = 60.0
 
 logger = logging.getLogger(__name__)
 
@@ -143,6 +145,21 @@ def consume(
     logger.info("stopped")
 
 
+def _expire(database: Database, keep_seconds: float, stopping: threading.Event) -> None:
+    while not stopping.is_set():
+        with suppress(RemstreamError):  # an outage, or a stream that has just gone
+            expiry.expire(database, keep_seconds)
+        stopping.wait(EXPIRY_SECONDS)
+
+
+def has_named_tokens(database: Database) -> bool:
+    if database.path is not None and not database.path.exists():
+        return False
+    with suppress(UnavailableError), database.read() as tx:
+        return bool(tokens.listing(tx))
+    return False
+
+
 def listen(host: str, port: int, *, anywhere: bool) -> socket.socket:
     """A listening socket; on loopback only, unless `anywhere`."""
     try:
@@ -151,7 +168,7 @@ def listen(host: str, port: int, *, anywhere: bool) -> socket.socket:
         if not anywhere and not ip_address(address[0]).is_loopback:
             raise InputError(
                 f"On {host}, anyone who reaches this machine could read and delete every stream. "
-                "Set REMSTREAM_READ_TOKEN and REMSTREAM_WRITE_TOKEN, or pass --no-auth if "
+                "Run `remstream token create`, set REMSTREAM_WRITE_TOKEN, or pass --no-auth if "
                 "something else guards the service."
             )
         listener = socket.create_server(address[:2], family=family, backlog=2048)
@@ -170,6 +187,7 @@ def serve(
     access: "Access",
     fitters: int,
     memory_budget: int | None,
+    keep_seconds: float,
     demo: bool,
 ) -> None:
     import uvicorn
@@ -191,6 +209,8 @@ def serve(
     with _connected(database), ExitStack() as running:
         if fitters:
             running.enter_context(_working(Worker(database, fitters, memory_budget)))
+        expiring = (database, keep_seconds, stopping)
+        threading.Thread(target=_expire, args=expiring, name="expiry", daemon=True).start()
         if demo:
             running.enter_context(feeding(intake))
         host, port = listener.getsockname()[:2]

@@ -82,7 +82,7 @@ def _fitting(stream: Status, being_fitted: Sequence[str] | None) -> State:
         return State("fitting", "fit", stream.error or f"A worker is fitting batch {batch}.")
     reason = f"Batch {batch} waits for a worker."
     if being_fitted:
-        reason += f" Workers are busy with {', '.join(map(repr, being_fitted))}."
+        reason += f" Workers are busy with {', '.join(being_fitted)}."
     elif being_fitted is not None:
         reason += " None is at work; if that lasts, check that one is running."
     return State("fitting", "worker", stream.error or reason)

@@ -18,6 +18,7 @@ class Correction(NamedTuple):
     n_added: int
     first_batch: int  # the batches from this one on may have changed
     done: bool
+    author: str | None  # the name of its token
 
 
 def add(tx: Transaction, stream: Record, correction: Correction) -> None:

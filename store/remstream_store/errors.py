@@ -11,6 +11,10 @@ class NotFoundError(RemstreamError):
     """No such stream, group or refit."""
 
 
+class ForbiddenError(RemstreamError):
+    """The request's token does not allow it."""
+
+
 class ConflictError(RemstreamError):
     """A request that contradicts what is stored."""
 

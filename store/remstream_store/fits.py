@@ -15,7 +15,7 @@ from sqlalchemy import Table, bindparam, delete, func, insert, or_, select, upda
 from remstream.documents import Document
 from remstream.results import BatchEstimates
 from remstream_store import jobs, saved, streams, wakeups
-from remstream_store.database import Transaction
+from remstream_store.database import ERASED, Transaction
 from remstream_store.dialects import Now, ServerStart
 from remstream_store.errors import OvertakenError
 from remstream_store.tables import corrections, draft_results, results, states
@@ -132,6 +132,7 @@ def _end_rebuild(tx: Transaction, stream: streams.Status) -> None:
     n_marked = select(func.count()).where(own, results.c.marked).scalar_subquery()
     _change(tx, stream.id, n_marked=n_marked, rebuild_after=None, rebuild_until=None, names=None)
     tx.execute(update(corrections).where(corrections.c.stream_id == stream.id).values(done=True))
+    wakeups.request(tx, ERASED)  # the old results may have named an actor that was removed
 
 
 def rewind(

@@ -13,6 +13,7 @@ from remstream_store.errors import OvertakenError
 from remstream_store.formats import fingerprint
 from remstream_store.streams import Status
 from remstream_store.tables import group_fits, streams
+from remstream_store.tokens import Token
 
 KEPT_PER_GROUP = 16
 
@@ -45,8 +46,15 @@ def basis_of(members: Sequence[Status]) -> Basis:
     ]
 
 
-def listing(tx: Transaction) -> dict[str, list[str]]:
+def require_access(token: Token, members: Sequence[Status]) -> None:
+    """A group's fit shows all its streams, and changes with any that joins."""
+    for member in members:
+        token.require_stream(member.name, "all streams of this group")
+
+
+def listing(tx: Transaction, token: Token) -> dict[str, list[str]]:
     query = select(streams.c.group_name, streams.c.name).where(streams.c.group_name.is_not(None))
+    query = query.where(token.visible(streams.c.name))
     found: dict[str, list[str]] = {}
     for group, name in tx.execute(query.order_by(streams.c.group_name, streams.c.name)):
         found.setdefault(group, []).append(name)

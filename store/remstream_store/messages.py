@@ -3,11 +3,12 @@
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import Row, bindparam, func, insert, select, update
+from sqlalchemy import Row, bindparam, exists, func, insert, select, update
 
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now, insert_if_new
-from remstream_store.tables import offsets, rejected
+from remstream_store.tables import is_live, offsets, rejected, streams
+from remstream_store.tokens import Token
 
 
 class Partition(NamedTuple):
@@ -130,9 +131,11 @@ def reject(tx: Transaction, rejections: Sequence[Rejection]) -> None:
 
 
 def rejections(
-    tx: Transaction, stream: str | None, after: int, limit: int, newest: bool = False
+    tx: Transaction, token: Token, stream: str | None, after: int, limit: int, newest: bool = False
 ) -> Sequence[Row[Any]]:
-    """Those of one stream, or all of them; oldest first, unless `newest`."""
+    """Those of one stream, or all that the token sees; oldest first, unless `newest`."""
     order = rejected.c.id.desc() if newest else rejected.c.id
     query = select(rejected).where(rejected.c.id > after).order_by(order).limit(limit)
+    of_deleted = exists().where(streams.c.name == rejected.c.stream, ~is_live)
+    query = query.where(token.visible(rejected.c.stream), ~of_deleted)
     return tx.execute(query if stream is None else query.where(rejected.c.stream == stream)).all()

@@ -3,15 +3,18 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import Row, delete, insert, select, update
+from sqlalchemy import ColumnElement, Row, delete, exists, insert, select, update
 
 from remstream.events import Events
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now
 from remstream_store.streams import Record
-from remstream_store.tables import rejected
+from remstream_store.tables import rejected, streams
+from remstream_store.tokens import Token
 
 PAGE = 1_000
+
+has_no_stream = ~exists().where(streams.c.name == rejected.c.stream)
 
 
 def add(tx: Transaction, stream: Record, events: Events, reasons: Sequence[str]) -> None:
@@ -29,19 +32,39 @@ def pages(
     tx: Transaction, stream: Record, *, messages: bool = True
 ) -> Iterator[Sequence[Row[Any]]]:
     """All rows, oldest first; without `messages`, only those from `add`."""
-    own = select(rejected).where(rejected.c.stream == stream.name).order_by(rejected.c.id)
-    if not messages:
-        own = own.where(rejected.c.events.is_not(None))
+    own = rejected.c.stream == stream.name
+    return _pages(tx, own if messages else own & rejected.c.events.is_not(None))
+
+
+def strays(tx: Transaction, token: Token, name: str) -> Iterator[Sequence[Row[Any]]]:
+    """The messages for no stream that are the token's, have no key, or have `name` as their key."""
+    key = rejected.c.stream
+    return _pages(tx, has_no_stream & (token.visible(key) | key.is_(None) | (key == name)))
+
+
+def _pages(tx: Transaction, which: ColumnElement[bool]) -> Iterator[Sequence[Row[Any]]]:
+    chosen = select(rejected).where(which).order_by(rejected.c.id)
     after = 0
-    while rows := tx.execute(own.where(rejected.c.id > after).limit(PAGE)).all():
+    while rows := tx.execute(chosen.where(rejected.c.id > after).limit(PAGE)).all():
         after = rows[-1].id
         yield rows
 
 
-def remove(tx: Transaction, stream: Record, ids: Sequence[int]) -> None:
+def remove(tx: Transaction, stream: Record | None, ids: Sequence[int]) -> None:
+    """Without a stream, the rows are strays."""
     for start in range(0, len(ids), PAGE):
         tx.execute(delete(rejected).where(rejected.c.id.in_(ids[start : start + PAGE])))
-    stream.n_rejected -= len(ids)
+    if stream is not None:
+        stream.n_rejected -= len(ids)
+
+
+def clear(tx: Transaction, stream: Record, *which: ColumnElement[bool]) -> None:
+    own = delete(rejected).where(rejected.c.stream == stream.name, *which)
+    stream.n_rejected -= tx.execute(own).rowcount
+
+
+def clear_strays(tx: Transaction, token: Token) -> None:
+    tx.execute(delete(rejected).where(has_no_stream, token.visible(rejected.c.stream)))
 
 
 def change(tx: Transaction, row_id: int, **changes: Any) -> None:

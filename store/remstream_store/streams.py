@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-from sqlalchemy import Row, bindparam, case, delete, func, insert, select, update
+from sqlalchemy import Row, bindparam, case, func, insert, select, update
 
 from remstream.documents import Document
 from remstream.errors import InputError
@@ -15,7 +15,7 @@ from remstream_store import jobs, tables
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now, ServerStart, insert_if_new
 from remstream_store.errors import NotFoundError
-from remstream_store.tables import models, rejected, states, streams
+from remstream_store.tables import is_live, models, rejected, states, streams
 
 MAX_NAME_LENGTH = 200
 
@@ -200,7 +200,7 @@ def is_name(name: str) -> bool:
 def require_name(name: str) -> str:
     if not is_name(name):
         raise InputError(
-            f"{name[:MAX_NAME_LENGTH]!r} cannot name a stream or a group. Use 1 to "
+            f"{name[:MAX_NAME_LENGTH]!r} cannot be a name. Use 1 to "
             f"{MAX_NAME_LENGTH} characters, without slashes or control characters."
         )
     return name
@@ -246,12 +246,6 @@ def create(
     return True
 
 
-def remove(tx: Transaction, name: str) -> None:
-    if not tx.execute(delete(streams).where(streams.c.name == name)).rowcount:
-        raise missing(name)
-    tx.execute(delete(rejected).where(rejected.c.stream == name))
-
-
 def _locked(tx: Transaction, query: Any, *, skip: bool = False) -> list[Record]:
     rows = tx.execute(query.with_for_update(key_share=True, skip_locked=skip))
     return [Record(**_values(row)) for row in rows]
@@ -259,7 +253,10 @@ def _locked(tx: Transaction, query: Any, *, skip: bool = False) -> list[Record]:
 
 def lock_all(tx: Transaction, names: Collection[str]) -> dict[str, Record]:
     """Those of the named streams that exist, locked until the transaction ends."""
-    return {found.name: found for found in _locked(tx, _RECORDS.where(streams.c.name.in_(names)))}
+    return {
+        found.name: found
+        for found in _locked(tx, _RECORDS.where(streams.c.name.in_(names), is_live))
+    }
 
 
 def lock(tx: Transaction, name: str) -> Record:
@@ -305,7 +302,7 @@ def save(tx: Transaction, record: Record) -> None:
 def statuses(
     tx: Transaction, *, names: Collection[str] | None = None, group: str | None = None
 ) -> list[Status]:
-    query = _STATUSES
+    query = _STATUSES.where(is_live)
     if names is not None:
         query = query.where(streams.c.name.in_(names))
     if group is not None:

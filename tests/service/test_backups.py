@@ -19,6 +19,7 @@ from tests.service.support import (
     create,
     documents,
     reaches,
+    sqlite_only,
     status,
     working,
 )
@@ -35,9 +36,9 @@ def empty(request, tmp_path):
 
 @pytest.fixture
 def run(capsys):
-    def run(command, file, url, code=0):
+    def run(command, file, url, *flags, code=0):
         with pytest.raises(SystemExit) as ended:
-            main([command, str(file), "--database", str(url)])
+            main([command, str(file), "--database", str(url), *flags])
         printed = "".join(capsys.readouterr())
         assert ended.value.code == code, printed
         return printed
@@ -111,17 +112,24 @@ def test_an_earlier_releases_database_is_backed_up_as_it_is_and_restored(empty, 
             assert repr(ours.history(name)) == repr(theirs.history(name))
 
 
-def test_an_earlier_releases_postgresql_is_backed_up_as_it_is(postgres, tmp_path):
+def test_a_backup_can_be_restored_for_its_own_release_and_backed_up_again(empty, run, tmp_path):
     shutil.copy(RELEASED, old := tmp_path / "old.db")
-    url = postgres.new_database()
-    with (
-        closing(Database(url)) as database,
-        database.read_any_schema() as target,
-        backups._sqlite(old) as source,
-    ):
-        schema.run_revisions(target, "0001")
-        backups._copy(source, target, silent)
-    assert content(url, tmp_path) == content(old, tmp_path)
+    assert "has no checksum" in run("restore", old, empty, "--no-migrate")
+    assert content(empty, tmp_path) == content(old, tmp_path)
+    assert "has schema 0001" in run("restore", old, empty, code=2)
+
+
+@sqlite_only
+def test_a_flipped_bit_is_noticed_wherever_it_is(intake, url, run, tmp_path):
+    create(intake)
+    add_batches(intake, "s", 2)
+    run("backup", backup := tmp_path / "b", url)
+    whole, new = backup.read_bytes(), tmp_path / "new.db"
+    for position in [*range(0, len(whole), 4999), len(whole) - 1]:
+        backup.write_bytes(whole[:position] + bytes([whole[position] ^ 1]) + whole[position + 1 :])
+        assert "is damaged" in run("restore", backup, new, code=2)
+    backup.write_bytes(whole)
+    assert not new.exists() and "checksum" not in run("restore", backup, new)
 
 
 def test_nothing_is_overwritten(intake, url, run, tmp_path):

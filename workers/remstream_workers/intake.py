@@ -4,7 +4,7 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -14,14 +14,25 @@ from remstream.errors import InputError, RemstreamError
 from remstream.events import Events, Moment
 from remstream.model.model import Model
 from remstream.model.validation import admitted
-from remstream_store import formats, groups, jobs, receipts, refits, streams
+from remstream_store import (
+    corrections,
+    deletions,
+    formats,
+    groups,
+    jobs,
+    receipts,
+    refits,
+    set_aside,
+    streams,
+)
 from remstream_store.database import Database, Transaction
-from remstream_store.errors import ConflictError
+from remstream_store.errors import ConflictError, NotFoundError
 from remstream_store.heartbeat import long_write
 from remstream_store.streams import Record, Settings
+from remstream_store.tokens import ANYONE, Token
 from remstream_workers import batcher, derived, repeats, states
 from remstream_workers.caches import Models
-from remstream_workers.corrections import replay, requests, rewriting, wrong_dates
+from remstream_workers.corrections import replay, requests, rewriting, undoing, wrong_dates
 
 logger = logging.getLogger(__name__)
 
@@ -31,9 +42,12 @@ class BacklogError(RemstreamError):
 
 
 class Intake:
-    def __init__(self, database: Database, max_backlog: int) -> None:
+    def __init__(
+        self, database: Database, max_backlog: int, undo_seconds: float = 7 * 86_400
+    ) -> None:
         self.database = database
         self.max_backlog = max_backlog
+        self.undo_seconds = undo_seconds  # for corrections, and for deleted streams
         self.models = Models()
 
     def create(
@@ -44,6 +58,7 @@ class Intake:
         group: str | None = None,
         source: str | None = None,
         warn: Callable[[str], None] = lambda warning: None,
+        by: Token = ANYONE,
     ) -> bool:
         """Returns False if the stream exists already. It then takes the new group and batching."""
         streams.require_name(name)
@@ -54,6 +69,10 @@ class Intake:
         fingerprint = formats.fingerprint(document)
         with long_write(self.database) as tx:
             origin = None if source is None else _lock_origin(tx, source)
+            if origin is not None:
+                by.require_stream(origin.name, "the stream whose events this source has")
+            if group is not None and not by.sees_all:
+                groups.require_access(by, streams.statuses(tx, group=group))
             is_new = streams.create(
                 tx, name, fingerprint, settings, document, empty.estimates, empty.reason
             )
@@ -75,7 +94,7 @@ class Intake:
             logger.info("created", extra={"stream": name, "source": source})
         return is_new
 
-    def delete(self, name: str) -> None:
+    def delete(self, name: str, by: Token = ANYONE, restorable: bool = True) -> None:
         """Streams derived from it keep all its events, and then take events of their own."""
         with long_write(self.database) as tx:
             stream = streams.lock(tx, name)
@@ -86,9 +105,39 @@ class Intake:
                 derived.copy_all(tx, follower, self.models.of(tx, follower))
                 follower.source_id = None
                 streams.save(tx, follower)
-            streams.remove(tx, name)
+            heirs = [follower.id for follower in followers]
+            deletions.add(tx, stream, heirs, by.name, self.undo_seconds)
+            if not (restorable and self.undo_seconds):
+                deletions.purge_one(tx, stream.id)
             groups.forget_empty(tx)
         logger.warning("deleted", extra={"stream": name, "events": stream.n_events})
+
+    def purge(self, name: str, by: Token) -> None:
+        """Deletes the stream for good, and those that were deleted under its name before."""
+        with long_write(self.database) as tx:
+            n_earlier = deletions.purge_named(tx, name)
+        with suppress(NotFoundError) if n_earlier else nullcontext():
+            self.delete(name, by, restorable=False)
+        logger.warning("deleted for good", extra={"stream": name})
+
+    def restore(self, name: str, new_name: str) -> None:
+        with self.database.write() as tx:
+            stream = deletions.restore(tx, name, new_name)
+            batcher.restart_wait(stream)
+            streams.save(tx, stream)
+        logger.info("restored", extra={"stream": new_name})
+
+    def clear_rejected(self, name: str) -> None:
+        with self.database.write() as tx:
+            set_aside.clear(tx, stream := streams.lock(tx, name))
+            streams.save(tx, stream)
+        self.database.scrub()
+        logger.warning("deleted its rejections", extra={"stream": name})
+
+    def clear_strays(self, by: Token) -> None:
+        self.database.commit(partial(set_aside.clear_strays, token=by))
+        self.database.scrub()
+        logger.warning("deleted the rejections of no stream")
 
     def model(self, name: str) -> Model:
         """Also readies the model, so that no one waits for that while the stream is locked."""
@@ -150,7 +199,12 @@ class Intake:
         return _receipt(stream, [], n_events=0)
 
     def correct(
-        self, name: str, request: requests.Request, key: receipts.Key | None = None
+        self,
+        name: str,
+        request: requests.Request,
+        key: receipts.Key | None = None,
+        by: Token = ANYONE,
+        dry_run: bool = False,
     ) -> Document:
         """Changes the log now, and leaves fitting it again to a worker. Returns a receipt."""
         warnings = [
@@ -159,11 +213,21 @@ class Intake:
             if events is not None
             for warning in events.warnings
         ]
-        return self._correct(name, partial(requests.resolve, request=request), key, warnings)
+        apply = partial(self._apply, partial(requests.resolve, request=request, by=by), by)
+        if request.actor is not None and dry_run:
+            warnings.append("Removing an actor cannot be undone.")
+        return self._correct(name, apply, key, dry_run, warnings)
 
-    def replay(self, name: str, key: receipts.Key | None = None) -> Document:
+    def replay(
+        self, name: str, key: receipts.Key | None = None, by: Token = ANYONE, dry_run: bool = False
+    ) -> Document:
         """A correction that adds the rejected events which the stream can now take."""
-        return self._correct(name, replay.resolve, key, [])
+        return self._correct(name, partial(self._apply, replay.resolve, by), key, dry_run)
+
+    def undo(
+        self, name: str, key: receipts.Key | None = None, by: Token = ANYONE, dry_run: bool = False
+    ) -> Document:
+        return self._correct(name, partial(undoing.take_back, author=by.name), key, dry_run)
 
     def amend(self, name: str, **tables: Any) -> list[str]:
         """Adds rows to the model's `actors` or `ties`, in force after the newest accepted event.
@@ -201,29 +265,50 @@ class Intake:
             jobs.pause(tx, streams.lock(tx, name).id, paused)
         logger.info("paused" if paused else "resumed", extra={"stream": name})
 
+    def _apply(
+        self,
+        resolve: Callable[[Transaction, Record, Model], rewriting.Change | None],
+        by: Token,
+        tx: Transaction,
+        stream: Record,
+        model: Model,
+    ) -> None:
+        if (change := resolve(tx, stream, model)) is not None:
+            change = change._replace(author=by.name)
+            undoing.apply_undoably(tx, stream, model, change, self.undo_seconds)
+
     def _correct(
         self,
         name: str,
-        resolve: Callable[[Transaction, Record, Model], rewriting.Change | None],
+        apply: Callable[[Transaction, Record, Model], None],
         key: receipts.Key | None,
-        warnings: list[str],
+        dry_run: bool,
+        warnings: Sequence[str] = (),
     ) -> Document:
-        with long_write(self.database) as tx:
+        """A dry run does the same, and rolls it back."""
+        with long_write(self.database) as tx, tx.begin_nested() as attempt:
             stream = streams.lock(tx, name)
-            if key and (receipt := receipts.find(tx, stream.id, key)):
+            if key and not dry_run and (receipt := receipts.find(tx, stream.id, key)):
                 return receipt | {"repeated": True}
             derived.require_own_events(tx, stream)
-            model = self.models.of(tx, stream)
-            if (change := resolve(tx, stream, model)) is None:
+            n_before = stream.n_corrections
+            apply(tx, stream, self.models.of(tx, stream))
+            streams.save(tx, stream)
+            if stream.n_corrections == n_before:
                 warnings = [*warnings, "There was nothing to change."]
                 receipt = _receipt(stream, warnings, correction=None, n_removed=0, n_added=0)
             else:
-                rewriting.apply(tx, stream, model, change)
-                streams.save(tx, stream)
-                counts = {"n_removed": len(change.removed), "n_added": change.n_added}
-                receipt = _receipt(stream, warnings, correction=stream.n_corrections, **counts)
+                (made,) = corrections.latest(tx, stream.id, 1)
+                shown = ("n_removed", "n_added", "first_batch", "summary")
+                receipt = _receipt(stream, warnings, correction=made.number)
+                receipt |= {field: getattr(made, field) for field in shown}
+            if dry_run:
+                attempt.rollback()
+                return receipt | {"correction": None, "dry_run": True}
             if key:
                 receipts.keep(tx, stream.id, key, receipt)
+        if receipt["correction"]:
+            logger.info("correcting", extra={"stream": name, "summary": receipt["summary"]})
         return receipt
 
     def _lock_with_all_events(self, tx: Transaction, name: str) -> Record:

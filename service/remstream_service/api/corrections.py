@@ -1,6 +1,7 @@
 """Routes that change a stream's past."""
 
 import json
+from collections.abc import Callable
 from decimal import Decimal
 from functools import partial
 from typing import Annotated, Any
@@ -9,6 +10,7 @@ from anyio.to_thread import run_sync
 from fastapi import APIRouter, Query, Request
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
+from remstream.documents import Document
 from remstream.errors import InputError
 from remstream.events import Events
 from remstream.model.model import Model
@@ -16,7 +18,7 @@ from remstream.reading import parse_time, read_events
 from remstream_service.api import shapes
 from remstream_service.api.events import Sending, answer, request_key
 from remstream_service.api.requests import (
-    Body,
+    Caller,
     CheckedRoute,
     IdempotencyKey,
     Name,
@@ -30,6 +32,7 @@ from remstream_service.api.requests import (
     reading_arguments,
 )
 from remstream_service.api.responses import Json, invalid
+from remstream_store.receipts import Key
 from remstream_workers.corrections import requests
 
 router = APIRouter(prefix="/v1/streams", tags=["Corrections"], route_class=CheckedRoute)
@@ -38,9 +41,22 @@ _ACCEPTED: dict[str, Any] = {
     "status_code": 202,
     "response_model": shapes.CorrectionReceipt,
     "response_description": "The log is corrected, and a worker fits it again.",
-    "responses": {200: {"model": shapes.AnyEstimates, "description": "Fitted, with wait=true."}},
+    "responses": {
+        200: {
+            "model": shapes.AnyEstimates | shapes.CorrectionReceipt,
+            "description": "Fitted, with wait=true; or only tried, with dry_run=true.",
+        }
+    },
 }
 _EXAMPLE: Any = {"remove": {"after": 100}, "add": [{"time": 2, "sender": "ann", "receiver": "bob"}]}
+
+
+class Trying(Waiting):
+    dry_run: bool = Field(False, description="Say what it would do, and change nothing.")
+
+
+class Correcting(Sending, Trying):
+    pass
 
 
 class Removal(Options):
@@ -115,17 +131,41 @@ def _read(body: bytes, model: Model, options: Sending) -> requests.Request:
 async def correct_stream(
     request: Request,
     name: Name,
-    body: Body,
-    options: Annotated[Sending, Query()],
+    options: Annotated[Correcting, Query()],
     intake: Writer,
+    by: Caller,
     idempotency_key: IdempotencyKey = None,
 ) -> Json:
     """Removes events, adds events of any time, or both. The stream then equals one that was sent
     the corrected events at first. Until it is fitted again, the old estimates are served."""
-    wanted = await parsing(request, lambda: _read(body, intake.model(name), options))
-    key = request_key(idempotency_key, "corrections", options, body)
-    receipt = await run_sync(partial(intake.correct, name, wanted, key))
-    return await answer(request, name, receipt, options)
+
+    def read(body: bytes) -> tuple[requests.Request, Key | None]:
+        key = request_key(idempotency_key, "corrections", options, body)
+        return _read(body, intake.model(name), options), key
+
+    wanted, key = await parsing(request, read)
+    return await _carry_out(request, name, options, partial(intake.correct, name, wanted, key, by))
+
+
+async def _carry_out(
+    request: Request, name: str, options: Trying, correct: Callable[[bool], Document]
+) -> Json:
+    receipt = await run_sync(correct, options.dry_run)
+    return Json(receipt) if options.dry_run else await answer(request, name, receipt, options)
+
+
+@router.post("/{name}/corrections/latest/undo", **_ACCEPTED)
+async def undo_correction(
+    request: Request,
+    name: Name,
+    waiting: Annotated[Trying, Query()],
+    intake: Writer,
+    by: Caller,
+    idempotency_key: IdempotencyKey = None,
+) -> Json:
+    """Takes the last correction back, unless it removed an actor. Events that came since stay."""
+    key = request_key(idempotency_key, "undo", waiting, b"")
+    return await _carry_out(request, name, waiting, partial(intake.undo, name, key, by))
 
 
 @router.get("/{name}/corrections", response_model=shapes.Corrections)
@@ -138,10 +178,11 @@ def list_corrections(name: Name, documents: Reader) -> Json:
 async def replay_rejected(
     request: Request,
     name: Name,
-    waiting: Annotated[Waiting, Query()],
+    waiting: Annotated[Trying, Query()],
     intake: Writer,
+    by: Caller,
     idempotency_key: IdempotencyKey = None,
 ) -> Json:
     """A correction that adds the rejected events which the stream can now take, late ones too."""
     key = request_key(idempotency_key, "replay", waiting, b"")
-    return await answer(request, name, await run_sync(intake.replay, name, key), waiting)
+    return await _carry_out(request, name, waiting, partial(intake.replay, name, key, by))

@@ -17,7 +17,6 @@ from remstream_service import exports
 from remstream_service.api import shapes
 from remstream_service.api.requests import (
     After,
-    Body,
     CheckedRoute,
     IdempotencyKey,
     Name,
@@ -25,12 +24,13 @@ from remstream_service.api.requests import (
     Reading,
     Waiting,
     Writer,
+    documents_for,
     event_arguments,
     parsing,
 )
 from remstream_service.api.responses import Json, download
 from remstream_service.api.waiting import wait_for
-from remstream_service.documents import Documents, Outcome
+from remstream_service.documents import Outcome
 from remstream_store import fits
 from remstream_store.errors import NotFoundError, UnavailableError
 from remstream_store.receipts import Key
@@ -63,7 +63,6 @@ class Upload:
 
     request: Request
     name: str
-    body: bytes
     options: Sending
     intake: Intake
     key: str | None
@@ -76,26 +75,25 @@ class Upload:
         is_new = as_batch and receipt["n_events"] > 0 and not receipt["repeated"]
         return await answer(self.request, self.name, receipt, self.options, is_new_batch=is_new)
 
-    def _read(self, as_batch: bool) -> tuple[Events, repeats.Ids | None, Key | None]:
+    def _read(self, as_batch: bool, body: bytes) -> tuple[Events, repeats.Ids | None, Key | None]:
         model = self.intake.model(self.name)
         content_type = self.request.headers.get("content-type")
         arguments = event_arguments(self.options, model)
-        events = read_events(self.body, content_type=content_type, **arguments)
+        events = read_events(body, content_type=content_type, **arguments)
         field = self.intake.id_field(self.name)
-        ids = repeats.read_ids(self.body, field, content_type, arguments) if field else None
-        return events, ids, request_key(self.key, as_batch, self.options, self.body)
+        ids = repeats.read_ids(body, field, content_type, arguments) if field else None
+        return events, ids, request_key(self.key, as_batch, self.options, body)
 
 
 async def _upload(
     request: Request,
     name: Name,
-    body: Body,
     options: Annotated[Sending, Query()],
     intake: Writer,
     idempotency_key: IdempotencyKey = None,
 ) -> Upload:
     """Async, since FastAPI would hand a class or a plain function to a thread."""
-    return Upload(request, name, body, options, intake, idempotency_key)
+    return Upload(request, name, options, intake, idempotency_key)
 
 
 Uploaded = Annotated[Upload, Depends(_upload)]
@@ -115,7 +113,7 @@ async def answer(
     request: Request, name: str, receipt: Document, waiting: Waiting, is_new_batch: bool = False
 ) -> Json:
     """The receipt, or with `wait` the estimates once they hold all that it stands for."""
-    documents: Documents = request.app.state.documents
+    documents = await documents_for(request)
 
     def is_final(outcome: Outcome) -> bool:
         return outcome.estimates is not None or outcome.is_halted

@@ -5,7 +5,7 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from remstream_service.api import metrics
-from remstream_service.api.requests import Writer
+from remstream_service.api.requests import Caller, Writer
 
 router = APIRouter(tags=["Health"])
 
@@ -25,5 +25,5 @@ def is_ready(intake: Writer) -> dict[str, str]:
 
 
 @router.get("/metrics", response_class=PlainTextResponse)
-def get_metrics(intake: Writer) -> Response:
-    return Response(metrics.exposition(intake.database), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+def get_metrics(intake: Writer, by: Caller) -> Response:
+    return Response(metrics.exposition(intake.database, by), media_type=CONTENT_TYPE_PLAIN_0_0_4)

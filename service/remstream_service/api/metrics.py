@@ -15,6 +15,7 @@ from prometheus_client.registry import Collector
 from remstream_store import messages, streams
 from remstream_store.database import Database
 from remstream_store.errors import UnavailableError
+from remstream_store.tokens import ANYONE, Token
 
 _PROCESS = CollectorRegistry()
 ProcessCollector(registry=_PROCESS)
@@ -24,15 +25,16 @@ RESPONSES = Counter(
 
 
 class _Stored(Collector):
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, token: Token) -> None:
+        self._database, self._token = database, token
 
     def collect(self) -> Iterator[Metric]:
         try:
             with self._database.read() as tx:
-                readings = messages.readings(tx)
+                readings = messages.readings(tx) if self._token.sees_all else {}
+                seen = [each for each in streams.statuses(tx) if self._token.sees(each.name)]
                 n_strays = sum(reading.position.n_strays for reading in readings.values())
-                found = [*_of_streams(streams.statuses(tx), n_strays), *_of_consumers(readings)]
+                found = [*_of_streams(seen, n_strays), *_of_consumers(readings)]
         except UnavailableError:
             found = []
         yield GaugeMetricFamily("remstream_database_up", "1 if it answers.", value=bool(found))
@@ -109,5 +111,5 @@ def _of_consumers(readings: Mapping[messages.Partition, messages.Reading]) -> li
     return [lag, silence, lost, rewinds]
 
 
-def exposition(database: Database) -> bytes:
-    return generate_latest(_Stored(database)) + generate_latest(_PROCESS)
+def exposition(database: Database, token: Token = ANYONE) -> bytes:
+    return generate_latest(_Stored(database, token)) + generate_latest(_PROCESS)

@@ -5,10 +5,11 @@ import logging
 from codecs import BOM_UTF8
 from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import fields
-from typing import Annotated, Any, Literal, TypeVar
+from tempfile import SpooledTemporaryFile
+from typing import Annotated, Any, BinaryIO, Literal, TypeVar, cast
 
 import anyio
-from fastapi import Depends, Header, Path, Query, Request, Response
+from fastapi import Depends, Header, Path, Query, Request, Response, UploadFile
 from fastapi.dependencies.models import Dependant
 from fastapi.routing import APIRoute
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, create_model
@@ -20,10 +21,12 @@ from remstream.reading import REQUEST_LIMITS, ReadOptions, unpacking
 from remstream_service.api.responses import Json
 from remstream_service.documents import Documents
 from remstream_store.streams import MAX_NAME_LENGTH, require_name
+from remstream_store.tokens import Token
 from remstream_workers.intake import Intake
 
 MAX_BODY = REQUEST_LIMITS.max_bytes
-PARSERS = 4  # bodies unpacked at once, which bounds the memory that they take together
+PARSERS = 4  # small bodies unpacked at once, which bounds the memory that they take together
+SMALL_BODY = 2**22  # larger ones wait in temporary files, and are unpacked one at a time
 
 Result = TypeVar("Result")
 
@@ -34,12 +37,18 @@ async def _intake(request: Request) -> Intake:
     return request.app.state.intake
 
 
-async def _documents(request: Request) -> Documents:
-    return request.app.state.documents
+async def _token(request: Request) -> Token:
+    return request.scope["token"]
 
 
+async def documents_for(request: Request) -> Documents:
+    intake = request.app.state.intake
+    return Documents(intake.database, intake.models, request.scope["token"])
+
+
+Caller = Annotated[Token, Depends(_token)]
 Writer = Annotated[Intake, Depends(_intake)]
-Reader = Annotated[Documents, Depends(_documents)]
+Reader = Annotated[Documents, Depends(documents_for)]
 Name = Annotated[
     str,
     Path(description=f"At most {MAX_NAME_LENGTH} characters; no slashes.", examples=["demo"]),
@@ -126,7 +135,7 @@ def event_arguments(options: BaseModel, model: Model) -> dict[str, Any]:
     return of_model | reading_arguments(options, model.timezone)
 
 
-async def _body(request: Request) -> bytes:
+async def _receive(request: Request, file: UploadFile) -> None:
     encoding = request.headers.get("content-encoding", "identity").lower()
     if encoding not in ("identity", "gzip", "x-gzip"):
         raise InputError(f"The Content-Encoding is {encoding!r}; send it plain or as gzip.")
@@ -136,18 +145,17 @@ async def _body(request: Request) -> bytes:
     )
     if int(request.headers.get("content-length", 0)) > MAX_BODY:
         raise too_large
-    body = bytearray()
     try:
         async for chunk in request.stream():
-            body += chunk
-            if len(body) > MAX_BODY:
+            await file.write(chunk)
+            if file.file.tell() > MAX_BODY:
                 raise too_large
     except ClientDisconnect:
         raise InputError("The body was cut off. Send it again.") from None
-    return bytes(body)
-
-
-Body = Annotated[bytes, Depends(_body)]
+    except OSError as error:
+        raise TooLargeError(
+            f"The body cannot be held just now: {error.strerror}. Split it."
+        ) from None
 
 
 def json_text(body: bytes) -> bytes:
@@ -157,6 +165,11 @@ def json_text(body: bytes) -> bytes:
     return data
 
 
-async def parsing(request: Request, work: Callable[[], Result]) -> Result:
-    """Runs work on a body in a thread, a few at a time."""
-    return await anyio.to_thread.run_sync(work, limiter=request.app.state.parsers)
+async def parsing(request: Request, work: Callable[[bytes], Result]) -> Result:
+    """Receives the body, and runs work on it in a thread, a few at a time."""
+    with SpooledTemporaryFile(SMALL_BODY) as file:
+        await _receive(request, UploadFile(cast(BinaryIO, file)))
+        state = request.app.state
+        limiter = state.parsers if file.tell() <= SMALL_BODY else state.parser_of_large
+        file.seek(0)
+        return await anyio.to_thread.run_sync(lambda: work(file.read()), limiter=limiter)

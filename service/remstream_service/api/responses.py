@@ -13,7 +13,7 @@ from pydantic_core import to_json
 from starlette.exceptions import HTTPException
 
 from remstream.errors import FormatError, InputError, Problem, RemstreamError, TooLargeError
-from remstream_store.errors import ConflictError, NotFoundError, UnavailableError
+from remstream_store.errors import ConflictError, ForbiddenError, NotFoundError, UnavailableError
 from remstream_workers.intake import BacklogError
 
 PROBLEM = "application/problem+json"
@@ -23,6 +23,7 @@ RETRY_AFTER = {"Retry-After": "1"}
 _STATUSES: dict[type[Exception], int] = {
     TooLargeError: 413,
     InputError: 422,
+    ForbiddenError: 403,
     NotFoundError: 404,
     ConflictError: 409,
     BacklogError: 429,
@@ -83,7 +84,7 @@ def invalid(errors: Iterable[Any]) -> InputError:
     return InputError.of(problems)
 
 
-def _refused(request: Request, error: Exception) -> Json:
+def refused(request: Request | None, error: Exception) -> Json:
     if isinstance(error, RequestValidationError):
         error = invalid(error.errors())
     status = next((code for kind, code in _STATUSES.items() if isinstance(error, kind)), 409)
@@ -107,7 +108,7 @@ def _broken(request: Request, error: Exception) -> Json:
 
 
 def handle_errors(app: FastAPI) -> None:
-    app.add_exception_handler(RemstreamError, _refused)
-    app.add_exception_handler(RequestValidationError, _refused)
+    app.add_exception_handler(RemstreamError, refused)
+    app.add_exception_handler(RequestValidationError, refused)
     app.add_exception_handler(HTTPException, _not_routed)
     app.add_exception_handler(Exception, _broken)

@@ -97,6 +97,9 @@ class Receipt(_Receipt):
 
 class CorrectionReceipt(_Receipt):
     correction: int | None = Field(description="Its number; null if there was nothing to change.")
+    dry_run: bool = False
+    summary: str | None = None
+    first_batch: int | None = None
     n_removed: int
     n_added: int
 
@@ -104,8 +107,9 @@ class CorrectionReceipt(_Receipt):
 class Correction(BaseModel):
     number: int
     at: str
-    kind: Literal["after", "batch", "actor", "events", "add", "replay", "wrong_date"]
+    kind: Literal["after", "batch", "actor", "events", "add", "replay", "wrong_date", "undo"]
     summary: str
+    by: str | None = Field(description="The name of its token.")
     n_removed: int
     n_added: int
     first_batch: int = Field(description="The batches from this one on may have changed.")
@@ -115,6 +119,18 @@ class Correction(BaseModel):
 
 class Corrections(BaseModel):
     corrections: list[Correction]
+
+
+class Deletion(BaseModel):
+    name: str
+    n_events: int
+    at: str
+    by: str | None = Field(description="The name of its token.")
+    until: str = Field(description="Till when it can be restored.")
+
+
+class Deletions(BaseModel):
+    deleted: list[Deletion]
 
 
 class Batch(BaseModel):

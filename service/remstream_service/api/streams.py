@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Query, Request
 
 from remstream.documents import Document
 from remstream.errors import InputError
@@ -11,7 +11,7 @@ from remstream.reading import read_actors, read_dyads
 from remstream_service.api import shapes
 from remstream_service.api.definitions import Definition
 from remstream_service.api.requests import (
-    Body,
+    Caller,
     CheckedRoute,
     Name,
     Reader,
@@ -40,19 +40,20 @@ def list_streams(documents: Reader) -> Json:
     openapi_extra=shapes.body(shapes.schema_of(Definition)),
 )
 async def create_stream(
-    request: Request, name: Name, body: Body, intake: Writer, documents: Reader
+    request: Request, name: Name, intake: Writer, documents: Reader, by: Caller
 ) -> Json:
     """The same again is fine, and may change `group`, `batch_size`, `max_wait`, `max_lateness`
     and `fields`. A different model or pooling rule is 409: derive a stream, with `source`."""
 
-    def create() -> Json:
+    def create(body: bytes) -> Json:
         definition = Definition.of(body)
         if definition.source is not None:
+            by.require_stream(definition.source, "this source")
             definition = definition.completed(_definition_of(documents, definition.source))
         warnings: list[str] = []
         model, settings = definition.model(warnings), definition.settings()
         is_new = intake.create(
-            name, model, settings, definition.group, definition.source, warnings.append
+            name, model, settings, definition.group, definition.source, warnings.append, by
         )
         response = Json(documents.stream(name), 201 if is_new else 200)
         response.add_warnings(warnings)
@@ -78,12 +79,6 @@ def get_stream(
     return Json(documents.stream(name, tables))
 
 
-@router.delete("/{name}", status_code=204, response_class=Response)
-def delete_stream(name: Name, intake: Writer) -> None:
-    """With its events, estimates and history. Streams derived from it keep their events."""
-    intake.delete(name)
-
-
 @router.post("/{name}/retry", status_code=202, response_model=shapes.Status)
 def retry_parked_stream(name: Name, intake: Writer, documents: Reader) -> Json:
     intake.retry(name)
@@ -107,12 +102,11 @@ def _amendment(table: str, read: Callable[..., Any]) -> Callable[..., Any]:
     async def amend(
         request: Request,
         name: Name,
-        body: Body,
         options: Annotated[Reading, Query()],
         intake: Writer,
         documents: Reader,
     ) -> Json:
-        def work() -> Json:
+        def work(body: bytes) -> Json:
             warnings: list[str] = []
             arguments = reading_arguments(options, intake.model(name).timezone)
             content_type = request.headers.get("content-type")

@@ -11,7 +11,7 @@ import typer
 
 from remstream import __version__
 from remstream.errors import RemstreamError
-from remstream_service.cli import analysis, assessing, corrections, operation
+from remstream_service.cli import analysis, assessing, corrections, operation, tokens
 from remstream_service.cli.terminal import print_pieces, tell
 
 OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -27,6 +27,7 @@ app.add_typer(analysis.commands)
 app.add_typer(assessing.commands)
 app.add_typer(operation.commands)
 app.add_typer(corrections.commands)
+app.add_typer(tokens.commands)
 
 
 def _show_version(wanted: bool) -> None:

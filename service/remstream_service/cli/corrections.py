@@ -1,4 +1,4 @@
-"""The commands that change a stream of a running service: correct, replay and derive."""
+"""The commands that change a stream of a running service: correct, replay, undo and derive."""
 
 import time
 import uuid
@@ -34,6 +34,8 @@ POLL_SECONDS = 0.1
 
 commands = typer.Typer()
 
+DryRunFlag = Annotated[bool, switch("--dry-run", "Say what it would do, and change nothing.")]
+
 
 @dataclass(frozen=True)
 class ServiceFlags:
@@ -53,6 +55,7 @@ def correct(
     remove_actor: Annotated[str | None, flag("NAME", "Remove an actor and its events.")] = None,
     remove_events: Annotated[str | None, flag("FILE", "Remove the events in this file.")] = None,
     add: Annotated[str | None, flag("FILE", "Add these events, of any time.")] = None,
+    dry_run: DryRunFlag = False,
     *,
     service: ServiceFlags,
     reading: ReadOptions,
@@ -78,17 +81,25 @@ def correct(
         if remove_events is not None:
             remove["events"] = read(remove_events)
         body = {"remove": remove or None, "add": None if add is None else read(add)}
-        _post(remote, "/corrections", body)
+        _post(remote, "/corrections", body, dry_run)
 
 
 @commands.command()
 @grouped
-def replay(*, service: ServiceFlags) -> None:
+def replay(dry_run: DryRunFlag = False, *, service: ServiceFlags) -> None:
     """Add the rejected events that a stream can now take, even late."""
     with _reaching(service) as remote:
-        _post(remote, "/rejected/replay", None)
-        if n_left := remote.call("GET", "?tables=false")["n_rejected"]:
+        _post(remote, "/rejected/replay", None, dry_run)
+        if not dry_run and (n_left := remote.call("GET", "?tables=false")["n_rejected"]):
             tell(f"{n_left:,} remain under `rejected`.")
+
+
+@commands.command()
+@grouped
+def undo(dry_run: DryRunFlag = False, *, service: ServiceFlags) -> None:
+    """Take a stream's last correction back."""
+    with _reaching(service) as remote:
+        _post(remote, "/corrections/latest/undo", None, dry_run)
 
 
 @commands.command()
@@ -150,15 +161,18 @@ def _rows(path: str, model: "Document", reading: ReadOptions) -> list["Document"
     return event_rows(events)
 
 
-def _post(remote: "Remote", route: str, body: "Document | None") -> None:
+def _post(remote: "Remote", route: str, body: "Document | None", dry_run: bool) -> None:
     from pydantic_core import to_json
 
+    route += "?dry_run=true" if dry_run else ""
     # The key keeps a retry from correcting twice.
     receipt = remote.call("POST", route, to_json(body) if body else None, uuid.uuid4().hex)
     for warning in receipt["warnings"]:
         warn(warning)
-    if receipt["correction"] is not None:
-        counts = f"{receipt['n_removed']:,} events removed, {receipt['n_added']:,} added"
+    counts = f"{receipt['n_removed']:,} events removed, {receipt['n_added']:,} added"
+    if dry_run:
+        tell(f"Dry run, so nothing has changed. It would be: {counts}.")
+    elif receipt["correction"] is not None:
         tell(f"Correction {receipt['correction']}: {counts}.")
 
 

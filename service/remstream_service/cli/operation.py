@@ -3,6 +3,7 @@
 import logging
 import os
 from contextlib import closing
+from datetime import timedelta
 from pathlib import Path
 from typing import Annotated
 
@@ -24,7 +25,7 @@ from remstream_service.cli.serving import (
     checked_token,
     setting,
 )
-from remstream_service.cli.terminal import print_pieces, progress_bar
+from remstream_service.cli.terminal import print_pieces, progress_bar, warn
 
 commands = typer.Typer()
 
@@ -54,6 +55,12 @@ def serve(
             "allowed-host", "NAME", "Without tokens, answer to this name too; may be repeated."
         ),
     ] = None,
+    undo_days: Annotated[
+        float, setting("undo-days", "N", "For undo and for deleted streams.", min=0, max=1e6)
+    ] = 7,
+    keep_days: Annotated[
+        float, setting("keep-days", "N", "For rejections and idempotency keys.", min=0, max=1e6)
+    ] = 30,
     max_backlog: MaxBacklogFlag = MAX_BACKLOG,
     memory_budget: MemoryBudgetFlag = None,
     results_topic: ResultsTopicFlag = None,
@@ -66,19 +73,19 @@ def serve(
     from remstream_service.api.access import Access
     from remstream_workers.intake import Intake
 
-    access = Access(
-        checked_token("read token", read_token),
-        checked_token("write token", write_token),
-        tuple(allowed_host or ()),
-    )
-    if access.has_tokens and access.read_token == access.write_token:
+    read_token = checked_token("read token", read_token)
+    write_token = checked_token("write token", write_token)
+    if read_token and read_token == write_token:
         raise InputError("The read token equals the write token, so it would write. Change one.")
-    intake = Intake(process.start(), max_backlog)
+    intake = Intake(process.start(), max_backlog, timedelta(undo_days).total_seconds())
+    has_named_tokens = processes.has_named_tokens(intake.database)
+    access = Access(read_token, write_token, tuple(allowed_host or ()), has_named_tokens)
+    keep_seconds = timedelta(keep_days).total_seconds()
     with (
         processes.listen(host, port, anywhere=access.has_tokens or no_auth) as listener,
         kafka.publishing(intake.database, results_topic),
     ):
-        processes.serve(listener, intake, access, workers, memory_budget, demo)
+        processes.serve(listener, intake, access, workers, memory_budget, keep_seconds, demo)
 
 
 @commands.command()
@@ -201,6 +208,9 @@ def backup(
 @commands.command()
 def restore(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="What `backup` wrote.")],
+    migrate: Annotated[
+        bool, typer.Option(help="Without it, keep the backup's schema, to go back to its release.")
+    ] = True,
     database: DatabaseFlag = DATABASE,
 ) -> None:
     """Fill an empty database, of either kind, from a backup."""
@@ -208,7 +218,9 @@ def restore(
     from remstream_store.database import Database
 
     with closing(Database(database)) as opened, progress_bar() as progress:
-        n_streams = backups.restore(file, opened, progress)
+        n_streams = backups.restore(file, opened, progress, migrate)
+    if not backups.has_checksum(file):
+        warn(f"{file} has no checksum, so only its structure was checked.")
     print_pieces([f"Restored {_streams(n_streams)} to {opened.name}.\n"])
 
 

@@ -7,7 +7,7 @@ from fastapi.responses import FileResponse
 
 from remstream.errors import InputError, RemstreamError
 from remstream_service.api.predictions import Predicting
-from remstream_service.api.requests import Level, Name, Reader, Writer
+from remstream_service.api.requests import Caller, Level, Name, Reader, Writer
 from remstream_service.dashboard import rendering, views
 from remstream_store.errors import NotFoundError
 
@@ -19,8 +19,10 @@ router = APIRouter(prefix="/dashboard")
 
 
 @router.get("")
-def streams_page(request: Request, intake: Writer, search: str = "", page: Page = 1) -> Response:
-    known = views.streams(intake.database, search, page)
+def streams_page(
+    request: Request, intake: Writer, by: Caller, search: str = "", page: Page = 1
+) -> Response:
+    known = views.streams(intake.database, search, page, by)
     known["signed_in"] = "authorization" in request.headers
     return rendering.page(request, "streams.html", known)
 
@@ -40,12 +42,13 @@ def group_page(
     name: Name,
     documents: Reader,
     intake: Writer,
+    by: Caller,
     method: Literal["reml", "ml", "bayes"] = "reml",
     random: str | None = None,
     level: Level = 0.95,
     page: Page = 1,
 ) -> Response:
-    members = views.listed(intake.database, page=page, group=name)
+    members = views.listed(intake.database, page=page, group=name, token=by)
     try:
         known = views.group(documents, name, members, method, random, level)
     except (NotFoundError, InputError) as error:

@@ -17,7 +17,7 @@ from remstream.events import Events
 from remstream.model.model import Model
 from remstream.reading import REQUEST_LIMITS, ReadOptions, read_actors, read_events
 from remstream_service import exports
-from remstream_service.api.requests import Body, Reading, Writer, parsing, reading_arguments
+from remstream_service.api.requests import Caller, Reading, Writer, parsing, reading_arguments
 from remstream_service.api.responses import Json
 from remstream_service.dashboard import rendering, suggestions
 from remstream_store import streams
@@ -57,16 +57,16 @@ def upload_page(request: Request) -> Response:
 
 
 @router.post("/preview")
-async def preview_file(request: Request, body: Body, files: Annotated[Files, Query()]) -> Response:
-    context = await parsing(request, lambda: _preview(_read(body, files), files))
+async def preview_file(request: Request, files: Annotated[Files, Query()]) -> Response:
+    context = await parsing(request, lambda body: _preview(_read(body, files), files))
     return rendering.html(request, "preview.html", context)
 
 
 @router.post("/new")
 async def fit_file(
-    request: Request, body: Body, fit: Annotated[Fit, Query()], intake: Writer
+    request: Request, fit: Annotated[Fit, Query()], intake: Writer, by: Caller
 ) -> Json:
-    def prepare() -> tuple[Model, Events]:
+    def prepare(body: bytes) -> tuple[Model, Events]:
         read = _read(body, fit)
         model = _model(read, fit.formula, fit.ordinal, fit)
         if model.uses_types:
@@ -74,6 +74,7 @@ async def fit_file(
         return _as_in_fit(model, read.events)
 
     name = streams.require_name(fit.name.strip())
+    by.require_stream(name)
     model, events = await parsing(request, prepare)
     await run_sync(_start, intake, name, model, fit.pooling, events)
     return Json({"name": name}, 201)
@@ -141,5 +142,5 @@ def _start(intake: Intake, name: str, model: Model, pooling: str, events: Events
         intake.add(name, events, as_batch=False)
         intake.flush(name)
     except Exception:
-        intake.delete(name)
+        intake.delete(name, restorable=False)
         raise

@@ -11,6 +11,7 @@ from remstream_store import listing
 from remstream_store.database import Database
 from remstream_store.errors import ConflictError, NotFoundError
 from remstream_store.streams import MAX_NAME_LENGTH
+from remstream_store.tokens import ANYONE, Token
 
 SHOWN_REJECTED = 20
 SHOWN_CORRECTIONS = 20
@@ -18,29 +19,33 @@ SHOWN_GROUPS = 50
 STREAMS_PER_PAGE = 50
 
 
-def streams(database: Database, search: str, page: int) -> Document:
+def streams(database: Database, search: str, page: int, token: Token = ANYONE) -> Document:
     # Names have no control characters, and PostgreSQL refuses some of them.
     search = "".join(c for c in search.strip()[:MAX_NAME_LENGTH] if unicodedata.category(c) != "Cc")
     with database.read() as tx:
-        groups = list(listing.group_sizes(tx, search, limit=SHOWN_GROUPS + 1).items())
+        groups = list(listing.group_sizes(tx, token, search, limit=SHOWN_GROUPS + 1).items())
     return {
         "search": search,
-        "listed": listed(database, search, page),
+        "listed": listed(database, search, page, token=token),
         "groups": groups[:SHOWN_GROUPS],
         "more_groups": len(groups) > SHOWN_GROUPS,
     }
 
 
 def listed(
-    database: Database, search: str = "", page: int = 1, group: str | None = None
+    database: Database,
+    search: str = "",
+    page: int = 1,
+    group: str | None = None,
+    token: Token = ANYONE,
 ) -> Document:
     """One page of streams. A page past the end is the last one, since streams get deleted."""
     with database.read() as tx:
-        counts = listing.count(tx, search, group)
+        counts = listing.count(tx, token, search, group)
         n_pages = max(math.ceil(counts.streams / STREAMS_PER_PAGE), 1)
         page = min(page, n_pages)
         offset = (page - 1) * STREAMS_PER_PAGE
-        found = listing.page(tx, search, group, offset=offset, limit=STREAMS_PER_PAGE)
+        found = listing.page(tx, token, search, group, offset=offset, limit=STREAMS_PER_PAGE)
     return {
         "streams": [status_document(stream) for stream in found],
         "n_streams": counts.streams,

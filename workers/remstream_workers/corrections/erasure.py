@@ -1,6 +1,7 @@
 """Removes an actor from all that a stream keeps besides its events."""
 
 import json
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
@@ -11,14 +12,16 @@ from remstream.documents import Document
 from remstream.errors import InputError
 from remstream.events import Events
 from remstream.model.model import Model
-from remstream_store import receipts, set_aside
-from remstream_store.database import Transaction
+from remstream_store import receipts, set_aside, streams, wakeups
+from remstream_store.database import ERASED, Transaction
 from remstream_store.streams import Record
 from remstream_workers import wrappers
 
 _TABLES = ("actors", "dyads", "banned", "ties")
 _NAMING_COLUMNS = ("name", "sender", "receiver")
 _ERASED = "'(removed)'"
+
+Pages = Iterable[Sequence[Any]]
 
 
 def without_actor(document: Document, name: str) -> Document:
@@ -41,21 +44,33 @@ def without_actor(document: Document, name: str) -> Document:
     return document
 
 
-def is_mentioned(tx: Transaction, stream: Record, document: Document, name: str) -> bool:
+def is_mentioned(tx: Transaction, stream: Record, name: str) -> bool:
     """Whether the model, or anything that was set aside, names the actor."""
-    rows = (row for page in set_aside.pages(tx, stream) for row in page)
-    return without_actor(document, name) != document or any(_names(row, name) for row in rows)
+    document = streams.model(tx, stream.id)
+    return without_actor(document, name) != document or is_among(set_aside.pages(tx, stream), name)
+
+
+def is_among(rejected: Pages, name: str) -> bool:
+    return any(_names(row, name) for rows in rejected for row in rows)
 
 
 def erase_mentions(tx: Transaction, stream: Record, name: str) -> None:
-    """In receipts, and under `rejected`. Other events of a rejected message stay."""
+    """In receipts, and under `rejected`."""
     receipts.forget_actor(tx, stream.id, name)
-    for rows in set_aside.pages(tx, stream):
+    erase_rejected(tx, stream, set_aside.pages(tx, stream), name)
+    wakeups.request(tx, ERASED)
+
+
+def erase_rejected(tx: Transaction, stream: Record | None, rejected: Pages, name: str) -> None:
+    """Other events of a message stay. Without a stream, the messages are strays."""
+    for rows in rejected:
         dropped = []
         for row in rows:
-            changes = {}
+            changes: Document = {}
             if repr(name) in row.reason:
                 changes["reason"] = row.reason.replace(repr(name), _ERASED)
+            if stream is None and row.stream == name:  # the producer's keys are actors
+                changes["stream"] = None
             if _names(row, name):
                 changes["payload"] = _other_events(row.payload, name)
             if changes.get("payload") == b"":

@@ -2,16 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from remstream.charts.formats import inert
 from remstream.errors import InputError, Problem
 from remstream.events import Events, Moment
 from remstream.model.model import Model
-from remstream_store import log
+from remstream_store import log, set_aside, streams
 from remstream_store.database import Transaction
 from remstream_store.streams import Record
+from remstream_store.tokens import Token
 from remstream_workers import batcher
 from remstream_workers.corrections import erasure
 from remstream_workers.corrections.rewriting import NO_POSITIONS, Change, just_after
@@ -28,7 +31,9 @@ class Request:
     add: Events | None = None
 
 
-def resolve(tx: Transaction, stream: Record, model: Model, request: Request) -> Change | None:
+def resolve(
+    tx: Transaction, stream: Record, model: Model, request: Request, by: Token
+) -> Change | None:
     """None if there is nothing to change."""
     removed, kind, which = NO_POSITIONS, "add", ""
     if request.after is not None:
@@ -38,7 +43,7 @@ def resolve(tx: Transaction, stream: Record, model: Model, request: Request) -> 
         removed, kind = _in_batch(tx, stream, request.batch), "batch"
         which = f" of batch {request.batch}"
     elif request.actor is not None:
-        removed, kind = _of_actor(tx, stream, model, request.actor), "actor"
+        removed, kind = _of_actor(tx, stream, request.actor, by), "actor"
         which = " of one actor, and the actor"
     elif request.events is not None:
         removed, kind = _matching(tx, stream, model, request.events), "events"
@@ -97,20 +102,24 @@ def _in_batch(tx: Transaction, stream: Record, number: int) -> np.ndarray:
     return np.arange(batch.start, batch.total_events)
 
 
-def _of_actor(tx: Transaction, stream: Record, model: Model, name: str) -> np.ndarray:
+def _of_actor(tx: Transaction, stream: Record, name: str, by: Token) -> np.ndarray:
+    """Also takes the actor out of the messages that are for no stream."""
     found = [NO_POSITIONS]
     for batch in log.scan(tx, stream):
         if name in batch.events.names:
             code = batch.events.names.index(name)
             involved = (batch.events.sender == code) | (batch.events.receiver == code)
             found.append(batch.start + np.flatnonzero(involved))
-    positions = np.concatenate(found)
-    if not len(positions) and not erasure.is_mentioned(tx, stream, model.to_dict(), name):
+    positions, strays = np.concatenate(found), partial(set_aside.strays, tx, by, name)
+    family = [stream, *streams.lock_derived(tx, stream)]
+    is_known = len(positions) or any(erasure.is_mentioned(tx, each, name) for each in family)
+    if not is_known and not erasure.is_among(strays(), name):
         raise InputError("remove.actor: The stream has no such actor. Check the spelling.")
+    erasure.erase_rejected(tx, None, strays(), name)
     return positions
 
 
-def _keys(events: Events, model: Model) -> Iterator[Hashable]:
+def keys(events: Events, model: Model) -> Iterator[Hashable]:
     """What makes two events the same, their weights aside."""
     types = [None] * len(events) if events.type is None else [events.types[t] for t in events.type]
     columns = (events.time, events.remainder, events.sender, events.receiver)
@@ -119,27 +128,39 @@ def _keys(events: Events, model: Model) -> Iterator[Hashable]:
         yield *moment, ends if model.directed else frozenset(ends), kind
 
 
+def _as_in_csv(events: Events) -> Events:
+    return replace(events, names=[*map(inert, events.names)], types=[*map(inert, events.types)])
+
+
 def _matching(tx: Transaction, stream: Record, model: Model, events: Events) -> np.ndarray:
-    """One stored event for each that is listed; of several, one with the same weight."""
+    """One stored event for each that is listed, whose names may be as a CSV download has them.
+
+    Of several, it takes one with the very same names, and then with the same weight.
+    """
     if not events.timed:
         raise InputError("remove.events: Give each event its time, as the download has it.")
     _require_clock(stream, events.dated, "remove.events")
-    stored: dict[Hashable, list[tuple[int, float]]] = defaultdict(list)
+    stored: dict[Hashable, list[tuple[int, Hashable, float]]] = defaultdict(list)
     for batch in log.scan(tx, stream, log.reaching(tx, stream, events.time[0])):
         if batch.events.time[0] > events.time[-1]:
             break
-        near = np.flatnonzero(np.isin(batch.events.time, events.time))
-        for index, key in zip(near.tolist(), _keys(batch.events[near], model), strict=True):
-            stored[key].append((batch.start + index, batch.events.weight[index]))
+        indices = np.flatnonzero(np.isin(batch.events.time, events.time))
+        near = batch.events[indices]
+        candidates = zip(
+            (batch.start + indices).tolist(), keys(near, model), near.weight, strict=True
+        )
+        for key, candidate in zip(keys(_as_in_csv(near), model), candidates, strict=True):
+            stored[key].append(candidate)
     positions, problems = [], []
-    for key, weight, row in zip(_keys(events, model), events.weight, events.row, strict=True):
+    listed = (keys(_as_in_csv(events), model), keys(events, model), events.weight, events.row)
+    for key, exact, weight, row in zip(*listed, strict=True):
         if not stored[key]:
             remedy = "Give time, sender and receiver as the stream's download has them."
             problems.append(Problem(int(row), None, "the stream has no such event", remedy))
             continue
-        weights = [each for _, each in stored[key]]
-        position, _ = stored[key].pop(weights.index(weight) if weight in weights else -1)
-        positions.append(position)
+        best = max(stored[key], key=lambda each: (each[1] == exact, each[2] == weight))
+        stored[key].remove(best)
+        positions.append(best[0])
     if problems:
         raise _in_part("remove.events", sorted(problems, key=lambda problem: problem.row or 0))
     return np.sort(positions)

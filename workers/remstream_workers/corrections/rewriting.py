@@ -1,8 +1,8 @@
 """Removes events from a log and adds others, as if they had been sent like that at first."""
 
-import logging
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, pairwise
 from typing import NamedTuple
@@ -22,8 +22,6 @@ from remstream_workers.corrections import erasure
 WRONG_DATE = "wrong_date"
 NO_POSITIONS = np.zeros(0, np.int64)
 
-logger = logging.getLogger(__name__)
-
 
 class Change(NamedTuple):
     kind: str
@@ -31,6 +29,7 @@ class Change(NamedTuple):
     removed: np.ndarray = NO_POSITIONS  # sorted; the buffer's events follow those of the batches
     added: Events | None = None  # in time order, and checked against the model
     actor: str | None = None  # to erase from the model and everywhere else
+    author: str | None = None
 
     @property
     def n_added(self) -> int:
@@ -38,52 +37,71 @@ class Change(NamedTuple):
 
 
 def apply(tx: Transaction, stream: Record, model: Model, change: Change) -> Model:
-    """Also corrects the streams derived from this one. Returns its model, which may be new."""
+    """Returns the stream's model, which may be new."""
+    first, version = first_affected(tx, stream, change), stream.model_version
+    about = (change.kind, change.summary, len(change.removed), change.n_added, first)
+    entry = Correction(0, stream.now, *about, done=False, author=change.author)
+    with correcting(tx, stream, model.to_dict(), entry, change.actor):
+        _rewrite(tx, stream, change, first)
+    return (
+        model if stream.model_version == version else Model.from_dict(streams.model(tx, stream.id))
+    )
+
+
+@contextmanager
+def correcting(
+    tx: Transaction, stream: Record, stored: Document, entry: Correction, actor: str | None = None
+) -> Iterator[None]:
+    """For a block that rewrites the log as `entry` says. The derived streams follow.
+
+    `stored` is the stream's model, from which `actor` is removed.
+    """
     followers = streams.lock_derived(tx, stream)
-    n_events = stream.n_events - len(change.removed) + change.n_added
-    first = _first_affected(tx, stream, change)
-    n_unchanged = log.events_before(tx, stream.id, first)
+    n_events = stream.n_events - entry.n_removed + entry.n_added
+    n_unchanged = log.events_before(tx, stream.id, entry.first_batch)
     # States are locked before jobs, so every stream is rewound before any batch closes.
-    document = _rewind(tx, stream, model.to_dict(), change, first, n_events)
-    stored = {follower.id: streams.model(tx, follower.id) for follower in followers}
-    corrected = dict(stored)
+    models = [(stream, stored, _rewind(tx, stream, stored, entry, actor, n_events))]
     for follower in followers:
+        own = corrected = streams.model(tx, follower.id)
         again = derived.first_to_copy_again(tx, follower, n_unchanged)
-        if again is not None or change.actor is not None:
-            own = stored[follower.id]
-            corrected[follower.id] = _rewind(tx, follower, own, change, again or 1, n_events)
+        if again is not None or actor is not None:
+            own_entry = entry._replace(first_batch=again or 1)
+            corrected = _rewind(tx, follower, own, own_entry, actor, n_events)
             derived.copy_again(tx, follower, again or 1)
-    _rewrite(tx, stream, change, first)
+        models.append((follower, own, corrected))
+    yield
+    for each, before, after in models:
+        _keep_model(tx, each, before, after, stream.newest)
     for follower in followers:
-        _keep_model(tx, follower, stored[follower.id], corrected[follower.id], stream.newest)
         streams.save(tx, follower)
-    document = _keep_model(tx, stream, model.to_dict(), document, stream.newest)
-    return model if document == model.to_dict() else Model.from_dict(document)
 
 
 def _rewind(
-    tx: Transaction, stream: Record, document: Document, change: Change, first: int, n_events: int
+    tx: Transaction,
+    stream: Record,
+    document: Document,
+    entry: Correction,
+    actor: str | None,
+    n_events: int,
 ) -> Document:
-    """Drops the work that the change outdates, and records it. Returns the model's document."""
-    names = None
-    if change.actor is not None:
-        erasure.erase_mentions(tx, stream, change.actor)
+    """Drops the work that the correction outdates, and records it. Returns the model's document."""
+    names, first = None, entry.first_batch
+    if actor is not None:
+        erasure.erase_mentions(tx, stream, actor)
         names, first = Model.from_dict(document).names, 1
-        document = erasure.without_actor(document, change.actor)
+        document = erasure.without_actor(document, actor)
     refits.drop_if_outdated(tx, stream.id, log.events_before(tx, stream.id, first))
-    if first > stream.n_closed and change.kind == WRONG_DATE:
+    if first > stream.n_closed and entry.kind == WRONG_DATE:
         return document  # the event never left the buffer
     is_outdated = fits.rewind(tx, stream.id, first - 1, n_events, names)
-    about = (change.kind, change.summary, len(change.removed), change.n_added, first)
-    correction = Correction(stream.n_corrections + 1, stream.now, *about, done=not is_outdated)
-    corrections.add(tx, stream, correction)
-    logger.info("correcting", extra={"stream": stream.name, "summary": change.summary})
+    entry = entry._replace(number=stream.n_corrections + 1, first_batch=first, done=not is_outdated)
+    corrections.add(tx, stream, entry)
     return document
 
 
 def _keep_model(
     tx: Transaction, stream: Record, stored: Document, document: Document, newest: Moment | None
-) -> Document:
+) -> None:
     """An amendment takes effect after the event that was then the newest, which may now be gone."""
 
     def brought_back(amendment: Document) -> Document:
@@ -95,10 +113,9 @@ def _keep_model(
         document = document | {"amendments": list(map(brought_back, document["amendments"]))}
     if document != stored:
         streams.replace_model(tx, stream, document)
-    return document
 
 
-def _first_affected(tx: Transaction, stream: Record, change: Change) -> int:
+def first_affected(tx: Transaction, stream: Record, change: Change) -> int:
     """The number of the first batch to cut again; past the last if it is only the buffer."""
     first = stream.n_closed + 1
     if len(change.removed):
