@@ -12,7 +12,7 @@ x-remstream: &remstream
     migrate:
       condition: service_completed_successfully
 
-# Workers and consumers touch this file while the database, and for consumers the brokers, answer.
+# Workers and consumers touch this file while the database answers, and the topics can be read.
 x-health-file: &health-file
   environment:
     <<: *database

@@ -12,10 +12,11 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+import confluent_kafka
 import numpy as np
 import psutil
 import psycopg
@@ -100,21 +101,28 @@ class Bench:
             return time.perf_counter() - started
 
     def kafka(self) -> Lines:
-        names, each = [f"stream{i}" for i in range(8)], self.scaled(50_000)
+        names, each = [f"stream{i}" for i in range(8)], self.scaled(200_000)
+        n_events = each * len(names)
         with self.service(), running_broker() as broker:
             topic = broker.new_topic(4)
             for name in names:
                 self.create(name, LARGE)
-            rows = sequences.rows(each, actors=ACTORS)
+            values = [json.dumps(row).encode() for row in sequences.rows(each, actors=ACTORS)]
             for start in range(0, each, 5000):
-                broker.send(topic, [(n, row) for row in rows[start : start + 5000] for n in names])
+                part = values[start : start + 5000]
+                broker.send(topic, [(name, value) for value in part for name in names])
+            # The best of two, since the first warms the broker up.
+            bare, bare_busy = min(_parse_all(broker.address, topic, n_events) for _ in range(2))
             kafka = ("--brokers", broker.address, "--topic", topic, "--consumer-group", topic)
             with Process(self.folder, "consume", *self.flags, *kafka) as consumer:
                 consumer.wait_for_log("assigned")
-                started = time.perf_counter()
-                eventually(lambda: self.total("n_events") == each * len(names), 300, 0.1)
-                rate = each * len(names) / (time.perf_counter() - started)
-        yield "Stored from Kafka, one event a message", f"{rate:,.0f} /s", "30,000"
+                started, busy = time.perf_counter(), _busy(consumer)
+                eventually(lambda: self.total("n_events") == n_events, 900, 0.1)
+                seconds, busy = time.perf_counter() - started, _busy(consumer) - busy
+        yield "A bare consumer that only parses the messages", f"{n_events / bare:,.0f} /s", ""
+        yield "Stored from Kafka, one event a message", f"{n_events / seconds:,.0f} /s", "30,000"
+        yield "The same, against the bare consumer", f"{bare / seconds:.2f} ×", "0.5"
+        yield "The same, by the consumers' processor time", f"{bare_busy / busy:.2f} ×", ""
 
     def end_to_end(self) -> Lines:
         n_batches = self.scaled(100)
@@ -238,6 +246,20 @@ class Bench:
             after = figures[1][what, unit]
             change = f"{before:.1f} → {after:.1f} {unit} ({after / before - 1:+.0%})"
             yield f"{what}, batch {young} → {old:,}", change, "within 20%"
+
+
+def _parse_all(address: str, topic: str, n_messages: int) -> tuple[float, float]:
+    """The seconds that it takes, on the clock and on the processor."""
+    settings = {"bootstrap.servers": address, "group.id": "bare", "enable.auto.commit": False}
+    settings |= {"auto.offset.reset": "earliest", "fetch.queue.backoff.ms": 20}
+    starts = []
+    with closing(confluent_kafka.Consumer(settings)) as consumer:
+        consumer.subscribe(
+            [topic], lambda *_: starts.extend([time.perf_counter(), time.process_time()])
+        )
+        while n_messages:
+            n_messages -= len([json.loads(each.value()) for each in consumer.consume(10_000, 0.1)])
+        return time.perf_counter() - starts[0], time.process_time() - starts[1]
 
 
 def _megabytes(process: Process) -> float:

@@ -10,14 +10,13 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from remstream_service.api import metrics
 from remstream_service.cli import main
-from remstream_service.exports import event_rows
 from remstream_store import messages
 from remstream_store.messages import Partition
 from remstream_workers import positions
 from remstream_workers.kafka.consumer import Consumer
 from tests.rigs.processes import eventually
 from tests.rigs.sequences import as_csv, rows
-from tests.service.support import DEFINITION, closed_batches, documents, status
+from tests.service.support import DEFINITION, documents, logged, status
 
 # Without times, nothing but the consumer's position keeps an event from being stored twice.
 ORDINAL = DEFINITION | {"ordinal": True}
@@ -78,8 +77,7 @@ def untimed(n, seed=0):
 
 
 def stored_rows(intake):
-    intake.flush("s")
-    return [row for batch in closed_batches(intake) for row in event_rows(batch)]
+    return [row for _, batch in logged(intake) for row in batch]
 
 
 def stored_dyads(intake):

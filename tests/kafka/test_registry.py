@@ -82,10 +82,11 @@ def payment_class():
 def test_protobuf_is_read_as_key_and_value(intake, registry):
     fields = {"time": "paid_at", "sender": "payer.user_id", "receiver": "payees.user_id"}
     create(intake, model=OPEN, fields=fields)
-    payment = payment_class()(paid_at=NOON, payer={"user_id": 0}, payees=[{"user_id": 7}] * 1)
+    payment = payment_class()(paid_at=NOON, payer={"user_id": 0}, payees=[{"user_id": 7}])
     payment.payees.add(user_id=8)
     key = protobuf(registry, StringValue(value="s"), "key")
     store(intake, registry, key, protobuf(registry, payment))
+    assert notes(intake) == []
     assert [list(row.values()) for row in stored_rows(intake)] == [
         ["2024-03-01T12:00:00.00025Z", "0", receiver, 1] for receiver in "78"
     ]

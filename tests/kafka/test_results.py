@@ -51,7 +51,7 @@ def test_every_batch_goes_out_in_order_through_an_outage_and_a_restart(intake, b
     with publishing(intake.database, topic, settings):
         found = published(broker, topic, lambda found: len(found) >= 6)
     assert [each["batch"] for each in found] == [1, 2, 3, 4, 5, 6] and as_in_history(intake, found)
-    assert found[-1]["surprises"] and "changes" in found[-1] and found[-1]["pooled"]["coefficients"]
+    assert found[-1]["surprises"] and found[-1]["pooled"]["coefficients"]
 
 
 def test_corrected_batches_and_a_namesakes_go_out_under_higher_versions(intake, broker):

@@ -13,6 +13,7 @@ import httpx
 import pytest
 import yaml
 
+from tests.rigs.brokers import java, running_nodes
 from tests.rigs.postgres import PASSWORD
 from tests.rigs.processes import Process, environment, eventually, free_port
 from tests.rigs.sequences import assert_same_estimates, cut, library_stream, rows
@@ -44,8 +45,27 @@ def test_the_recipe_for_secrets_keeps_those_that_exist(tmp_path):
     assert written[0] == written[1] and (tmp_path / ".env").stat().st_mode & 0o077 == 0
 
 
+@pytest.fixture
+def broker():
+    """With the file's settings and its topic, but on loopback."""
+    text, ports = (ROOT / "docker-compose.yml").read_text(), {}
+    for inside in ("19092", "9092", "9093"):
+        ports[inside] = free_port()
+        text = re.sub(rf"(kafka|127\.0\.0\.1|(?<=//)):{inside}", f"127.0.0.1:{ports[inside]}", text)
+    services = yaml.safe_load(text)["services"]
+    settings = {
+        name.removeprefix("KAFKA_").lower().replace("_", "."): value
+        for name, value in services["kafka"]["environment"].items()
+    }
+    with running_nodes({ports["9092"]: settings}) as running:
+        flags = services["topic"]["command"].split()
+        subprocess.run(java("org.apache.kafka.tools.TopicCommand", *flags), check=True)
+        running.inside = f"127.0.0.1:{ports['19092']}"
+        yield running
+
+
 def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, broker):
-    port, topic = free_port(), broker.new_topic()
+    port = free_port()
     text = re.sub(
         r"\$\{(\w+).*\}", lambda m: SECRETS[m[1]], (ROOT / "docker-compose.yml").read_text()
     )
@@ -53,8 +73,7 @@ def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, 
         "postgresql://remstream@postgres:5432/remstream": postgres.new_database().replace(
             f":{PASSWORD}", ""
         ),
-        "kafka:19092": broker.address,
-        "--topic, events": f"--topic, {topic}",
+        "kafka:19092": broker.inside,
         ":8000/": f":{port}/",
         "/tmp/healthy": "healthy",  # in the folder that stands for each container
     }.items():
@@ -64,7 +83,6 @@ def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, 
 
     def start(name):
         env = services[name]["environment"] | {"REMSTREAM_PORT": str(port)}
-        env["REMSTREAM_KAFKA"] = " ".join(f"{k}={v}" for k, v in broker.quick_group.items())
         (folder := tmp_path / name).mkdir()
         return stack.enter_context(Process(folder, *services[name]["command"], env=env))
 
@@ -85,7 +103,7 @@ def test_the_images_commands_work_together_and_stop_cleanly(tmp_path, postgres, 
         url, headers = f"http://127.0.0.1:{port}", {"Authorization": "Bearer w"}
         client = stack.enter_context(httpx.Client(base_url=url, headers=headers, timeout=60))
         put(client, batch_size=150, max_wait=0.5).raise_for_status()
-        broker.send(topic, [("s", {"events": sent})])
+        broker.send("events", [("s", {"events": sent})])
         eventually(lambda: client.get("/v1/streams/s").json()["n_batches"] == 2, every=0.2)
         found = client.get("/v1/streams/s/estimates").json()
         eventually(lambda: is_healthy("consumer") and is_healthy("worker"), every=0.2)

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,14 +83,13 @@ def sort_by_stream(
     """
     deliveries: dict[str, Delivery] = {}
     unreadable = []
+    name_in_key = cache(lambda key: wrappers.name_in_key(translate(key) if translate else key))
     for message in messages:
         if wrappers.is_tombstone(message.value):
             continue
         name = None
         try:
-            name = stream or wrappers.name_in_key(
-                translate(message.key) if translate else message.key
-            )
+            name = stream or name_in_key(message.key)
             if translate:
                 message = message._replace(value=translate(message.value))
             name, records = _open(name, message.value or b"")
@@ -109,12 +108,12 @@ def sort_by_stream(
 def _open(name: str | None, value: bytes) -> tuple[str, list[Any]]:
     content = wrappers.content_of(value)
     if isinstance(content, dict):
-        inner = content.get("stream")
-        name = name or (str(inner) if isinstance(inner, str | int) else None)
+        if not name and isinstance(content.get("stream"), str | int):
+            name = str(content["stream"])
         content = content.get("events", [content])
     if not isinstance(content, list):
         raise InputError(f"The value holds no events. {wrappers.SHAPE}")
-    if name is None:
+    if not name:
         raise InputError(
             'The message names no stream. Give it a key or a "stream" field, or give the whole '
             "topic to one stream with `consume --stream`."

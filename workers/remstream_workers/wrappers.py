@@ -69,22 +69,23 @@ def is_tombstone(value: bytes | None) -> bool:
 def _parse(text: bytes) -> Any:
     text = text.removeprefix(BOM_UTF8)
     content = from_json(text)
-    return json.loads(text, parse_float=Decimal) if LONG_NUMBER.search(text) else content
+    is_rounded = b"." in text and LONG_NUMBER.search(text)
+    return json.loads(text, parse_float=Decimal) if is_rounded else content
 
 
 def schema_id(data: bytes) -> int | None:
     """The number of its schema in a registry, if it begins with one."""
-    has_prefix = len(data) > REGISTRY_PREFIX and data[0] == 0
+    has_prefix = _without_prefix(data) is not data
     return int.from_bytes(data[1:REGISTRY_PREFIX], "big") if has_prefix else None
 
 
 def _without_prefix(data: bytes) -> bytes:
-    return data if schema_id(data) is None else data[REGISTRY_PREFIX:]
+    return data[REGISTRY_PREFIX:] if data[:1] == b"\0" and len(data) > REGISTRY_PREFIX else data
 
 
 def _payload(content: Any) -> Any:
-    is_connect = isinstance(content, dict) and content.keys() == {"schema", "payload"}
-    return content["payload"] if is_connect else content
+    is_connect = isinstance(content, dict) and len(content) == 2 and "schema" in content
+    return content.get("payload", content) if is_connect else content
 
 
 def _why_unreadable(value: bytes, error: Exception) -> str:

@@ -4,6 +4,7 @@ So a message that is set aside can be read, and replayed, without the registry.
 """
 
 import json
+from base64 import b64decode
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cache, partial
@@ -15,7 +16,7 @@ from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.schema_registry.protobuf import ProtobufDeserializer
 from confluent_kafka.schema_registry.serde import SchemaId
 from fastavro.read import LOGICAL_READERS
-from google.protobuf import empty_pb2, json_format, message_factory
+from google.protobuf import descriptor_pb2, descriptor_pool, empty_pb2, json_format, message_factory
 from pydantic_core import to_json
 
 from remstream.errors import InputError
@@ -54,6 +55,9 @@ class Registry:
         kind = self._client.get_schema(number).schema_type
         if kind == "PROTOBUF":
             schema = self._protobuf_client.get_schema(number, fmt="serialized")
+            source = descriptor_pb2.FileDescriptorProto.FromString(b64decode(schema.schema_str))
+            if source.package == "google.protobuf":  # such as StringValue, which every pool has
+                return partial(_protobuf, source, descriptor_pool.Default())
             # The deserializer itself needs the message's class, which only the schema can give.
             helper = ProtobufDeserializer(empty_pb2.Empty, {}, self._protobuf_client)
             return partial(_protobuf, *helper._get_parsed_schema(schema))
@@ -64,7 +68,9 @@ def _protobuf(source: Any, pool: Any, data: bytes) -> Any:
     prefix = SchemaId("PROTOBUF")
     payload = schema_registry.prefix_schema_id_deserializer(data, None, prefix)
     outer, *nested = prefix.message_indexes or [0]
-    kind = pool.FindFileByName(source.name).message_types_by_name[source.message_type[outer].name]
+    kind = pool.FindMessageTypeByName(
+        f"{source.package}.{source.message_type[outer].name}".lstrip(".")
+    )
     for index in nested:
         kind = kind.nested_types[index]
     return json_format.MessageToDict(
