@@ -107,6 +107,7 @@ def test_each_row_of_a_table_is_one_event(intake, broker, postgres, tmp_path):
         for name in ("s", "flat"):
             eventually(lambda name=name: status(intake, name).tally == {"skipped_changes": 41})
             has(intake, 60, name)
+        connect.delete("/connectors/shop").raise_for_status()
         add_connector("again", {})  # which takes a second snapshot
         eventually(lambda: status(intake).tally.get("skipped_repeats") == 59)
     assert notes(intake) == []

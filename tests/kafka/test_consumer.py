@@ -3,8 +3,10 @@
 import json
 import subprocess
 import threading
+from types import SimpleNamespace
 
 import pytest
+from confluent_kafka import Producer
 from confluent_kafka.admin import NewPartitions
 
 from remstream.errors import InputError
@@ -289,3 +291,15 @@ def test_send_carries_types_to_the_streams_that_use_them(intake, broker, tmp_pat
     with consuming(intake, broker, topic):
         has(intake, 20, "plain")
     assert [row["type"] for row in stored_rows(intake)] == [row["type"] for row in sent]
+
+
+def test_librdkafkas_mock_cluster_is_read_although_it_tells_no_topic_ids(intake):
+    create(intake)
+    producer = Producer({"test.mock.num.brokers": 1, "log_level": 0})
+    (node,) = producer.list_topics("t", timeout=30).brokers.values()
+    producer.produce("t", json.dumps(rows(5)), "s")
+    assert producer.flush(30) == 0
+    mock = SimpleNamespace(address=f"{node.host}:{node.port}", quick_group={})
+    with consuming(intake, mock, "t") as seen:
+        has(intake, 5)
+        eventually(lambda: seen.health)

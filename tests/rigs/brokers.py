@@ -27,6 +27,12 @@ from tests.rigs.processes import eventually, free_port, listens
 JARS = Path(sys.prefix) / "kafka"
 CLUSTER_ID = "remstreamTestCluster0A"
 PROTOCOLS = ("classic", "consumer")
+# A client would wait for a minute on a frozen broker.
+IMPATIENT = {
+    "socket.timeout.ms": "3000",
+    "socket.connection.setup.timeout.ms": "3000",
+    "reconnect.backoff.max.ms": "500",
+}
 # Small, and quick to notice things.
 SETTINGS = {
     "log.cleaner.dedupe.buffer.size": 2**21,
@@ -120,7 +126,7 @@ class Broker:
         self.nodes = {node.id: node for node in nodes}
         self.address = ",".join(f"127.0.0.1:{node.port}" for node in nodes)
         self.protocol = "classic"
-        forgetful = {"log_level": 0, "metadata.max.age.ms": 200}
+        forgetful = IMPATIENT | {"log_level": 0, "metadata.max.age.ms": 200}
         self.admin = AdminClient({"bootstrap.servers": self.address} | forgetful)
         self.producer = self.new_producer()
         eventually(lambda: len(self._metadata().brokers) == len(nodes), every=0.2)
@@ -129,7 +135,7 @@ class Broker:
     def quick_group(self):
         """A consumer's settings. Under the new protocol, the brokers set its session."""
         timing = {"session.timeout.ms": "4000", "heartbeat.interval.ms": "300"}
-        common = {"group.protocol": self.protocol, "reconnect.backoff.max.ms": "500"}
+        common = IMPATIENT | {"group.protocol": self.protocol}
         return common | (timing if self.protocol == "classic" else {})
 
     def consumer_flags(self, topic):
@@ -138,7 +144,7 @@ class Broker:
 
     def new_producer(self, **more):
         settings = {"enable.idempotence": True, "linger.ms": 1, "log_level": 0}
-        settings |= {"reconnect.backoff.max.ms": 200, "topic.metadata.refresh.interval.ms": 1000}
+        settings |= IMPATIENT | {"topic.metadata.refresh.interval.ms": 1000}
         return Producer({"bootstrap.servers": self.address} | settings | more)
 
     def new_topic(self, partitions=1, name=None, replicas=None, **config):
@@ -220,9 +226,7 @@ class Broker:
 
         def leads():
             with suppress(KafkaException):
-                self.admin.elect_leaders(
-                    kind, [TopicPartition(topic, 0)], request_timeout=2
-                ).result()
+                self.admin.elect_leaders(kind, [TopicPartition(topic, 0)]).result()
             return self.partition(topic).leader == leader
 
         eventually(leads, every=0.2)

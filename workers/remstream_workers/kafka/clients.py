@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from confluent_kafka import (
     OFFSET_INVALID,
@@ -69,20 +69,27 @@ def place(partition: Partition, offset: int = OFFSET_INVALID) -> TopicPartition:
     return TopicPartition(partition.topic, partition.partition, offset)
 
 
+class Topic(NamedTuple):
+    id: str  # empty if the brokers do not tell
+    partitions: list[int]
+
+
 class Cluster:
     """What the brokers say of topics. A question that they leave open ends in a KafkaException."""
 
     def __init__(self, settings: Mapping[str, str]) -> None:
         # Silent, since the consumer or producer beside it logs the same troubles.
         own = {"log_level": "0", "metadata.max.age.ms": "1000"}  # to learn of new partitions
+        own["allow.auto.create.topics"] = "false"
         self._admin = client(AdminClient, {}, {**settings, **own})
+        self._has_controller: bool | None = None  # librdkafka's mock cluster has none
 
     def topics(self) -> list[str]:
         return list(self._admin.list_topics(timeout=ANSWER_SECONDS).topics)
 
     def describe(self, topics: Collection[str]) -> dict[str, Future[Any]]:
         self._admin.poll(0)  # or its errors pile up
-        if not topics:
+        if not topics or self._has_controller is False:
             return {}
         return self._admin.describe_topics(
             TopicCollection(list(topics)),
@@ -90,10 +97,16 @@ class Cluster:
             request_timeout=ANSWER_SECONDS,
         )
 
-    def description(self, topic: str) -> Any:
-        """With its `topic_id` and `partitions`; None if there is no such topic."""
+    def description(self, topic: str) -> Topic | None:
+        """None if there is no such topic."""
         try:
-            return self.describe([topic])[topic].result()
+            if not self._has_controller:
+                cluster = self._admin.list_topics(topic, timeout=ANSWER_SECONDS)
+                self._has_controller = cluster.controller_id in cluster.brokers
+                if not self._has_controller:
+                    return Topic("", list(cluster.topics[topic].partitions))
+            found = self.describe([topic])[topic].result()
+            return Topic(str(found.topic_id), [partition.id for partition in found.partitions])
         except KafkaException as error:
             if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
                 raise
@@ -112,6 +125,8 @@ class Cluster:
 
     def compaction(self, topic: str) -> str | None:
         """Says so if the topic is compacted."""
+        if self.description(topic) and not self._has_controller:  # the request would wait for one
+            raise KafkaException(KafkaError(KafkaError._UNSUPPORTED_FEATURE))
         resource = ConfigResource(ResourceType.TOPIC, topic)
         answer = self._admin.describe_configs([resource], request_timeout=ANSWER_SECONDS)[resource]
         policy = answer.result().get("cleanup.policy")

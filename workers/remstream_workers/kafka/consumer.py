@@ -203,8 +203,8 @@ class Consumer:
         touched = {*(message.partition for message in poll.messages), *poll.ends}
         # Asked after the fetch, the same id proves that the messages are from the same topic.
         for topic in {partition.topic for partition in touched}:
-            if found := self._cluster.description(topic):
-                positions.require_topic(self._known, topic, str(found.topic_id))
+            if (found := self._cluster.description(topic)) and found.id:
+                positions.require_topic(self._known, topic, found.id)
         for partition, end in poll.ends.items():
             if end < (self._known[partition].next_offset or 0):
                 raise LogChanged(partition)
@@ -285,13 +285,11 @@ class Consumer:
     def _begin(self, topic: str, from_end: bool = False) -> None:
         # By other clients. Inside a callback, such calls on this one make confluent-kafka lose
         # the state of the call around it, and abort the process at the next callback.
-        found = self._cluster.description(topic)
+        whole, found = Partition(self._group, topic), self._cluster.description(topic)
+        topic_id, numbers = found or (None, [])
         with closing(recovery.Log.client(DEFAULTS, self._settings)) as reader:
-            partitions = (
-                [Partition(self._group, topic, p.id) for p in found.partitions] if found else []
-            )
-            watermarks = {p: recovery.Log(reader, p).watermarks() for p in partitions}
-        whole, topic_id = Partition(self._group, topic), found and str(found.topic_id)
+            logs = [recovery.Log(reader, whole._replace(partition=number)) for number in numbers]
+            watermarks = {log.partition: log.watermarks() for log in logs}
         self._patiently(positions.begin, self._database, whole, topic_id, watermarks, from_end)
 
     def _check_cleanup(self, topic: str) -> None:
@@ -315,7 +313,7 @@ class Consumer:
                 if topic is None or stored.topic_id is None:  # it will be begun anew
                     continue
                 log = recovery.Log(reader, partition)
-                mended, reason = recovery.mend(log, stored, str(topic.topic_id))
+                mended, reason = recovery.mend(log, stored, topic.id)
                 change = (self._database, partition, stored, mended, reason)
                 if self._patiently(positions.replace, *change) and reason is not None:
                     logger.critical(reason, extra=partition._asdict())

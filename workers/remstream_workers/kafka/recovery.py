@@ -74,8 +74,8 @@ class Mended(NamedTuple):
 
 
 def mend(log: Log, stored: Position, topic_id: str) -> Mended:
-    is_new = stored.topic_id != topic_id  # yet it may be a copy of the old one
-    stored = stored._replace(topic_id=topic_id)
+    is_new = len({stored.topic_id, topic_id} - {""}) > 1  # yet it may be a copy of the old one
+    stored = stored._replace(topic_id=topic_id or stored.topic_id)
     expected = stored.next_offset or 0
     low, end = log.watermarks()
     where = f"topic {log.partition.topic!r}, partition {log.partition.partition}"
