@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from remstream.assessment.forecasting import Forecaster, checked_question
+from remstream.assessment.forecasting import Forecaster, checked_candidates, checked_question
 from remstream.assessment.results import Prediction
 from remstream.assessment.subjects import read_sequence, require_fitting
 from remstream.fitting import fit
@@ -19,14 +19,15 @@ def predict(
     top: int = 10,
     sender: Any = None,
     at: Any = None,
+    candidates: Any = None,
     estimates: Result | None = None,
     progress: Progress = silent,
     **options: Any,
 ) -> Prediction:
-    """Fits a model, and lists the likeliest next events.
+    """Fits a model, and lists the likeliest next events or scores given ones.
 
-    They are those of a time point right after the last one, whose events are in the history and
-    are the previous events of shifts.
+    The next events are those of a time point right after the last one, whose events are in the
+    history and are the previous events of shifts.
 
     Parameters
     ----------
@@ -38,6 +39,9 @@ def predict(
         List this actor's events only. The total rate and the probabilities are then its own.
     at : number or date-time, optional
         Read windows, recency, attributes and the calendar at this later time.
+    candidates : path, frame or list of dicts, optional
+        Rows of time, sender and receiver. In place of the likeliest events, give the rate,
+        probability and rank of each, on the events before its time. Without times they come next.
     estimates : Estimates or ActorEstimates, optional
         A fit of this model, to use in place of a new one.
     progress : callable, optional
@@ -64,13 +68,23 @@ def predict(
     >>> (reply,) = predict(events, model, top=1).events
     >>> (reply["receiver"], reply["sender"]) == events.row(-1)[1:]
     True
+    >>> asked = [{"time": 1000, "sender": reply["sender"], "receiver": reply["receiver"]}]
+    >>> predict(events, model, candidates=asked).events[0]["rank"]
+    1.0
     """
     events, resolved = read_sequence(events, model)
     history = History().after(events, resolved)
-    checked_question(resolved, history, top, sender, at)  # before the fit, which may be long
+    # The question is checked before the fit, which may be long.
+    if candidates is None:
+        checked_question(resolved, history, top, sender, at)
+    else:
+        candidates = checked_candidates(resolved, history, candidates, sender, at)
     if estimates is None:
         estimates = fit(events, model, progress=progress, **options)
     else:
         require_fitting(estimates, resolved, options)
     progress("Predicting", 0, None)
-    return Forecaster(resolved, history, estimates).predict(top, sender, at)
+    forecaster = Forecaster(resolved, history, estimates)
+    if candidates is None:
+        return forecaster.predict(top, sender, at)
+    return forecaster.score(candidates, [events], progress)

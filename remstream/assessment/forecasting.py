@@ -2,10 +2,12 @@
 
 import threading
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from remstream.assessment.candidates import read_candidates, score_candidates
 from remstream.assessment.rates import (
     NOBODY,
     ROUNDING,
@@ -24,14 +26,15 @@ from remstream.engine.likelihood.warmup import warm_up
 from remstream.engine.snapshot import Snapshot
 from remstream.engine.threads import alone
 from remstream.errors import EstimationError, InputError, suggest
-from remstream.events import Moment
+from remstream.events import Events, Moment
 from remstream.history import History
+from remstream.limits import MAX_PREDICTED
 from remstream.model.design import Design
 from remstream.model.model import Model, whole_number
+from remstream.progress import Progress, silent
 from remstream.reading import parse_time
 from remstream.results import Estimates, Result
 
-MOST_PREDICTED = 10_000
 NOW = np.zeros(1, np.int64)  # the one step of a snapshot of dyads or of senders
 
 
@@ -71,14 +74,14 @@ class Forecaster:
     def __init__(self, model: Model, history: History, result: Result) -> None:
         self.model, self.history = model, history.with_declared_actors(model)
         self.sides: dict[str, Estimates] = result.sides
+        for estimates in self.sides.values():
+            if estimates.reason:
+                raise EstimationError(f"There are no estimates to predict with. {estimates.reason}")
         self._outlooks: dict[Moment, _Outlook] = {}
         self._lock = threading.Lock()
 
     def predict(self, top: int = 10, sender: Any = None, at: Any = None) -> Prediction:
         """The `top` likeliest next events, of anyone or of one sender."""
-        for estimates in self.sides.values():
-            if estimates.reason:
-                raise EstimationError(f"There are no estimates to predict with. {estimates.reason}")
         top, actor, moment = checked_question(self.model, self.history, top, sender, at)
         warm_up()
         with alone():  # a question must not queue behind a fit
@@ -90,15 +93,47 @@ class Forecaster:
                 f"{who} at risk at time {moment.plain()}. Check entries, exits and dyads."
             )
         has_rates = any(design.temporal for design in self.model.designs.values())
-        warnings = [text for estimates in self.sides.values() for text in estimates.warnings]
-        return Prediction(
-            events=self._rows(ranking, has_rates),
+        return self._prediction(
+            self._rows(ranking, has_rates),
             total_rate=float(rate_of(ranking.log_total)) if has_rates else None,
             at=moment.plain(),
-            n_events=self.history.n_events,
             for_sender=None if sender is None else str(sender),
-            time_unit=self.model.to_dict()["time_unit"] if moment.dated else None,
+        )
+
+    def score(
+        self, candidates: Events, past: Iterable[Events] | None, progress: Progress = silent
+    ) -> Prediction:
+        """Scores given events. `past` has all the history's events, if they are kept."""
+        history, last = self.history, self.history.last
+        assert last is not None, "there are no estimates without events"
+        if candidates.moment(0) >= last:
+            past = []
+        elif past is None:
+            raise InputError(
+                f"A candidate at {candidates.moment(0).plain()} is older than the last event, at "
+                f"{last.plain()}, and this stream keeps no events. Use pooling='exact'."
+            )
+        else:
+            history = History()
+        warm_up(progress)
+        rows = score_candidates(candidates, self.model, self.sides, history, past, progress)
+        prediction = self._prediction(rows, total_rate=None, at=None)
+        if outside := [row for row in rows if row["rank"] is None]:
+            prediction.warnings.append(
+                f"{len(outside):,} of the candidates are not at risk at their times, and have no "
+                f"rank; the first is from {outside[0]['sender']!r} to {outside[0]['receiver']!r}. "
+                "Check their names and types, entries and exits, and the dyads allowed."
+            )
+        return prediction
+
+    def _prediction(self, rows: list[Document], **fields: Any) -> Prediction:
+        warnings = [text for estimates in self.sides.values() for text in estimates.warnings]
+        return Prediction(
+            events=rows,
+            n_events=self.history.n_events,
+            time_unit=self.model.to_dict()["time_unit"] if self.history.dated else None,
             warnings=list(dict.fromkeys(warnings)),
+            **fields,
         )
 
     def _outlook(self, at: Moment) -> "_Outlook":
@@ -132,19 +167,7 @@ def checked_question(
     model: Model, history: History, top: Any, sender: Any, at: Any
 ) -> tuple[int, int | None, Moment]:
     """How many events are wanted, the sender's position in the roster, and the time."""
-    top, last = whole_number("top", top, 1, MOST_PREDICTED), history.last
-    assert last is not None, "there are no estimates without events"
-    moment = last if at is None else at
-    if not isinstance(moment, Moment):
-        try:
-            moment = parse_time(at, timezone=model.timezone)
-        except InputError as error:
-            raise InputError(f"at: {error}") from None
-    if moment.dated != last.dated or moment < last:
-        raise InputError(
-            f"at is {moment.plain()}; expected a time of the events' kind, not before the last of "
-            f"them at {last.plain()}."
-        )
+    top, moment = whole_number("top", top, 1, MAX_PREDICTED), _checked_time(model, history, at)
     if sender is None:
         if list(model.designs) == ["receiver"]:
             raise InputError(
@@ -157,6 +180,39 @@ def checked_question(
         hint = suggest(str(sender), (name_of(each, model.two_mode) for each in history.roster))
         raise InputError(f"Unknown sender {sender!r}. {hint}Name one of the senders.")
     return top, history.roster[key], moment
+
+
+def checked_candidates(
+    model: Model, history: History, candidates: Any, sender: Any, at: Any
+) -> Events:
+    """The candidates, read. Those without times come just after `at`, as a next event would."""
+    found, moment = read_candidates(candidates, model), _checked_time(model, history, at)
+    if sender is not None or (at is not None and found.timed):
+        raise InputError("Candidates name their own senders and times. Leave out sender and at.")
+    if not found.timed:
+        time, remainder = (np.full(len(found), each) for each in moment[:2])
+        return replace(found, time=time, remainder=np.nextafter(remainder, 1), dated=moment.dated)
+    if found.dated != moment.dated:
+        kind = "date-times" if moment.dated else "numbers"
+        raise InputError(f"The events' times are {kind}. Give the candidates' as {kind} too.")
+    return found
+
+
+def _checked_time(model: Model, history: History, at: Any) -> Moment:
+    last = history.last
+    assert last is not None, "there are no estimates without events"
+    moment = last if at is None else at
+    if not isinstance(moment, Moment):
+        try:
+            moment = parse_time(at, timezone=model.timezone)
+        except InputError as error:
+            raise InputError(f"at: {error}") from None
+    if moment.dated != last.dated or moment < last:
+        raise InputError(
+            f"at is {moment.plain()}; expected a time of the events' kind, not before the last of "
+            f"them at {last.plain()}."
+        )
+    return moment
 
 
 class _Outlook:

@@ -19,17 +19,18 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, repr=False)
 class Prediction:
-    """The likeliest next events, likeliest first. Printing it gives a table.
+    """The likeliest next events, or the scores of candidates. Printing it gives a table.
 
     Attributes
     ----------
     events : list of dict
         Each has "sender", "receiver" and "probability"; "rate" unless the model is ordinal; and
         "type" if the risk set is by type. A model of senders alone has None as receiver.
+        Candidates also have "time", "rank", "receiver_probability" and "receiver_rank".
     total_rate : float or None
         The rate of any event, or of any event of the sender asked about, per time unit.
-    at : float or str
-        The time at which the statistics were read.
+    at : float, str or None
+        The time at which the statistics were read. Candidates have their own.
     n_events : int
         How many events came before.
     for_sender : str or None
@@ -50,7 +51,7 @@ class Prediction:
 
     events: list[Document]
     total_rate: float | None
-    at: float | str
+    at: float | str | None
     n_events: int
     for_sender: str | None = None
     time_unit: str | None = None
@@ -89,7 +90,7 @@ class Prediction:
         """
         import polars as pl
 
-        return pl.DataFrame(self.events)
+        return pl.DataFrame(self.events, infer_schema_length=None)
 
     def __repr__(self) -> str:
         return views.with_warnings(views.prediction_text(self.to_dict()), self.warnings)

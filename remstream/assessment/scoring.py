@@ -49,7 +49,7 @@ def standings(
     beta: np.ndarray,
     steps: np.ndarray,
     log_rates: np.ndarray,
-    report: Callable[[float], None],
+    report: Callable[[float], None] = lambda share: None,
     n_parts: float = 1,
 ) -> Standings:
     """Ranks each η in the risk set of its step. Steps must not fall.

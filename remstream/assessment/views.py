@@ -6,6 +6,7 @@ from dataclasses import replace
 from remstream.charts import captions, diagnostics, formats, pages, paper, tables
 from remstream.charts.sides import ACTOR_SIDES, Side, sides_of, split
 from remstream.charts.tables import Table, aligned
+from remstream.covariates import MODES
 from remstream.documents import Document
 from remstream.results import Result
 
@@ -23,6 +24,7 @@ SCORES: dict[str, tuple[str, str, str]] = {  # heading, number format, and what 
     ),
     "wait_sd": ("Waits' SD", "{:.3f}", "Likewise 1; more if events come in bursts."),
 }
+PREDICTED = ("probability", "rate", "rank", "receiver_probability", "receiver_rank")
 MEASURES = {
     "outdegree_sd": "SD of events sent",
     "indegree_sd": "SD of events received",
@@ -52,17 +54,17 @@ def with_warnings(text: str, warnings: Sequence[str]) -> str:
 
 def prediction_text(document: Document) -> str:
     events = document["events"]
-    named = [key for key in ("sender", "receiver", "type") if events[0].get(key) is not None]
-    numbers = [key for key in ("probability", "rate") if key in events[0]]
-    table = [[key.capitalize() for key in named + numbers]]
-    table += [
-        [row[key] for key in named] + [_digits(row[key]) for key in numbers] for row in events
-    ]
-    whose = f" of {document['for_sender']}" if "for_sender" in document else ""
-    heading = (
-        f"The likeliest next events{whose}, after {formats.count(document['n_events'], 'event')}, "
-        f"at {formats.moment(document['at'])}"
-    )
+    named = [key for key in ("time", *MODES, "type") if events[0].get(key) is not None]
+    numbers = [key for key in PREDICTED if key in events[0]]
+    table = [[key.capitalize().replace("_", " ") for key in named + numbers]]
+    for row in events:
+        texts = [formats.moment(row[key]) if key == "time" else row[key] for key in named]
+        table.append(texts + [_digits(row[key]) for key in numbers])
+    heading = "The candidates, each scored on the history before its time"
+    if "at" in document:
+        whose = f" of {document['for_sender']}" if "for_sender" in document else ""
+        after, at = formats.count(document["n_events"], "event"), formats.moment(document["at"])
+        heading = f"The likeliest next events{whose}, after {after}, at {at}"
     lines = [formats.printable(heading), "", *aligned(table, lambda column: column < len(named))]
     if "total_rate" in document:
         unit = document.get("time_unit", "time units").removesuffix("s")
@@ -193,6 +195,8 @@ def _side_by_side(models: list[Document]) -> Table:
     return table
 
 
-def _digits(value: float) -> str:
+def _digits(value: float | None) -> str:
     """Four significant digits, and no exponent for counts."""
+    if value is None:
+        return formats.MISSING
     return f"{value:,.0f}" if 1_000 <= abs(value) < 1e12 else f"{value:.4g}"

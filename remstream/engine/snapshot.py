@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
-from remstream.engine.replay.prepared_batch import prepare_ahead
+from remstream.engine.replay.prepared_batch import prepare_at
 from remstream.engine.replay.reader import Rows
 from remstream.engine.replay.riskset import RiskSet
+from remstream.engine.replay.timeline import timeline_at
 from remstream.events import Moment
 from remstream.history import History
 from remstream.model.design import Design
@@ -41,7 +42,9 @@ class Snapshot:
             senders = np.zeros(0, np.int64)
         elif senders is None:
             senders = np.arange(len(history.roster))
-        return cls(BatchLikelihood.of(prepare_ahead(model, design, history, at, senders)))
+        ones, log = np.ones(max(len(senders), 1)), history.recent
+        timeline = timeline_at(log, at.time * ones, np.nextafter(at.remainder * ones, 1), senders)
+        return cls(BatchLikelihood.of(prepare_at(model, design, history, log, timeline)))
 
     @property
     def risk(self) -> RiskSet:

@@ -330,8 +330,10 @@ class Stream:
             sides[side] = annotate(estimates, self.model, design)
         return result_of(sides)
 
-    def predict(self, top: int = 10, sender: str | None = None, at: Any = None) -> "Prediction":
-        """The likeliest next events, by the current estimates.
+    def predict(
+        self, top: int = 10, sender: str | None = None, at: Any = None, candidates: Any = None
+    ) -> "Prediction":
+        """The likeliest next events, or the scores of given ones, by the current estimates.
 
         Parameters
         ----------
@@ -341,6 +343,9 @@ class Stream:
             Lists only this sender's events, with probabilities among those.
         at : number or date-time, optional
             A later time at which to read windows, recency and the calendar.
+        candidates : path, frame or list of dicts, optional
+            Events to score, each on the history before its time. Only a stream that keeps its
+            events, as under exact pooling, can score those older than its last.
 
         Returns
         -------
@@ -356,13 +361,17 @@ class Stream:
         >>> stream.predict(top=1).to_dict()["events"][0]["sender"] == events["receiver"][-1]
         True
         """
-        from remstream.assessment.forecasting import Forecaster  # loads numba
+        from remstream.assessment.forecasting import Forecaster, checked_candidates  # loads numba
 
         state, kept = self._state, self._forecast
         if kept is None or kept[0] is not state or kept[1] is not self.model:
             kept = state, self.model, Forecaster(self.model, state.history, self.estimates())
             self._forecast = kept
-        return kept[2].predict(top, sender, at)
+        if candidates is None:
+            return kept[2].predict(top, sender, at)
+        past = self.past or (past_of(state.events) if state.events else None)
+        candidates = checked_candidates(self.model, state.history, candidates, sender, at)
+        return kept[2].score(candidates, past and past(0, state.history.n_events))
 
     def plot(self, *args: Any, **options: Any) -> Any:
         """A chart of the estimates; see `Estimates.plot` for the arguments.

@@ -111,9 +111,9 @@ def test_a_batchs_surprises_are_its_least_likely_events(seed):
     assert {(e["time"], frozenset([e["sender"], e["receiver"]])) for e in surprises} <= happened
 
 
-def next_rates(world, beta, at, sender=None):
-    """The twin's rate of each member, at a time point after the last."""
-    moment = twin.Moment(world, math.inf, at)
+def next_rates(world, beta, at, sender=None, before=math.inf):
+    """The twin's rate of each member at a time, after all events or those before some time."""
+    moment = twin.Moment(world, before, at)
     moment.now = at
     units = moment.dyads()
     if world.by_type:

@@ -13,7 +13,7 @@ from remstream.engine.replay.reader import Reader, Rows
 from remstream.engine.replay.riskset import RiskSet, risk_set
 from remstream.engine.replay.state_changes import Scheduler
 from remstream.engine.replay.table_changes import table_changes
-from remstream.engine.replay.timeline import Timeline, build_timeline, timeline_ahead
+from remstream.engine.replay.timeline import Timeline, build_timeline
 from remstream.events import Events, Moment
 from remstream.history import History, Log, pack, unpack
 from remstream.kernels import codes
@@ -101,14 +101,14 @@ def prepare_batch(batch: Batch, sampled: bool) -> PreparedBatch | None:
     return _prepared(model, compiled, history, log, timeline, levels)
 
 
-def prepare_ahead(
-    model: Model, design: Design, history: History, at: Moment, choosers: np.ndarray
+def prepare_at(
+    model: Model, design: Design, history: History, log: Log, timeline: Timeline
 ) -> PreparedBatch:
-    """A time point without events after the history's last: one step, or one for each chooser."""
-    log, compiled = history.recent, compile_design(design, model.directed, model.samples(design))
-    time_points, rules = np.append(log.time, at.time), compiled.layout.since_rules
+    """For the steps of `timeline_at`, which have no events and no waits."""
+    compiled = compile_design(design, model.directed, model.samples(design))
+    time_points, rules = np.union1d(log.time, timeline.time), compiled.layout.since_rules
     levels = [level_changes(rule, model, history, log, time_points) for rule in rules]
-    return _prepared(model, compiled, history, log, timeline_ahead(log, at, choosers), levels)
+    return _prepared(model, compiled, history, log, timeline, levels)
 
 
 def _prepared(

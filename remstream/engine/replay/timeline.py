@@ -103,19 +103,23 @@ def build_timeline(
     )
 
 
-def timeline_ahead(log: Log, at: Moment, choosers: np.ndarray) -> Timeline:
-    """A time point without events after the log's last: one step, or one for each chooser."""
-    ones, nothing = np.ones(max(len(choosers), 1)), np.zeros(0, np.int64)
+def timeline_at(
+    log: Log, times: np.ndarray, remainders: np.ndarray, choosers: np.ndarray
+) -> Timeline:
+    """A step without events at each of these rising times, which sees the log before it."""
+    # Complex numbers sort by their real part first, as moments do by their time.
+    n_before = np.searchsorted(log.time + 1j * log.remainder, times + 1j * remainders)
+    latest, nothing = np.maximum(n_before - 1, 0), np.zeros(0, np.int64)
     return Timeline(
-        point=np.full(len(ones), log.point[-1] + 1),
-        time=at.time * ones,
-        remainder=at.remainder * ones,
-        previous=log.time[-1] * ones,
-        previous_remainder=log.remainder[-1] * ones,
-        outside=at.time * ones,
-        until=at.time * ones,
-        piece=np.zeros(len(ones), np.int64),
-        mass=ones,
+        point=log.point[latest] + (n_before > 0),
+        time=times,
+        remainder=remainders,
+        previous=log.time[latest],
+        previous_remainder=log.remainder[latest],
+        outside=times,
+        until=times,
+        piece=np.zeros(len(times), np.int64),
+        mass=np.ones(len(times)),
         events=log.part(nothing),
         event_steps=nothing,
         event_rows=nothing,

@@ -1,4 +1,4 @@
-"""The route that gives a stream's likeliest next events."""
+"""The routes that give a stream's likeliest next events, and the scores of given ones."""
 
 from functools import partial
 from typing import Annotated, Any
@@ -8,8 +8,20 @@ from fastapi import APIRouter, Depends, Query, Request
 from pydantic import BaseModel, Field
 
 from remstream.documents import Document
+from remstream.errors import TooLargeError
+from remstream.events import Events
+from remstream.limits import MAX_PREDICTED
 from remstream.streaming.stream import Stream
-from remstream_service.api.requests import CheckedRoute, Name
+from remstream_service.api import shapes
+from remstream_service.api.requests import (
+    Body,
+    CheckedRoute,
+    Name,
+    Reading,
+    Writer,
+    parsing,
+    reading_arguments,
+)
 from remstream_service.api.responses import Json
 from remstream_store import streams
 from remstream_store.errors import ConflictError
@@ -33,6 +45,13 @@ class NextEvent(BaseModel):
     probability: float
 
 
+class ScoredEvent(NextEvent):
+    time: float | str
+    rank: float | None = Field(description="1 for the likeliest. Null if it is not at risk.")
+    receiver_probability: float | None = Field(None, description="Given that its sender acts.")
+    receiver_rank: float | None = Field(None, description="Among its sender's receivers.")
+
+
 class Prediction(BaseModel):
     total_rate: float | None = None
     events: list[NextEvent]
@@ -41,6 +60,13 @@ class Prediction(BaseModel):
     n_batches: int = Field(description="The batches that the prediction follows.")
     warnings: list[str] = []
     reason: str | None = Field(None, description="Why there are no events yet.")
+
+
+class Scores(BaseModel):
+    events: list[ScoredEvent] = Field(description="In the order of the request.")
+    n_batches: int = Field(description="The batches behind the estimates.")
+    warnings: list[str] = []
+    reason: str | None = Field(None, description="Why there are no scores yet.")
 
 
 class Predictor:
@@ -91,6 +117,36 @@ async def _predictor(request: Request) -> Predictor:
 
 
 Predicting = Annotated[Predictor, Depends(_predictor)]
+
+
+@router.post(
+    "/streams/{name}/scores",
+    response_model=Scores,
+    openapi_extra=shapes.table_body({"time": 2.5, "sender": "ann", "receiver": "bob"}),
+)
+async def post_scores(
+    request: Request,
+    name: Name,
+    body: Body,
+    options: Annotated[Reading, Query()],
+    intake: Writer,
+    predictor: Predicting,
+) -> Json:
+    """The rate, probability and rank of each event in the body, by the current estimates and on
+    the fitted events before its time. Nothing is stored, and the read token will do."""
+
+    def read() -> Events:
+        from remstream.assessment.candidates import read_candidates  # loads numba
+
+        model = intake.model(name)
+        arguments = reading_arguments(options, model.timezone)
+        arguments["content_type"] = request.headers.get("content-type")
+        return read_candidates(body, model, **arguments)
+
+    candidates = await parsing(request, read)
+    if len(candidates) > MAX_PREDICTED:
+        raise TooLargeError(f"A request may score {MAX_PREDICTED:,} events. Split this one.")
+    return Json(await predictor.predict(name, candidates=candidates))
 
 
 @router.get("/streams/{name}/predictions", response_model=Prediction)

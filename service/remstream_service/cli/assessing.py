@@ -1,5 +1,6 @@
 """The commands that put a fit to use: predict, diagnose and compare."""
 
+from dataclasses import asdict
 from functools import partial
 from typing import Annotated
 
@@ -46,13 +47,17 @@ def predict(
     at: Annotated[
         str | None, flag("TIME", "Read windows, recency and the calendar at this later time.")
     ] = None,
+    candidates: Annotated[
+        str | None, flag("FILE", "Score these events, each on the history before its time.")
+    ] = None,
     end: EndFlag = None,
     batches: PoolingFlags,
     json: JsonFlag = False,
     reading: ReadOptions,
 ) -> None:
-    """Fit a model, and list the likeliest next events."""
+    """Fit a model, and list the likeliest next events or score given ones."""
     from remstream import prediction
+    from remstream.assessment.candidates import read_candidates
     from remstream.assessment.views import prediction_text
 
     options = batches.for_file()
@@ -65,6 +70,7 @@ def predict(
             top=top,
             sender=sender,
             at=moment("--at", at, reading),
+            candidates=candidates and read_candidates(candidates, built, **asdict(reading)),
             end=moment("--end", end, reading),
             progress=progress,
             **options,
