@@ -71,13 +71,15 @@ def lengths_for(observed: np.ndarray, dated: bool, lasting: bool = False) -> lis
     observed = observed[observed > 0]
     low, high = np.quantile(observed, [0.02, 0.98]) if len(observed) else (1.0, 1.0)
     lengths = np.geomspace(low, 1e6 * low if lasting else high, len(USUAL_LENGTHS))
-    written = {}
+    written: dict[float, str] = {}
     for length in lengths:
         units = [unit for unit in ("s", "min", "h", "d") if time_unit(unit)[1] <= max(length, 1)]
         unit, size = (units[-1], time_unit(units[-1])[1]) if dated else ("", 1.0)
         count = float(f"{length / size:.1g}")
-        written[count * size] = f"'{count:g}{unit}'" if dated else f"{count:g}"
-    return [written[length] for length in sorted(written)]
+        between = (observed > max(written, default=0)) & (observed <= count * size)
+        if lasting or (between.any() and count * size < observed.max()):  # no level is empty
+            written[count * size] = f"'{count:g}{unit}'" if dated else f"{count:g}"
+    return list(written.values()) or [f"'{high:g}s'" if dated else f"{high:g}"]
 
 
 def _times(events: Events) -> list[str]:

@@ -8,7 +8,6 @@ maximum is accepted only after a full step has left the curvature steady.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ STEADY_WITHIN = (
     0.02  # of the curvature's change in one step; the next would change it by half its square
 )
 MOST_PASSES = 60
-FIRST_STEP_LIMIT = 4.0  # the most that a first step may change an event's log rate
+LONG_STEP = 4.0  # of the change in an event's log rate
 SINGULAR_BELOW = 1e-10
 THINNED_WITHIN = 2.0  # standard errors from a thinned likelihood's maximum
 
@@ -63,10 +62,43 @@ class Point(NamedTuple):
         """The length of the next step, in standard errors."""
         return float(np.linalg.norm(self.gradient @ self.root))
 
+    def length_of(self, move: np.ndarray) -> float:
+        """In standard errors."""
+        return float(np.sqrt(np.abs(move @ self.curvature @ move)))
+
+    def damped_step(self, information: np.ndarray) -> np.ndarray:
+        """A step towards a maximum at which the data have this information.
+
+        If O events were observed where E are expected, a log rate must rise by log(O / E), and
+        Newton's step (O − E) / E overshoots. So where the curvature will grow by a factor w, take
+        the logarithmic mean of the two curvatures, which is (w − 1) / log w times this one.
+        """
+        ahead = information + self.penalty.information
+        growth, directions = np.linalg.eigh(self.root.T @ ahead @ self.root)
+        excess, basis = np.maximum(growth - 1, 1e-9), self.root @ directions
+        return np.asarray(basis @ (self.gradient @ basis * np.log1p(excess) / excess))
+
     @property
     def quadratic(self) -> Quadratic:
         """Of the data alone."""
         return Quadratic.taken_at(self.beta, self.sums.score, self.sums.information)
+
+
+class Objective(NamedTuple):
+    """What is maximised."""
+
+    likelihood: Likelihood
+    penalty: Quadratic
+    on_pass: Callable[[np.ndarray], None]  # hears of each β that is tried
+    share: float = 1.0  # of the steps that a pass sums
+
+    def at(self, beta: np.ndarray) -> Point | None:
+        """Makes one pass."""
+        self.on_pass(beta)
+        sums = self.likelihood.evaluate(beta, self.share)
+        if not self.penalty.information[0].any():
+            beta, sums = self.likelihood.with_best_baseline(beta, sums)
+        return Point.at(beta, sums, self.penalty)
 
 
 class Optimum(NamedTuple):
@@ -94,71 +126,46 @@ def search(
     the likelihoods of a few of the steps, each of more than the last.
     """
     penalty = Quadratic.zero(likelihood.count) if penalty is None else penalty
-    null, rows = likelihood.without_terms(), likelihood.step_bounds
-    visit = partial(point_at, likelihood, penalty, on_pass)
+    null, objective = likelihood.without_terms(), Objective(likelihood, penalty, on_pass)
     for share in likelihood.thinnings() if start is None else []:
-        thinned = partial(visit, share=share)
-        rough = newton(thinned, thinned(null if start is None else start), rows, THINNED_WITHIN)
+        thinned = objective._replace(share=share)
+        rough = newton(thinned, thinned.at(null if start is None else start), THINNED_WITHIN)
         start = rough.point.beta + rough.point.step if rough.point and rough.converged else None
 
-    if start is not None and (point := visit(start)):
+    if start is not None and (point := objective.at(start)):
         baseline = null[0] if likelihood.design.temporal else None
         if point.value > likelihood.summary.null_loglik(baseline) + penalty.value_at(null):
-            optimum = newton(visit, point, rows, within)
+            optimum = newton(objective, point, within)
             # From a bad start, a few dyads can carry all the weight and hide the other terms.
             if optimum.converged or optimum.unbounded is not None:
                 return optimum
-    return newton(visit, visit(null), rows, within)
+    return newton(objective, objective.at(null), within)
 
 
-def point_at(
-    likelihood: Likelihood,
-    penalty: Quadratic,
-    on_pass: Callable[[np.ndarray], None],
-    beta: np.ndarray,
-    share: float = 1.0,
-) -> Point | None:
-    """One pass, over this share of the steps."""
-    on_pass(beta)
-    sums = likelihood.evaluate(beta, share)
-    if not penalty.information[0].any():
-        beta, sums = likelihood.with_best_baseline(beta, sums)
-    return Point.at(beta, sums, penalty)
-
-
-def newton(
-    visit: Callable[[np.ndarray], Point | None],
-    point: Point | None,
-    rows: np.ndarray,
-    within: float = 0.0,
-) -> Optimum:
-    """Steps from `point` until it has converged, or is `within` so many standard errors.
-
-    `rows` (P, n) are the statistics of some events, whose log rates a step may not change too far.
-    """
+def newton(objective: Objective, point: Point | None, within: float = 0.0) -> Optimum:
+    """Steps from `point` until it has converged, or is `within` so many standard errors."""
     if point is None:
         return Optimum(None, settled=False)
-    step_limit, shrink = FIRST_STEP_LIMIT, 1.0
+    likelihood, fraction = objective.likelihood, 1.0
     for _ in range(MOST_PASSES):
         if point.distance < within:
             return Optimum(point)
-        length = float(np.abs(point.step @ rows).max(initial=0))
-        fraction = shrink * min(1.0, step_limit / length) if length else shrink
-        after = visit(point.beta + fraction * point.step)
+        is_long = np.abs(point.step @ likelihood.event_rows).max(initial=0) > LONG_STEP
+        step = point.damped_step(likelihood.event_information) if is_long else point.step
+        after = objective.at(point.beta + fraction * step)
         if after is None or after.value < point.value - 1e-6 - 1e-12 * abs(point.value):
-            shrink, step_limit = shrink / 4, FIRST_STEP_LIMIT
+            fraction /= 4
             continue
 
         # The share of its curvature that each direction has kept.
         kept, directions = np.linalg.eigh(point.root.T @ after.curvature @ point.root)
-        if fraction == 1 and np.abs(kept - 1).max(initial=0) < STEADY_WITHIN and after.distance < 1:
+        is_steady = np.abs(kept - 1).max(initial=0) < STEADY_WITHIN
+        if is_steady and fraction == 1 and not is_long and after.distance < 1:
             return Optimum(after)
         if point.distance < 0.01 and (kept < 0.6).any():
             falling = point.root @ directions[:, kept < 0.8]
             is_free = (falling * (point.penalty.information @ falling)).sum(axis=0) < 1e-3
-            if is_free.any():
+            if is_free.any():  # of the penalty, which would stop the fall
                 return Optimum(after, unbounded=falling[:, is_free])
-        if fraction < 1 and shrink == 1:  # the limit held back a step that went well
-            step_limit *= 2
-        point, shrink = after, min(1.0, shrink * 4)
+        point, fraction = after, min(1.0, fraction * 4)
     return Optimum(point, settled=False)

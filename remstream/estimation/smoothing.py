@@ -10,19 +10,27 @@ the curve's penalised coefficients, and c_j is what the log det gains as H follo
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from remstream.documents import Document
 from remstream.engine.likelihood.total import Likelihood
-from remstream.estimation.newton import Optimum, Point, newton, point_at, search
+from remstream.estimation.newton import (
+    MOST_PASSES,
+    THINNED_WITHIN,
+    Objective,
+    Optimum,
+    Point,
+    newton,
+    search,
+)
 from remstream.estimation.quadratic import Quadratic, covariance_of
 from remstream.model.design import Design
 
 LEAST_EDF = 1e-4  # a curve with so few effective bends is a line, and its λ rises no further
 MOST_UPDATES = 500
-SETTLED_WITHIN = 5e-4  # standard errors
+TILT_HOLDS_WITHIN = 0.1  # standard errors
+SETTLED_WITHIN = 5e-4  # standard errors; the step of that length is still taken
 
 
 class Smoothness:
@@ -101,45 +109,44 @@ def search_smooth(
     on_pass: Callable[[np.ndarray], None] = lambda beta: None,
 ) -> Optimum:
     """The penalised maximum. The λ are chosen anew on the quadratic between passes."""
-    smoothness, tilt, is_tilted = Smoothness(likelihood.design), None, False
+    smoothness, tilt, tilted_at = Smoothness(likelihood.design), None, None
     lambdas = smoothness.first_lambdas
-    optimum = search(likelihood, prior + smoothness.penalty(lambdas), start, on_pass, within=1.0)
-    for _ in range(MOST_UPDATES // 10):
-        if optimum.point is None or not optimum.converged:
+    optimum = search(
+        likelihood, prior + smoothness.penalty(lambdas), start, on_pass, THINNED_WITHIN
+    )
+    for _ in range(MOST_PASSES):
+        if (point := optimum.point) is None or not optimum.converged:
             return optimum
-        lambdas = smoothness.chosen(optimum.point.quadratic + prior, lambdas, tilt)
-        penalty = prior + smoothness.penalty(lambdas)
-        point = Point.at(optimum.point.beta, optimum.point.sums, penalty)
-        visit = partial(point_at, likelihood, penalty, on_pass)
+        # The tilt changes slowly, so it is taken again only after a move of some size.
+        moved = np.inf if tilted_at is None else point.length_of(point.beta - tilted_at)
+        lambdas = smoothness.chosen(point.quadratic + prior, lambdas, tilt)
+        objective = Objective(likelihood, prior + smoothness.penalty(lambdas), on_pass)
+        point = Point.at(point.beta, point.sums, objective.penalty)
         assert point is not None
-        if point.distance < SETTLED_WITHIN and is_tilted:
-            return newton(visit, point, likelihood.step_bounds)
-        is_tilted = point.distance < (0.1 if tilt is None else SETTLED_WITHIN)
-        if is_tilted:
-            tilt = _tilt(likelihood, smoothness, lambdas, point, on_pass)
-        optimum = newton(
-            visit, point, likelihood.step_bounds, max(point.distance / 2, 0.1 * is_tilted)
-        )
+        if point.distance < 1 and moved > TILT_HOLDS_WITHIN:
+            tilt, tilted_at = _tilt(objective, smoothness, lambdas, point), point.beta
+            optimum = Optimum(point)
+        elif point.distance < SETTLED_WITHIN:
+            return newton(objective, point)
+        else:
+            optimum = newton(objective, point, point.distance / 2)
     return optimum._replace(settled=False)
 
 
 def _tilt(
-    likelihood: Likelihood,
-    smoothness: Smoothness,
-    lambdas: np.ndarray,
-    point: Point,
-    on_pass: Callable[[np.ndarray], None],
+    objective: Objective, smoothness: Smoothness, lambdas: np.ndarray, point: Point
 ) -> np.ndarray:
     """The gradient of log det(H + penalty) along the directions in which the λ move β.
 
     Each direction takes a pass, a little way off. It is spared where c could hardly move β.
     """
-    covariance, directions, slopes = point.root @ point.root.T, [], []
+    likelihood, covariance = objective.likelihood, point.root @ point.root.T
+    directions, slopes = [], []
     for own in np.diag(lambdas):
         move = covariance @ smoothness.penalty(own).information @ point.beta
-        length = np.sqrt(move @ point.curvature @ move)  # in standard errors
-        if length * np.abs(move @ likelihood.step_bounds).max() > SETTLED_WITHIN:
-            on_pass(point.beta)
+        length = point.length_of(move)
+        if length * np.abs(move @ likelihood.event_rows).max() > SETTLED_WITHIN:
+            objective.on_pass(point.beta)
             directions.append(0.01 * move / length)
             change = (
                 likelihood.evaluate(point.beta + directions[-1]).information

@@ -16,6 +16,9 @@ LOG, SIGNED_LOG1P, EXP, SQRT, ABS, FINITE_OR_ZERO, NOT_FINITE = range(32, 39)
 
 # How the state can change.
 ADD_WEIGHT, MARK, PROMOTE, SET_DYAD, SET_SENDER, SET_RECEIVER, SET_STATUS, RESCALE = range(8)
+# The bits of what a change can reach: its actors' own statistics, its dyad and that one's reverse,
+# and all the dyads of its actors.
+TO_ACTORS, TO_DYAD, TO_LINES = 1, 2, 4
 
 # The actors' rows that every state has: who is absent, and how many dyads of the previous time
 # point each actor was the sender and the receiver of.

@@ -16,17 +16,17 @@ from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError, InputError, TooLargeError
 from remstream.estimation.annotation import annotate
 from remstream.estimation.identifiability import evident_failure
-from remstream.estimation.mle import FitOptions, fit_side, maximum, quadratic_of
-from remstream.estimation.newton import Point, newton
+from remstream.estimation.mle import FitOptions, count_parameters, fit_side, maximum, quadratic_of
 from remstream.estimation.prior import priors_by_side
 from remstream.estimation.quadratic import Guess, NetworkLikelihood, Quadratic, covariance_of
+from remstream.estimation.smoothing import SETTLED_WITHIN, Smoothness
 from remstream.events import Events, Moment
 from remstream.history import History
 from remstream.model.model import Model
 from remstream.progress import Progress, silent
 from remstream.random_effects import laplace
 from remstream.random_effects.likelihood import JointLikelihood
-from remstream.random_effects.members import Members
+from remstream.random_effects.members import EffectsLayout
 from remstream.random_effects.spells import SpellReader, Spells
 from remstream.results import Estimates, Result, result_of
 
@@ -135,8 +135,9 @@ def _with_effects_integrated(
 
 class _Fit(NamedTuple):
     part: BatchLikelihood
-    members: Members
+    members: EffectsLayout
     solution: laplace.Solution
+    roughness: Quadratic  # the penalty of smooth curves, which its precision includes
 
 
 def _without_effects(
@@ -163,34 +164,29 @@ def _fit(without_effects: Likelihood, prior: Quadratic, progress: Progress) -> _
     few = spells and sum(len(each.member) for each in spells) < MERGING_PAYS_FROM * len(members)
     # The fit without effects is the start, and names the terms that have no estimate.
     progress("Fitting without the random effects", 0, None)
-    start = _start_from_spells(likelihood, prior) if few and part.temporal else None
-    if start is None:
-        start = maximum(without_effects, prior=prior).beta
-    parameters = np.append(start, np.zeros(len(members.names)))
+    start, design = maximum(without_effects, prior=prior), without_effects.design
+    parameters = np.append(start.beta, np.zeros(len(members.names)))
     variances = np.full(len(members.roles), FIRST_VARIANCE)
     search = laplace.maximise if few or not part.temporal else laplace.maximise_by_member
-    try:
-        return _Fit(part, members, search(likelihood, prior, parameters, variances))
-    except np.linalg.LinAlgError:
-        raise laplace.not_converged() from None
-
-
-def _start_from_spells(likelihood: JointLikelihood, prior: Quadratic) -> np.ndarray | None:
-    """The maximum without effects, for which few spells are quicker than replays; or None."""
-
-    def visit(beta: np.ndarray) -> Point | None:
-        return Point.at(beta, likelihood.without_effects(beta), prior)
-
-    summary, cold = likelihood.summary, np.zeros(likelihood.n_coefficients)
-    if not summary.exposure:
-        return None
-    cold[0] = math.log(summary.n_modelled / summary.exposure) - summary.offset / summary.n_modelled
-    optimum = newton(visit, visit(cold), summary.rows)
-    return optimum.point.beta if optimum.point and optimum.converged else None
+    smoothness, roughness = Smoothness(design), start.penalty - prior
+    lambdas = smoothness.first_lambdas
+    for _ in range(laplace.MOST_STEPS):  # the smoothness of curves is chosen between searches
+        try:
+            solution = search(likelihood, prior + roughness, parameters, variances)
+        except np.linalg.LinAlgError:
+            break
+        parameters, variances, precision, _ = solution
+        known = Quadratic(precision, precision @ parameters[: len(precision)]) - roughness
+        lambdas = smoothness.chosen(known, lambdas)
+        move = (known + smoothness.penalty(lambdas)).moments()[0] - parameters[: len(precision)]
+        if move @ precision @ move < SETTLED_WITHIN**2:
+            return _Fit(part, members, solution, roughness)
+        roughness = smoothness.penalty(lambdas)
+    raise laplace.not_converged()
 
 
 def _affordable_reader(part: BatchLikelihood) -> SpellReader:
-    reader = SpellReader.of(part, Members.of(part.batch))
+    reader = SpellReader.of(part, EffectsLayout.of(part.batch))
     numbers = float(reader.visits.length.sum()) * (len(part.summary.observed) + 4)
     passes = TEMPORAL_PASSES if part.temporal else ORDINAL_PASSES
     hours = numbers * SECONDS_PER_NUMBER * passes / 3600
@@ -217,20 +213,19 @@ def _held(reader: SpellReader) -> list[Spells] | None:
 
 def _estimates(fit: _Fit, n_events: int) -> Estimates:
     design, solution = fit.part.batch.design, fit.solution
-    n_parameters, effects = len(design.names) + len(solution.variances), _effects(fit)
-    return Estimates(
+    estimates = Estimates(
         names=design.names,
         estimate=solution.parameters[: len(design.names)],
         covariance=covariance_of(solution.precision),
         n_events=n_events,
         n_modelled=fit.part.summary.n_modelled,
         loglik=solution.loglik,
-        aic=2 * n_parameters - 2 * solution.loglik,
-        bic=n_parameters * math.log(fit.part.summary.n_modelled) - 2 * solution.loglik,
         way="spells",
         meanings=design.meanings,
-        random_effects=effects,
+        random_effects=_effects(fit),
     )
+    count_parameters(estimates, design, fit.roughness, len(solution.variances))
+    return estimates
 
 
 def _effects(fit: _Fit) -> Document:

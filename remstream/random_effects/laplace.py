@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.errors import EstimationError
-from remstream.estimation.newton import FIRST_STEP_LIMIT
+from remstream.estimation.newton import LONG_STEP
 from remstream.estimation.quadratic import Quadratic, covariance_of
 from remstream.random_effects.curvature import EffectsCurvature, JointCurvature
 from remstream.random_effects.likelihood import JointLikelihood, JointSums
@@ -140,7 +140,7 @@ def _allowed_share(likelihood: JointLikelihood, step: np.ndarray) -> float:
     """How much of a step in the coefficients changes no event's log rate too far."""
     changes = step @ likelihood.summary.rows
     length = np.abs(changes).max() if likelihood.temporal else np.ptp(changes)
-    return FIRST_STEP_LIMIT / max(float(length), FIRST_STEP_LIMIT)
+    return LONG_STEP / max(float(length), LONG_STEP)
 
 
 def maximise(

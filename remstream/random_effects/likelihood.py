@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.engine.likelihood.derivatives import Derivatives, Summary
+from remstream.engine.likelihood.derivatives import Summary
 from remstream.estimation.quadratic import Quadratic
 from remstream.kernels.sums.actor_sums import add_by_index
-from remstream.random_effects.members import Members
+from remstream.random_effects.members import EffectsLayout
 from remstream.random_effects.spells import Spells
 
 WIDEST_RANGE = 1e6  # of the total rates in one period; running sums over more lose digits
@@ -59,7 +59,7 @@ class _OrdinalPeriod(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class JointLikelihood:
     periods: Iterable[Spells]  # iterated once for each pass
-    members: Members
+    members: EffectsLayout
     summary: Summary
     temporal: bool
     on_pass: Callable[[], None] = lambda: None
@@ -101,16 +101,6 @@ class JointLikelihood:
             fixed, cross = fixed - overlap[:count, :count], cross - overlap[count:, :count]
             overlap = overlap[count:, count:]
         return JointSums(loglik, score, fixed, cross, effects, overlap)
-
-    @np.errstate(all="ignore")
-    def without_effects(self, beta: np.ndarray) -> Derivatives:
-        """A temporal log-likelihood with every effect at 0."""
-        moments, observed = np.zeros((1 + len(beta),) * 2), self.summary.observed
-        for spells in self.periods:
-            rates = np.exp(spells.values @ np.append(0.0, beta) + spells.offset)
-            moments += _moments(rates * spells.lengths, spells.values)
-        loglik, information = observed @ beta + self.summary.offset - moments[0, 0], moments[1:, 1:]
-        return Derivatives(loglik, observed - moments[0, 1:], information, information.diagonal())
 
     def trace_gradient(self, parameters: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """The gradient of the trace of `matrix` (Q, Q) times `JointSums.effects`."""

@@ -16,7 +16,7 @@ _ENDS = {"sender": (0,), "receiver": (1,), "actor": (0, 1)}
 
 
 @dataclass(frozen=True, eq=False)
-class Members:
+class EffectsLayout:
     """All D that are ever at risk, sorted by sender and receiver, and the Q effects on them."""
 
     ends: np.ndarray  # (2, D): senders and receivers, as positions in the roster
@@ -27,7 +27,7 @@ class Members:
     n_events: np.ndarray  # (Q,): the modelled events that each effect has a part in
 
     @classmethod
-    def of(cls, batch: PreparedBatch) -> "Members":
+    def of(cls, batch: PreparedBatch) -> "EffectsLayout":
         _refuse_if_too_large(batch)
         risk, events = batch.risk, batch.timeline.events
         ends = np.array(risk.members(), np.int64)

@@ -13,11 +13,12 @@ import numpy as np
 
 from remstream.arrays import group_positions
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
+from remstream.engine.likelihood.spells.visits import reach_of_changes
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
 from remstream.kernels import codes
 from remstream.kernels.state import replay
 from remstream.kernels.sums.actor_sums import CLOSED, Readings, SpellBuffer, note_readings
-from remstream.random_effects.members import Members
+from remstream.random_effects.members import EffectsLayout
 
 READ_AT_ONCE = 1 << 14
 SPELLS_PER_PERIOD = 150_000  # besides the one with which each member starts it
@@ -65,7 +66,7 @@ class Spells:
         )
 
 
-class Visits(NamedTuple):
+class MemberRuns(NamedTuple):
     """Runs of members to read, in the order of their steps."""
 
     step: np.ndarray  # counts the steps that have any mass
@@ -85,12 +86,12 @@ class SpellReader:
     """Replays a batch each time it is iterated, and gives its spells period by period."""
 
     part: BatchLikelihood
-    members: Members
+    members: EffectsLayout
     steps: np.ndarray  # those that have any mass
-    visits: Visits
+    visits: MemberRuns
 
     @classmethod
-    def of(cls, part: BatchLikelihood, members: Members) -> "SpellReader":
+    def of(cls, part: BatchLikelihood, members: EffectsLayout) -> "SpellReader":
         steps = np.flatnonzero(part.batch.timeline.mass)
         return cls(part, members, steps, _visits(part, members, steps))
 
@@ -166,7 +167,7 @@ class SpellReader:
         return count
 
 
-def _visits(part: BatchLikelihood, members: Members, steps: np.ndarray) -> Visits:
+def _visits(part: BatchLikelihood, members: EffectsLayout, steps: np.ndarray) -> MemberRuns:
     """Whom to read at each step: everyone, all dyads of the actors that changed, or a few dyads."""
     batch, n_members, n_actors = part.batch, len(members), part.batch.risk.n_actors
     pool, keys = np.arange(n_members), members.ends[0] * n_actors + members.ends[1]
@@ -178,13 +179,14 @@ def _visits(part: BatchLikelihood, members: Members, steps: np.ndarray) -> Visit
     if not batch.risk.kind.senders_compete:
         choosers = batch.timeline.choosers[steps].astype(np.int64)
         step, start, count = with_keys(np.arange(len(steps)), choosers * n_actors, n_actors)
-        return Visits(step, start, count, pool)
+        return MemberRuns(step, start, count, pool)
 
     stops = batch.updates.stops[steps]
     changes = batch.updates.changes[: stops.max(initial=0)]
     step = np.repeat(np.arange(len(steps)), np.diff(stops, prepend=0))
     sender, receiver = changes[:, [replay.SENDER, replay.RECEIVER]].T.astype(np.int64)
-    local = np.isin(changes[:, replay.OPERATION], _local_operations(batch))
+    reach = reach_of_changes(batch, _reads_degrees(batch))[: len(changes)]
+    local = reach & (codes.TO_DYAD | codes.TO_LINES) == codes.TO_DYAD
     runs = [
         with_keys(step[local], first[local] * n_actors + second[local], 1)
         for first, second in ((sender, receiver), (receiver, sender))
@@ -203,20 +205,14 @@ def _visits(part: BatchLikelihood, members: Members, steps: np.ndarray) -> Visit
     whole = np.array([whole, np.zeros_like(whole), np.full_like(whole, n_members)])
     found = np.hstack([found[:, ~everyone[found[0]]], whole])
     step, start, count = found.take(np.argsort(found[0], kind="stable"), axis=1)
-    return Visits(step, start, count, pool)
+    return MemberRuns(step, start, count, pool)
 
 
-def _local_operations(batch: PreparedBatch) -> list[int]:
-    """The changes of state that reach no further than their own dyad and its reverse."""
-    layout, instructions = batch.compiled.layout, batch.compiled.single.instructions
-    reads_actor = np.isin(instructions[:, 0], [codes.SENDER, codes.RECEIVER])
-    only_attributes = set(instructions[reads_actor, 2].tolist()) <= set(layout.actor_attributes)
-    if not batch.risk.of_dyads:
-        return []
-    local = [codes.SET_DYAD, codes.SET_STATUS]
-    if only_attributes and not len(layout.path_rules):
-        local += [codes.ADD_WEIGHT, codes.MARK]
-    return local
+def _reads_degrees(batch: PreparedBatch) -> bool:
+    """Whether a statistic reads anything of an actor that its events change."""
+    instructions = batch.compiled.single.instructions
+    rows = instructions[np.isin(instructions[:, 0], [codes.SENDER, codes.RECEIVER]), 2]
+    return not set(rows.tolist()) <= set(batch.compiled.layout.actor_attributes)
 
 
 def _all_change(part: BatchLikelihood, steps: np.ndarray) -> np.ndarray:

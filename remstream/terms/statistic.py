@@ -150,6 +150,11 @@ class Statistic:
         }[self.of]
 
     @property
+    def needs_history(self) -> bool:
+        """Whether it is 0 for a dyad without a history, and reads nothing of the dyad's actors."""
+        return self.depends_on is DependsOn.HISTORY
+
+    @property
     def acts_at_a_distance(self) -> bool:
         """Whether an event can change it for dyads that neither of the event's actors is in."""
         return False

@@ -9,6 +9,7 @@ import pytest
 from remstream import Stream, statistics
 from remstream.engine.likelihood.derivatives import Derivatives
 from remstream.engine.likelihood.spells.integral import Integral
+from remstream.engine.likelihood.spells.separable import SeparableIntegral
 from remstream.engine.likelihood.spells.visits import plan_visits
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.engine.snapshot import Snapshot
@@ -69,6 +70,8 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
         monkeypatch.setattr("remstream.engine.likelihood.spells.integral.SCALE_MOVE_PER_CUT", 1e-11)
         by_spells = Integral.of(part.batch, part.scales, visits)
         assert_same_sums(part.evaluate_by_spells(by_spells, beta), expected)
+    if world.temporal and (separable := SeparableIntegral.of(part.batch)):
+        assert_same_sums(part.evaluate_by_spells(separable, beta), expected)
     sizes = [wait * len(x) if world.temporal else n.sum() * np.log(len(x)) for x, n, wait in strata]
     assert part.summary.exposure == pytest.approx(sum(sizes))
 

@@ -45,6 +45,7 @@ class Summary(NamedTuple):
     n_steps: int
     exposure: float  # Σ Δ × size of the risk set; ordinal: Σ events × log of that size
     observed: np.ndarray  # (P,): the events' statistics, summed
+    squares: np.ndarray  # (P, P): their Σ x x′
     offset: float  # the events' offsets, summed
     seconds: float  # roughly, for one pass on one core
     afresh_seconds: float  # if every step were summed afresh, as those of a thinned pass are
@@ -62,7 +63,8 @@ class Summary(NamedTuple):
 
     @classmethod
     def zero(cls, count: int) -> "Summary":
-        return cls(0, 0, 0.0, np.zeros(count), 0.0, 0.0, 0.0, np.zeros((count, 0)))
+        observed, rows = np.zeros(count), np.zeros((count, 0))
+        return cls(0, 0, 0.0, observed, np.zeros((count, count)), 0.0, 0.0, 0.0, rows)
 
 
 def some_rows(rows: np.ndarray) -> np.ndarray:

@@ -13,12 +13,14 @@ from remstream.engine.likelihood.derivatives import Derivatives, Summary, some_r
 from remstream.engine.likelihood.riskset_sums import PrecisionLost, RiskSetSums
 from remstream.engine.likelihood.scaling import find_scales, require_finite
 from remstream.engine.likelihood.spells.integral import Integral
+from remstream.engine.likelihood.spells.separable import SeparableIntegral
 from remstream.engine.likelihood.spells.visits import may_pay, plan_visits
 from remstream.engine.likelihood.strategy import Strategy, strategies
 from remstream.engine.likelihood.time_points import StepRates, TimePoints
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
 from remstream.engine.threads import in_parallel, stretches
 from remstream.kernels.codes import FULL, GRADIENT
+from remstream.kernels.spells.lines import Visits
 from remstream.kernels.sums.accumulate import Totals, Weighting, accumulate
 from remstream.kernels.sums.sweep import Expansion, Predictor
 
@@ -33,7 +35,7 @@ class BatchLikelihood:
     summary: Summary
     expansion: Expansion  # the scaled statistics in terms of the sweep's raw columns
     strategies: list[Strategy]  # for the sweep, the cheapest first
-    integral: Integral | None  # if spells are cheaper than any sweep
+    integral: Integral | SeparableIntegral | None  # if spells are cheaper than any sweep
 
     @classmethod
     def of(cls, batch: PreparedBatch) -> "BatchLikelihood":
@@ -43,12 +45,11 @@ class BatchLikelihood:
         if not is_sampled:  # else only the dyads that are drawn are checked
             require_finite(batch, scales)
         expansion = compiled.expansion(scales)
-        sweeps, integral = strategies(batch, compiled.likelihood, len(expansion.weights)), None
-        if batch.design.temporal and not is_sampled and may_pay(batch, sweeps[0].seconds):
-            is_quick = compiled.standardised and sweeps[0].seconds < EXACT_UP_TO_SECONDS
-            if not is_quick and (visits := visits or plan_visits(batch)):
-                by_spells = Integral.of(batch, scales, visits)
-                integral = by_spells if by_spells.seconds < sweeps[0].seconds else None
+        sweeps = strategies(batch, compiled.likelihood, len(expansion.weights))
+        has_spells = batch.design.temporal and not is_sampled
+        integral = (
+            _cheapest_spells(batch, scales, visits, sweeps[0].seconds) if has_spells else None
+        )
 
         rows = Replay(batch, scales).of_events()
         sizes = batch.sizes if batch.design.temporal else np.log(np.maximum(batch.sizes, 1))
@@ -57,6 +58,7 @@ class BatchLikelihood:
             n_steps=batch.n_steps,
             exposure=float((timeline.mass * sizes).sum()),
             observed=rows.values.sum(axis=1),
+            squares=rows.values @ rows.values.T,
             offset=float(np.sum(rows.offset)),
             seconds=(integral or sweeps[0]).seconds,
             afresh_seconds=min(each.seconds for each in sweeps if not each.incremental),
@@ -77,9 +79,9 @@ class BatchLikelihood:
 
         Below the FULL `order` ignore the information, and below GRADIENT the score too.
         """
-        if self.integral and share == 1:
-            return self.evaluate_by_spells(self.integral, beta, order)
         try:
+            if self.integral and share == 1:
+                return self.evaluate_by_spells(self.integral, beta, order)
             return self.evaluate_by(self.strategies[0], beta, share, order)
         except PrecisionLost:
             if self._unfactorised.seconds * share > AFFORDABLE_SECONDS:
@@ -87,8 +89,17 @@ class BatchLikelihood:
             return self.evaluate_by(self._unfactorised, beta, share, order)
 
     @np.errstate(all="ignore")
-    def evaluate_by_spells(self, way: Integral, beta: np.ndarray, order: int = FULL) -> Derivatives:
-        moments = way.moments(beta, order)
+    def evaluate_by_spells(
+        self, way: Integral | SeparableIntegral, beta: np.ndarray, order: int = FULL
+    ) -> Derivatives:
+        compiled = self.batch.compiled
+        in_column = compiled.spell_columns[:, None] == np.arange(compiled.spells.width)
+        by_type = way.moments((compiled.with_offsets(beta) * compiled.masks) @ in_column, order)
+        # From the lower triangles over columns to a whole matrix over coefficients. The baseline
+        # is the first of those, so its row has the expected events and their gradient.
+        columns, masks = compiled.spell_columns[: len(beta)], compiled.masks[:, : len(beta)]
+        by_type = by_type[:, np.maximum.outer(columns, columns), np.minimum.outer(columns, columns)]
+        moments = (by_type * masks[:, :, None] * masks[:, None]).sum(axis=0)
         loglik, score = self._events_eta(beta) - moments[0, 0], self.summary.observed - moments[0]
         return Derivatives(float(loglik), score, moments, moments.diagonal(), (way.name,))
 
@@ -184,6 +195,20 @@ class BatchLikelihood:
                 part,
                 np.stack([moments, *(each for _, each in others)]) if others else moments[None],
             )
+
+
+def _cheapest_spells(
+    batch: PreparedBatch, scales: Scales, visits: Visits | None, sweep_seconds: float
+) -> Integral | SeparableIntegral | None:
+    """None if a sweep is better."""
+    if batch.compiled.standardised and sweep_seconds < EXACT_UP_TO_SECONDS:
+        return None
+    ways: list[Integral | SeparableIntegral | None] = [SeparableIntegral.of(batch)]
+    if may_pay(batch, min(sweep_seconds, ways[0].seconds if ways[0] else np.inf)):
+        visits = visits or plan_visits(batch)
+        ways.append(Integral.of(batch, scales, visits) if visits else None)
+    cheaper = [way for way in ways if way and way.seconds < sweep_seconds]
+    return min(cheaper, key=lambda way: way.seconds, default=None)
 
 
 def thinned(masses: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:

@@ -140,10 +140,20 @@ class Likelihood:
         ]
 
     @property
-    def step_bounds(self) -> np.ndarray:
+    def event_rows(self) -> np.ndarray:
         """(P, n): some events' statistics; in an ordinal model, their differences."""
         rows = self.summary.rows
         return rows if self.design.temporal else rows - rows[:, :1]
+
+    @property
+    def event_information(self) -> np.ndarray:
+        """Σ x x′ over the events, centred if ordinal: about the information at the maximum."""
+        summary = self.summary
+        if self.design.temporal:
+            return summary.squares
+        return summary.squares - np.outer(summary.observed, summary.observed) / max(
+            summary.n_modelled, 1
+        )
 
     def without_terms(self) -> np.ndarray:
         """Every coefficient 0, and a baseline that gives about as many events as there are."""

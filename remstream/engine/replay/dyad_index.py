@@ -50,7 +50,9 @@ def build_index(
     is_named = np.zeros(len(dyads) + 1, bool)
     is_named[np.searchsorted(dyads, named)] = True
     allowed = ~is_named if risk.listed is None else is_named
-    if risk.kind.receivers_compete and not risk.kind.loops:
+    if not risk.kind.receivers_compete:
+        allowed[:-1] = senders == receivers
+    elif not risk.kind.loops:
         allowed[:-1] &= senders != receivers
     is_dense = n_actors <= INDEXED_ACTORS or n_actors**2 <= INDEXED_DYADS_PER_SLOT * len(dyads)
     plane = np.full(n_actors**2 if is_dense else 0, len(dyads), np.uint32)

@@ -131,6 +131,10 @@ class Shift(Statistic):
         return DependsOn.ANYTHING if self.of_outsiders else DependsOn.SHIFT
 
     @property
+    def needs_history(self) -> bool:
+        return self.letters in ("AB", "BA")
+
+    @property
     def acts_at_a_distance(self) -> bool:
         """Outsiders' values follow whether the previous time point had an event of the type."""
         return self.of_outsiders and self.type is not None

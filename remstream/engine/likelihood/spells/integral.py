@@ -43,10 +43,10 @@ class Integral:
         visits = with_cuts(visits, is_cut)
         return cls(batch, visits, _running_sums(batch, scales, is_cut), seconds_of(batch, visits))
 
-    def moments(self, beta: np.ndarray, order: int) -> np.ndarray:
-        """(P, P). The baseline is first, so column 0 has the expected events and their gradient."""
+    def moments(self, slopes: np.ndarray, order: int) -> np.ndarray:
+        """(types, width, width): the lower triangles over the columns of the program `spells`."""
         batch, compiled, program = self.batch, self.batch.compiled, self.batch.compiled.spells
-        formula = self._formula(beta)
+        formula = self._formula(slopes)
 
         def cover(stretch: slice) -> np.ndarray:
             walk = new_walk(batch, program)
@@ -62,15 +62,11 @@ class Integral:
             integrate(*given, stretch.start, stretch.stop)
             return sums.moments
 
-        by_type = np.sum(in_parallel(cover, even_stretches(batch, self.visits, self.seconds)), 0)
-        # From the lower triangles over columns to whole matrices over coefficients.
-        columns, masks = compiled.spell_columns[: len(beta)], compiled.masks[:, : len(beta)]
-        moments = by_type[:, np.maximum.outer(columns, columns), np.minimum.outer(columns, columns)]
-        return np.asarray((moments * masks[:, :, None] * masks[:, None]).sum(axis=0))
+        parts = in_parallel(cover, even_stretches(batch, self.visits, self.seconds))
+        return np.asarray(np.sum(parts, axis=0))
 
-    def _formula(self, beta: np.ndarray) -> Formula:
-        compiled, program = self.batch.compiled, self.batch.compiled.spells
-        in_column = (compiled.spell_columns[:, None] == np.arange(program.width)).astype(float)
+    def _formula(self, slopes: np.ndarray) -> Formula:
+        program = self.batch.compiled.spells
         last_steady = DependsOn.ANYTHING if self.visits.ends_shifts else DependsOn.SHIFT
         return Formula(
             instructions=program.instructions,
@@ -78,7 +74,7 @@ class Integral:
             steady_width=program.end_of(last_steady),
             standardised=program.standardised,
             interactions=program.interactions,
-            slopes=(compiled.with_offsets(beta) * compiled.masks) @ in_column,
+            slopes=slopes,
         )
 
 

@@ -21,6 +21,21 @@ def may_pay(batch: PreparedBatch, sweep_seconds: float) -> bool:
     return LEAST_SECONDS * batch.n_steps * batch.risk.n_actors < 2 * sweep_seconds
 
 
+def reach_of_changes(batch: PreparedBatch, reads_actors: bool) -> np.ndarray:
+    """For each change of the state, which statistics it can alter; see kernels/codes.py.
+
+    If the dyads' statistics `reads_actors`, whatever reaches an actor reaches its line.
+    """
+    to_actors = codes.TO_LINES | codes.TO_ACTORS if reads_actors else codes.TO_ACTORS
+    by_operation = np.full(codes.RESCALE + 1, codes.TO_DYAD, np.uint8)
+    by_operation[[codes.SET_SENDER, codes.SET_RECEIVER]] = to_actors
+    by_operation[[codes.ADD_WEIGHT, codes.MARK]] |= to_actors
+    by_operation[codes.PROMOTE] = codes.TO_LINES
+    if len(batch.updates.path_rules):
+        by_operation[codes.ADD_WEIGHT] |= codes.TO_LINES
+    return np.asarray(by_operation[batch.updates.changes[:, replay.OPERATION]])
+
+
 def plan_visits(batch: PreparedBatch) -> Visits | None:
     """With a cut wherever the clock changes. None if an event can change any dyad at all."""
     if not batch.risk.of_dyads or batch.compiled.acts_at_a_distance:
