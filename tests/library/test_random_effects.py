@@ -15,7 +15,7 @@ from remstream.errors import TooLargeError
 from remstream.events import Moment
 from remstream.history import History
 from remstream.random_effects.likelihood import JointLikelihood
-from remstream.random_effects.members import Members
+from remstream.random_effects.members import EffectsLayout
 from remstream.random_effects.spells import SpellReader, Spells
 from tests.library import twin
 from tests.library.sequences import ACTORS, CASES, assert_agrees, expected, rows, simulated
@@ -73,7 +73,7 @@ def joint_likelihood(world, model, events):
     events = model.read(events)
     end = Moment(world.end, 0.0, events.dated) if world.end else None
     part = make_batch_likelihood(Batch(model, model.designs[world.side], History(), events, end))
-    members = Members.of(part.batch)
+    members = EffectsLayout.of(part.batch)
     return JointLikelihood(SpellReader.of(part, members), members, part.summary, part.temporal)
 
 

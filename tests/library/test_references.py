@@ -58,5 +58,5 @@ def test_enron_batches_equal_the_reference():
 def test_wikitalk_equals_the_reference():
     case = json.loads(shared("wikitalk/expected.json").read_text())
     result = fit(shared("wikitalk/events.csv"), Model(case["formula"]))
-    assert result.way == "changed dyads with a history"
+    assert result.way == "spells of actors and dyads"
     assert_agrees(result, case)

@@ -86,7 +86,7 @@ def test_standardised_decay_outlasts_a_long_pause(pause):
     ("formula", "names"),
     [
         ("since(inertia(), breaks='1h')", ["since_inertia_0_1h", "since_inertia_1h_Inf"]),
-        ("since(otp(unique=TRUE), 2, type='x')", ["since_otp.unique.x_0_2", "since_otp.unique.x_2_Inf"]),
+        ("since(inertia(), 2, type='x')", ["since_inertia.x_0_2", "since_inertia.x_2_Inf"]),
         ("time(breaks=c(5, 7.5))", ["time_5_7.5", "time_7.5_Inf"]),
         ("otp(combine='product')", ["otp.product"]),
     ],
@@ -191,7 +191,9 @@ def assert_recovers(result, truth):
 
 
 def test_what_falls_due_within_a_wait_is_recovered():
-    terms = "since(reciprocity(), breaks=c(1, 5)) + outdegreeSender(memory='window', memory_value=2)"
+    terms = (
+        "since(reciprocity(), breaks=c(1, 5)) + outdegreeSender(memory='window', memory_value=2)"
+    )
     model = Model(f"~ {terms} + recencyReceiveReceiver() + time(breaks=900)", actors=ACTORS[:5])
     truth = [-3.5, 1.5, 0.7, 0.2, -0.4, 0.5, 0.4]
     result = fit(simulate(model, truth, 2500, seed=1), model)

@@ -102,7 +102,10 @@ class SeparableIntegral:
             credits=np.zeros((2 * n_actors, width)),
         )
         background = separable.Background(
-            *np.zeros((2, 2, width)), np.zeros((2 * n_actors, width)), float(not _is_listed(batch))
+            sums=np.zeros((2, width)),
+            integrals=np.zeros((2, width)),
+            at_start=np.zeros((2 * n_actors, width)),
+            untracked=0.0 if _is_listed(batch) else 1.0,
         )
         return separable.Workspace(
             batch.index,
