@@ -11,6 +11,8 @@ from tests.rigs.brokers import PROTOCOLS, running_broker
 from tests.rigs.processes import eventually
 from tests.service.support import create
 
+pytestmark = pytest.mark.long  # the fault trial has a short form of the elections
+
 
 @pytest.fixture(scope="module")
 def cluster():
