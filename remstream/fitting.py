@@ -8,7 +8,7 @@ import numpy as np
 from remstream.covariates.summary import data_warnings, summarize_events
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError, InputError
-from remstream.estimation.annotation import describe
+from remstream.estimation.annotation import describe, look_ahead_warnings
 from remstream.estimation.breaks import resolved
 from remstream.estimation.mle import FitOptions, fit_events
 from remstream.estimation.prior import Prior
@@ -93,6 +93,7 @@ def fit(
     events = model.read(events)
     if not len(events):
         raise InputError("There are no events. Expected rows of time, sender and receiver.")
+    looking_ahead = look_ahead_warnings(model, events)
     model, ending = resolved(model, events), _ending(end, events, model)
     for_batches: dict[str, Any] = {
         "pooling": pooling,
@@ -102,7 +103,7 @@ def fit(
         "half_life_events": half_life_events,
         "false_alarm_rate": false_alarm_rate,
     }
-    doubts = [*events.warnings, *data_warnings(model.covariates, events)]
+    doubts = [*events.warnings, *data_warnings(model.covariates, events), *looking_ahead]
     try:
         if batch_size is None:
             _refuse_without_batches(for_batches)

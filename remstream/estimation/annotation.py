@@ -3,9 +3,12 @@
 import re
 from itertools import compress
 
+import numpy as np
+
 from remstream.covariates.summary import summarize
 from remstream.documents import Document
-from remstream.history import NEVER, History
+from remstream.events import Events
+from remstream.history import NEVER, History, pack
 from remstream.model.curves import spline_curves
 from remstream.model.design import Design
 from remstream.model.model import Model
@@ -16,6 +19,16 @@ FELL_BACK_ON_GROWING = (
     "first event, and events with a newcomer are not modelled. A fit of the same events puts all "
     "actors at risk from the start, and its estimates may be far from these. For one model in "
     "both, give the actors, or riskset='growing' (--riskset growing)."
+)
+FROM_ACTIVE_DYADS = (
+    "The active risk set holds only dyads that are sure to have an event, and many have just one. "
+    "That look-ahead lowers inertia and its like, by several standard errors even in pure noise. "
+    "Use the full risk set, or list the dyads that could have occurred."
+)
+FROM_SPARSE_ACTORS = (
+    "The actors were taken from the events, and many occur only once. Putting them at risk before "
+    "that event looks ahead, and can lower the effects of degrees even in pure noise. List all "
+    "who could have acted under actors, or use riskset='growing' (--riskset growing)."
 )
 _LENGTH_WITH_UNIT = re.compile(r"""['"][\d.]+ *[a-z]+['"]""")
 
@@ -37,6 +50,26 @@ def describe(estimates: Estimates, model: Model, design: Design, data: Document)
     if estimates.names:
         estimates.labels = labels_of(model, design, data)
         estimates.definitions = definitions_of(model, design)
+
+
+def look_ahead_warnings(model: Model, events: Events) -> list[str]:
+    """Warns where taking the risk set from these events, as the model would, may fake an effect.
+
+    Each member is then sure of one event, and those without any are left out. By Good and Turing's
+    rule these were due about as many events as there are members with just one. On noise, that
+    number over √events is about the z of a count.
+    """
+    senders, receivers = events.sender, events.receiver + model.two_mode * len(events.names)
+    if model.riskset == "active":
+        ends = (senders, receivers) if model.directed else np.sort([senders, receivers], axis=0)
+        members, warning = pack(*ends), FROM_ACTIVE_DYADS
+    elif model.growing and model.riskset != "growing":
+        members, warning = np.concatenate([senders, receivers]), FROM_SPARSE_ACTORS
+    else:
+        return []
+    n_once = np.count_nonzero(np.unique(members, return_counts=True)[1] == 1)
+    reads_the_past = any(each.FROM_EVENTS for each in model.statistics)
+    return [warning] if reads_the_past and n_once > 2 * np.sqrt(len(events)) else []
 
 
 def labels_of(model: Model, design: Design, data: Document) -> list[str]:

@@ -45,15 +45,19 @@ def maximum(
     start: np.ndarray | None = None,
     on_pass: Callable[[np.ndarray], None] = lambda beta: None,
     prior: Quadratic | None = None,
+    roughness: Quadratic | None = None,
 ) -> Point:
     """The last point of a search that found a finite and unique maximum, or posterior mode.
 
-    With smooth curves, its penalty has their roughness at the best λ.
+    With smooth curves, its penalty has their roughness at the best λ, unless that is given.
     """
     has_prior = prior is not None and prior.information.any()
     if not (has_prior and likelihood.summary.n_modelled) and (error := evident_failure(likelihood)):
         raise error
-    optimum = _search(likelihood, prior, start, on_pass)
+    if roughness is None:
+        optimum = _search(likelihood, prior, start, on_pass)
+    else:
+        optimum = search(likelihood, prior + roughness if prior else roughness, start, on_pass)
     if optimum.point is None or not optimum.converged:
         raise explain_failure(likelihood, optimum)
     return optimum.point
@@ -267,6 +271,7 @@ def quadratic(
     *,
     guesses: Mapping[str, Guess] | None = None,
     errors: ErrorChoice = ErrorChoice(),  # noqa: B008 (it never changes)
+    end: Moment | None = None,
 ) -> dict[str, NetworkLikelihood]:
     """What one network knows of each side's coefficients, even if it cannot estimate them all.
 
@@ -280,7 +285,7 @@ def quadratic(
         return {side: NetworkLikelihood.empty(model.names[side]) for side in sides}
     model, known = resolved(model, events), {}
     for side in sides:
-        likelihood = likelihood_of(model, model.designs[side], events)
+        likelihood = likelihood_of(model, model.designs[side], events, end=end)
         known[side] = quadratic_of(likelihood, len(events), guesses[side] if guesses else None)
         if errors.se != "model" and not guesses and not known[side].inestimable:
             meats = _meats(likelihood, known[side].quadratic.moments()[0], errors.blocks, False)

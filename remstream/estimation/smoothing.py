@@ -54,6 +54,16 @@ class Smoothness:
             penalty.information[np.ix_(curve.positions, curve.positions)] = weight * curve.roughness
         return penalty
 
+    def lambdas_of(self, penalty: Quadratic) -> np.ndarray:
+        weights = penalty.information.diagonal()
+        return np.array(
+            [weights[c.positions].sum() / (c.roughness.trace() or 1) for c in self.curves]
+        )
+
+    def best_penalty(self, known: Quadratic, last: Quadratic) -> Quadratic:
+        """That of the `chosen` λ, sought from those of the last penalty."""
+        return self.penalty(self.chosen(known, self.lambdas_of(last)))
+
     def chosen(
         self, known: Quadratic, lambdas: np.ndarray, tilt: np.ndarray | None = None
     ) -> np.ndarray:
@@ -88,17 +98,11 @@ def effective_sizes(
     design: Design, roughness: Quadratic, covariance: np.ndarray
 ) -> tuple[float, list[Document]]:
     """The whole model's effective number of coefficients, and each smooth curve's with its λ."""
-    edf, weights = (
-        1 - (covariance * roughness.information).sum(axis=1),
-        roughness.information.diagonal(),
-    )
+    edf = 1 - (covariance * roughness.information).sum(axis=1)
+    curves = zip(design.smooths, Smoothness(design).lambdas_of(roughness).tolist(), strict=True)
     return float(edf.sum()), [
-        {
-            "name": curve.name,
-            "edf": float(edf[curve.positions].sum()),
-            "lambda": float(weights[curve.positions].sum() / (curve.roughness.trace() or 1)),
-        }
-        for curve in design.smooths
+        {"name": curve.name, "edf": float(edf[curve.positions].sum()), "lambda": weight}
+        for curve, weight in curves
     ]
 
 

@@ -157,7 +157,7 @@ class Model:
         self.has_durations = end_formula is not None
         formulas = {START if self.has_durations else TIE: formula, END: end_formula}
         formulas |= {"sender": sender_formula, "receiver": receiver_formula}
-        self._formulas = {side: text for side, text in formulas.items() if text is not None}
+        self.formulas = {side: text for side, text in formulas.items() if text is not None}
         unit, self.unit_seconds = memories.time_unit(time_unit or "seconds")
         self._memory = memories.Memory.parse(memory, memory_value, self.unit_seconds)
         self.riskset = riskset
@@ -383,13 +383,17 @@ class Model:
 
     def with_breaks(self, side: str, chosen: dict[int, str]) -> "Model":
         """This model with arguments written into a formula, before the brackets at these places."""
-        text = self._formulas[side]
+        text = self.formulas[side]
         for place, argument in sorted(chosen.items(), reverse=True):
             before = text[:place].rstrip()
             text = before + ("" if before.endswith("(") else ", ") + argument + text[place:]
+        return self.with_formulas({side: text})
+
+    def with_formulas(self, formulas: dict[str, str]) -> "Model":
+        """This model with other formulas for these of its sides."""
         model = copy.copy(self)
-        model._formulas = self._formulas | {side: text}
-        return model.narrowed(**{_FORMULAS[side]: text})
+        model.formulas = self.formulas | formulas
+        return model.narrowed(**{_FORMULAS[side]: text for side, text in formulas.items()})
 
     def amended(self, actors: Any = None, ties: Any = None, after: Moment | None = None) -> "Model":
         """This model with more rows on actors or ties, which change nothing up to `after`."""
@@ -413,7 +417,7 @@ class Model:
         return f"Model({', '.join(f'{key}={text!r}' for key, text in given.items() if text)})"
 
     def _read_tables(self, **tables: Any) -> Document:
-        return read_tables(self._formulas.values(), self.timezone, **tables)
+        return read_tables(self.formulas.values(), self.timezone, **tables)
 
     def _moment(self, given: Any) -> Moment | None:
         """Read by way of its text, so that a saved model has the very same time."""
@@ -422,10 +426,10 @@ class Model:
         return parse_time(parse_time(given, timezone=self.timezone).plain())
 
     def _check_options(self) -> None:
-        actor_oriented = self._formulas.keys() & {"sender", "receiver"}
+        actor_oriented = self.formulas.keys() & {"sender", "receiver"}
         if self.timing not in TIMINGS:
             raise InputError(f"Unknown timing {self.timing!r}. Use {' or '.join(TIMINGS)}.")
-        if self.has_durations and (START not in self._formulas or actor_oriented or self.ordinal):
+        if self.has_durations and (START not in self.formulas or actor_oriented or self.ordinal):
             raise InputError(
                 "An end_formula goes with a formula for the starts, in a temporal model. Give a "
                 "formula, and leave out ordinal and the sender and receiver formulas."
@@ -450,7 +454,7 @@ class Model:
                 f"burn_in is {self.burn_in.plain()}; expected a time of the origin's kind, not "
                 f"before it at {self.origin.plain()}."
             )
-        if not self._formulas or (TIE in self._formulas and len(self._formulas) > 1):
+        if not self.formulas or (TIE in self.formulas and len(self.formulas) > 1):
             raise InputError(
                 "Give either a formula, for a tie-oriented model, or a sender formula, a receiver "
                 "formula or both, for an actor-oriented one."
@@ -499,7 +503,7 @@ class Model:
             unsettled={},
         )
         self.designs: dict[str, Design] = {
-            side: read_design(text, side, setting) for side, text in self._formulas.items()
+            side: read_design(text, side, setting) for side, text in self.formulas.items()
         }
 
 

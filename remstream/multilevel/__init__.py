@@ -2,6 +2,16 @@
 
 from remstream.multilevel.fitting import fit_multilevel
 from remstream.multilevel.meta_analysis import pool_networks
-from remstream.multilevel.results import ActorMultilevelEstimates, MultilevelEstimates
+from remstream.multilevel.results import (
+    ActorMultilevelEstimates,
+    DurationMultilevelEstimates,
+    MultilevelEstimates,
+)
 
-__all__ = ["ActorMultilevelEstimates", "MultilevelEstimates", "fit_multilevel", "pool_networks"]
+__all__ = [
+    "ActorMultilevelEstimates",
+    "DurationMultilevelEstimates",
+    "MultilevelEstimates",
+    "fit_multilevel",
+    "pool_networks",
+]

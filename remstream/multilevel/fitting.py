@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from remstream.covariates.summary import summarize_events
-from remstream.documents import TIE
+from remstream.documents import END, TIE
 from remstream.engine.threads import n_threads
 from remstream.estimation.annotation import labels_of
 from remstream.estimation.quadratic import Guess, NetworkLikelihood
@@ -24,7 +24,11 @@ from remstream.multilevel.inputs import (
 from remstream.multilevel.meta_analysis import meta_analysis, note_data
 from remstream.multilevel.network_likelihoods import require_networks
 from remstream.multilevel.refit_at_mode import Fits, Guesses, refit_until_settled, stacks_by_side
-from remstream.multilevel.results import ActorMultilevelEstimates, MultilevelEstimates
+from remstream.multilevel.results import (
+    ActorMultilevelEstimates,
+    DurationMultilevelEstimates,
+    MultilevelResult,
+)
 from remstream.multilevel.settings import Settings
 from remstream.multilevel.splitting import Split
 from remstream.progress import Progress, silent
@@ -46,7 +50,7 @@ def fit_multilevel(
     d: float = 10.0,
     executor: Executor | None = None,
     progress: Progress = silent,
-) -> MultilevelEstimates | ActorMultilevelEstimates:
+) -> MultilevelResult:
     """Fits a model to each of many networks, and lets its coefficients vary between them.
 
     Parameters
@@ -67,8 +71,8 @@ def fit_multilevel(
 
     Returns
     -------
-    MultilevelEstimates or ActorMultilevelEstimates
-        The second for an actor-oriented model.
+    MultilevelEstimates, ActorMultilevelEstimates or DurationMultilevelEstimates
+        The second for an actor-oriented model, and the third for one with an `end_formula`.
 
     Raises
     ------
@@ -95,7 +99,7 @@ def fit_multilevel(
     refuse_unsupported(model, errors.se)
     sequences = read_sequences(events, model, by)
     require_networks(len(sequences))
-    model = common_model(model, list(sequences.values()))
+    model = common_model(model, sequences, by)
     names = list(dict.fromkeys(name for side in model.names.values() for name in side))
     settings = Settings(method, random, seed, chains, draws, eta, d).checked(names, len(sequences))
     split = Split(model, sequences, by)
@@ -108,7 +112,8 @@ def fit_multilevel(
             return _fit_all(some, guesses, errors, workers, progress) if some else {}
 
         fits = _fit_all(networks, {}, errors, workers, progress)
-        own, at_modes = stacks_by_side(fits), refit_until_settled(fits, settings, refit)
+        own = stacks_by_side(fits, model, settings)
+        at_modes = refit_until_settled(fits, own, model, settings, refit)
 
     warnings, results = [*input_warnings(model, networks, by), *split.warnings], {}
     data = [
@@ -123,7 +128,9 @@ def fit_multilevel(
         result.curves = spline_curves(design, result.estimate, result.covariance) or None
         result.warnings[:0] = warnings
         results[side] = result
-    return results[TIE] if TIE in results else ActorMultilevelEstimates(**results)
+    if TIE in results:
+        return results[TIE]
+    return (DurationMultilevelEstimates if END in results else ActorMultilevelEstimates)(**results)
 
 
 def _fit_all(
@@ -159,8 +166,11 @@ def _fit_one(
 ) -> dict[str, NetworkLikelihood]:
     # These load numba, for which `pool_networks` should not wait.
     from remstream.estimation.mle import quadratic
+    from remstream.fitting import last_end
     from remstream.random_effects.fitting import has_random_effects, network_likelihoods
 
-    if has_random_effects(network.model) and len(network.events):
-        return network_likelihoods(network.events, network.model, guesses)
-    return quadratic(network.events, network.model, guesses=guesses, errors=errors)
+    events, model = network
+    end = last_end(events) if model.has_durations and len(events) else None
+    if has_random_effects(model) and len(events):
+        return network_likelihoods(events, model, guesses, end)
+    return quadratic(events, model, guesses=guesses, errors=errors, end=end)

@@ -1,6 +1,6 @@
 """The Gibbs sampler, with all chains and networks in each step.
 
-    θ̂_k ~ N(μ + Zδ_k, Ω_k)    δ_k ~ N(0, Σ)    μ flat
+    θ̂_k ~ N(μ + Zδ_k, Ω_k)    δ_k ~ N(0, Σ)    μ flat, or smooth where it is a curve
     Σ ~ inverse Wishart(η + R − 1, 2η diag(ξ²))    ξ_i ~ N(0, d² / 2)
 
 That is Huang and Wand's prior, with ξ_i² for their 1/α_i. Drawing Σ given δ and δ given Σ crawls
@@ -29,7 +29,7 @@ class Chains:
     ) -> None:
         self.random, self.eta, self.d, self.rng = random, eta, d, rng
         self.freedom = eta + len(random) - 1
-        self.total = stacked.information.sum(axis=0)
+        self.total = stacked.information.sum(axis=0) + stacked.penalty
         self.rows = stacked.information.take(random, axis=1)  # (K, R, P)
         self.of_random = self.rows.take(random, axis=2)  # (K, R, R): the information on δ
         self.shift = stacked.shift

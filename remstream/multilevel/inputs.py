@@ -10,6 +10,7 @@ import numpy as np
 
 from remstream.covariates.summary import data_warnings
 from remstream.errors import InputError
+from remstream.estimation.annotation import look_ahead_warnings
 from remstream.events import Events
 from remstream.model.model import Model
 from remstream.multilevel.meta_analysis import first_few
@@ -45,7 +46,19 @@ def read_sequences(source: Any, model: Model, by: str) -> dict[str, Events]:
     return sequences
 
 
-def common_model(model: Model, sequences: Sequence[Events]) -> Model:
+def common_model(model: Model, networks: Mapping[str, Events], by: str) -> Model:
+    """The model with the same coefficients for all networks: the largest sets breaks and knots."""
+    from remstream.estimation.breaks import with_breaks  # loads numba
+
+    model = _with_common_coefficients(model, list(networks.values()))
+    if not any(design.unsettled for design in model.designs.values()):
+        return model
+    name = max(networks, key=lambda name: len(networks[name]))
+    events, own = network_input(name, Split(model, networks, by))
+    return model.with_formulas(with_breaks(own, events).formulas)
+
+
+def _with_common_coefficients(model: Model, sequences: Sequence[Events]) -> Model:
     """The model with its types, and the hours of hour(), taken from all networks together."""
     if not (model.uses_types or model.uses_calendar):
         return model
@@ -63,6 +76,7 @@ def network_input(name: str, split: Split) -> NetworkInput:
     with naming(name):
         model = split.model_of(name)
         events = model.read(split.networks[name])
+        events = replace(events, warnings=(*events.warnings, *look_ahead_warnings(model, events)))
         return NetworkInput(events, model.resolved(events) if len(events) else model)
 
 

@@ -47,14 +47,14 @@ def evaluate(
     whitener = invert_lower(lower)
     design, response = whitener @ design, times(whitener, response)
     weights = design.mT @ design
-    total = np.linalg.cholesky(weights.sum(axis=0))
+    total = np.linalg.cholesky(weights.sum(axis=0) + stacked.penalty)
     inverse_root = invert_lower(total)
     covariance = inverse_root.T @ inverse_root
     mean = covariance @ times(design.mT, response).sum(axis=0)
     residuals = response - design @ mean
     pulls = times(design.mT, residuals)
 
-    loglik = -_log_determinant(lower) - (residuals**2).sum() / 2
+    loglik = -_log_determinant(lower) - ((residuals**2).sum() + mean @ stacked.penalty @ mean) / 2
     slope = pulls.T @ pulls - weights.sum(axis=0)
     if restricted:
         loglik -= _log_determinant(total)
@@ -82,8 +82,8 @@ def maximise(stacked: StackedLikelihoods, random: np.ndarray, restricted: bool) 
 def starts(stacked: StackedLikelihoods, random: np.ndarray) -> list[np.ndarray]:
     """Factors of a Σ as wide as the own estimates' spread, and of one within their error."""
     error = np.linalg.norm(square_roots(stacked.information.mean(axis=0))[1], axis=0)
-    spread = np.nanstd(stacked.own[:, 0], axis=0)
-    return [np.diag(sd[random]) for sd in (np.hypot(spread, error), error / 3)]
+    spread = np.nanstd(stacked.own[:, 0, random], axis=0)
+    return [np.diag(np.hypot(spread, error[random])), np.diag(error[random] / 3)]
 
 
 def shrunken(point: Marginal, stacked: StackedLikelihoods, random: np.ndarray) -> np.ndarray:

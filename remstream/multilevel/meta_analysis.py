@@ -84,6 +84,11 @@ def pool_networks(
         if isinstance(source, Estimates) and source.names == result.names:
             result.labels = source.labels
     result.sample = min(filter(None, stacked.each("sample")), default=None)
+    if any(stacked.each("smooths")):
+        result.warnings.append(
+            "Each fit has smoothed its own curves, so the mean curves are too smooth and their "
+            "intervals too narrow. A multilevel fit from the events smooths only once."
+        )
     if (stacked.lacks_a_term & stacked.informative).any():
         result.warnings.append(
             "If a term cannot be estimated because it never occurs in a network, its mean is "
@@ -193,7 +198,7 @@ def _classical(
         sigma=peak.sigma,
         networks=_networks(alone, marginal.shrunken(peak, stacked, random)),
     )
-    if not alone.inestimable.any():
+    if not alone.inestimable.any() and not stacked.penalty.any():
         result.loglik = marginal.full_loglik(peak, stacked, restricted)
     if (rank := int(peak.factor.any(axis=0).sum())) < len(random):
         result.warnings.append(

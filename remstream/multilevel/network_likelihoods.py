@@ -27,6 +27,7 @@ class StackedLikelihoods:
     shift: np.ndarray  # (K, P)
     inestimable: np.ndarray  # (K, P) bool
     sources: list[Any]  # each network's likelihood or result as it was given; None for a pair
+    penalty: np.ndarray  # (P, P): λS, a prior precision that keeps the mean curves smooth
 
     def each(self, field: str) -> list[Any]:
         """A field of every source; None for those that lack it."""
@@ -68,7 +69,7 @@ class StackedLikelihoods:
     def require_estimable(self) -> None:
         """Refuses networks that cannot give every mean, or any idea of their spread."""
         require_networks(int(self.informative.sum()))
-        if terms := chosen(self.names, self.support == 0):
+        if terms := chosen(self.names, (self.support == 0) & (self.penalty.diagonal() == 0)):
             raise EstimationError(
                 f"No network can estimate {', '.join(terms)}: the statistic is constant, repeats "
                 "others or never occurs. Remove it from the formula, or add events.",
@@ -109,6 +110,7 @@ def stack(networks: Mapping[Any, Any], names: Sequence[str] | None = None) -> St
             each if isinstance(each, NetworkLikelihood | Estimates) else None
             for each in networks.values()
         ],
+        penalty=np.zeros_like(information[0]),
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from remstream.errors import EstimationError, chosen
 from remstream.estimation.quadratic import Guess, NetworkLikelihood, Quadratic, covariance_of
+from remstream.model.model import Model
 from remstream.multilevel.marginal import Marginal, maximise
 from remstream.multilevel.network_likelihoods import StackedLikelihoods, stack
 from remstream.multilevel.settings import Settings
@@ -25,16 +26,25 @@ Fits = dict[str, dict[str, NetworkLikelihood]]  # by network, then by side
 Guesses = dict[str, dict[str, Guess]]  # likewise
 
 
-def stacks_by_side(fits: Fits) -> dict[str, StackedLikelihoods]:
-    sides = next(iter(fits.values()))
-    return {side: stack({name: fit[side] for name, fit in fits.items()}) for side in sides}
+def stacks_by_side(fits: Fits, model: Model, settings: Settings) -> dict[str, StackedLikelihoods]:
+    stacked = {}
+    for side, design in model.designs.items():
+        stacked[side] = stack({name: fit[side] for name, fit in fits.items()})
+        if design.smooths:
+            from remstream.multilevel.mean_curves import with_smooth_means  # loads numba
+
+            stacked[side] = with_smooth_means(stacked[side], design, settings.random)
+    return stacked
 
 
 def refit_until_settled(
-    own: Fits, settings: Settings, fit: Callable[[Guesses], Fits]
+    own: Fits,
+    stacked: dict[str, StackedLikelihoods],
+    model: Model,
+    settings: Settings,
+    fit: Callable[[Guesses], Fits],
 ) -> dict[str, StackedLikelihoods]:
     """Estimates the means and refits in turn. A side that lacks no term stays as it is."""
-    stacked = stacks_by_side(own)
     small = {side: _small_networks(each) for side, each in stacked.items()}
     if not any(small.values()):
         return stacked
@@ -57,7 +67,7 @@ def refit_until_settled(
                     last_priors[name, side] = prior
         for name, sides in fit(guesses).items():
             fits[name] |= sides
-        stacked = stacks_by_side(fits)
+        stacked = stacks_by_side(fits, model, settings)
         before, peaks = peaks, peaks_of(stacked)
         moving = []
         for side, peak in peaks.items():

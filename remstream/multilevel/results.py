@@ -316,6 +316,26 @@ class ActorMultilevelEstimates(TwoSided[MultilevelEstimates]):
     """
 
 
+class DurationMultilevelEstimates(TwoSided[MultilevelEstimates]):
+    """The multilevel fit of a model of events that last, whose two sides are independent.
+
+    Attributes
+    ----------
+    start, end : MultilevelEstimates
+
+    Examples
+    --------
+    >>> from remstream import Model, fit_multilevel, simulate
+    >>> model = Model("~ 1", end_formula="~ 1", actors=list("abcde"))
+    >>> teams = {k: simulate(model, {"start": [-3], "end": [k]}, 100, seed=k) for k in range(3)}
+    >>> fit_multilevel(teams, model).end.sd.round().tolist()
+    [1.0]
+    """
+
+
+MultilevelResult = MultilevelEstimates | ActorMultilevelEstimates | DurationMultilevelEstimates
+
+
 def _credible(rows: list[Document], draws: np.ndarray, level: float) -> list[Document]:
     """The rows with the equal-tailed intervals of (C, D, len(rows)) draws."""
     if not rows:

@@ -90,7 +90,7 @@ class NetworkWithEffects(NetworkLikelihood):
 
 
 def network_likelihoods(
-    events: Events, model: Model, guesses: Mapping[str, Guess] | None
+    events: Events, model: Model, guesses: Mapping[str, Guess] | None, end: Moment | None
 ) -> dict[str, NetworkLikelihood]:
     """What a network says of each side's coefficients, with its actors' effects integrated out.
 
@@ -98,7 +98,7 @@ def network_likelihoods(
     """
     known = {}
     for side in guesses or model.designs:
-        likelihood = _without_effects(events, model, side, None, silent)
+        likelihood = _without_effects(events, model, side, end, silent)
         take = _with_effects_integrated if likelihood.design.random else quadratic_of
         known[side] = take(likelihood, len(events), guesses[side] if guesses else None)
     return known
@@ -111,9 +111,9 @@ def _with_effects_integrated(
     if not likelihood.summary.n_modelled:
         return NetworkLikelihood.empty(names, n_events)
     if guess is not None:
-        solution = _fit(likelihood, guess.prior, silent).solution
+        _, _, solution, roughness = _fit(likelihood, guess.prior, silent)
         shift = solution.precision @ solution.parameters[: len(names)]
-        known = Quadratic(solution.precision, shift) - guess.prior
+        known = Quadratic(solution.precision, shift) - guess.prior - roughness
         return NetworkLikelihood(names, known, n_events)
 
     # Effects have a proper prior, so the terms without an estimate are the same without them.
@@ -127,6 +127,9 @@ def _with_effects_integrated(
     information, kept = np.zeros((len(names),) * 2), np.ix_(~lacking, ~lacking)
     information[kept] = covariance_of(covariance_of(fit.solution.precision)[kept])
     known = Quadratic(information, information @ fit.solution.parameters[: len(names)])
+    known -= Quadratic(
+        fit.roughness.information * np.outer(~lacking, ~lacking), fit.roughness.shift
+    )
     n_modelled, effects = likelihood.summary.n_modelled, _effects(fit)
     return NetworkWithEffects(
         names, known, n_events, inestimable, n_modelled=n_modelled, random_effects=effects
