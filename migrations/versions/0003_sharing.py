@@ -102,7 +102,6 @@ def add_ids_and_publishing() -> None:
         ["topic"],
         *required(sa.Text, "topic"),
         *required(sa.BigInteger, "n_corrections", "batch"),
-        *required(sa.Double, "held_until"),
     )
 
 

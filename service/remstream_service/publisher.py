@@ -1,12 +1,13 @@
 """Publishes each pooled batch to Kafka, from what was committed: at least once, and in order.
 
-It only follows the database, so no fit waits for a broker.
+It only follows the database, so no fit waits for a broker. Several publishers repeat each other.
 """
 
 import logging
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 from confluent_kafka import KafkaException, Producer
@@ -19,10 +20,10 @@ from remstream_store import fits, published, streams
 from remstream_store.database import Database, Transaction
 from remstream_store.errors import UnavailableError
 from remstream_store.published import Cursor
-from remstream_workers import wrappers
 from remstream_workers.caches import Models
 from remstream_workers.kafka import clients
 from remstream_workers.outages import Outage
+from remstream_workers.wrappers import key_for
 
 ROUND = 100  # streams in one round, and batches of each
 
@@ -71,40 +72,28 @@ class Publisher:
 
     def _publish_round(self) -> bool:
         """Returns whether anything was published."""
-        self._producer.poll(0)
         with self._database.read() as tx:
-            if not (cursors := published.due(tx, self._topic, ROUND)):
-                return False
-        with self._database.write() as tx:
-            cursors = published.hold(tx, cursors, self._database.stall_seconds)
-        with self._database.read() as tx:
-            news = {cursor: self._news(tx, cursor) for cursor in cursors}
-        outcomes: list[Any] = []
-        for _, documents in news.values():
-            for document in documents:
-                value, key = (
-                    to_json(document, inf_nan_mode="null"),
-                    wrappers.key_for(document["stream"]),
-                )
-                self._producer.produce(
-                    self._topic, value, key, on_delivery=lambda error, _: outcomes.append(error)
-                )
-        while self._producer.flush(Outage.RETRY_SECONDS) and not any(outcomes):
+            news = [self._news(tx, cursor) for cursor in published.due(tx, self._topic, ROUND)]
+        errors: list[Any] = []  # or None, for each message that is delivered
+        for document in chain(*(documents for _, documents in news)):
+            key, value = key_for(document["stream"]), to_json(document, inf_nan_mode="null")
+            self._producer.produce(
+                self._topic, value, key, on_delivery=lambda e, _: errors.append(e)
+            )
+        while self._producer.flush(Outage.RETRY_SECONDS) and not any(errors):
             if self.stopping.is_set():
                 self._producer.purge()
                 return False
-        if any(outcomes):
-            raise KafkaException(next(filter(None, outcomes)))
-        with self._database.write() as tx:
-            for cursor, (reached, _) in news.items():
-                published.move(tx, cursor, reached)
+        if any(errors):
+            raise KafkaException(next(filter(None, errors)))
+        if news:
+            with self._database.write() as tx:
+                published.save(tx, [reached for reached, _ in news])
         return bool(news)
 
     def _news(self, tx: Transaction, cursor: Cursor) -> tuple[Cursor, list[Document]]:
         """The stream's next messages, and where they bring it."""
         stream = streams.status(tx, cursor.stream_id)
-        if stream.rebuilding:
-            return cursor, []
         after, n_final = cursor.batch, stream.n_batches - (not stream.caught_up)
         if (first := published.first_corrected(tx, cursor)) is not None:
             # The last batch goes again in any case, since it may not have been the last before.

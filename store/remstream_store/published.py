@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import case, func, select, update
 
 from remstream_store.database import Transaction
-from remstream_store.dialects import Now, insert_if_new
+from remstream_store.dialects import insert_if_new
 from remstream_store.tables import corrections, published, states, streams
 
 
@@ -20,36 +20,18 @@ class Cursor(NamedTuple):
 
 
 def due(tx: Transaction, topic: str, limit: int) -> list[Cursor]:
-    """Of streams with news that no publisher holds, those that have waited longest."""
-    n_corrections, batch, held_until = (
-        func.coalesce(column, 0) for column in published.c["n_corrections", "batch", "held_until"]
-    )
+    """Of streams with news, drawn at random so that none waits for ever."""
+    n_corrections, batch = (func.coalesce(c, 0) for c in published.c["n_corrections", "batch"])
     n_final = states.c.n_batches - case((states.c.caught_up, 0), else_=1)
+    own = (published.c.stream_id == streams.c.id) & (published.c.topic == topic)
     query = (
         select(streams.c.id, n_corrections, batch)
-        .join_from(streams, states)
-        .outerjoin(
-            published, (published.c.stream_id == streams.c.id) & (published.c.topic == topic)
-        )
-        .where(states.c.rebuild_after.is_(None), held_until <= Now())
-        .where(~streams.c.name.contains("/"))  # a deleted stream
+        .select_from(streams.join(states).outerjoin(published, own))
+        .where(states.c.rebuild_after.is_(None), ~streams.c.name.contains("/"))  # not deleted
         .where((batch < n_final) | (n_corrections < streams.c.n_corrections))
-        .order_by(held_until)
+        .order_by(func.random())
     )
     return [Cursor(row[0], topic, *row[1:]) for row in tx.execute(query.limit(limit))]
-
-
-def hold(tx: Transaction, cursors: Sequence[Cursor], seconds: float) -> list[Cursor]:
-    """Keeps other publishers off, to spare repeats. Returns those that no other took first."""
-    held = []
-    for cursor in sorted(cursors):
-        tx.execute(insert_if_new(tx, published).values(held_until=0, **cursor._asdict()))
-        free = (
-            update(published).filter_by(**cursor._asdict()).where(published.c.held_until <= Now())
-        )
-        if tx.execute(free.values(held_until=Now() + seconds)).rowcount:
-            held.append(cursor)
-    return held
 
 
 def first_corrected(tx: Transaction, cursor: Cursor) -> int | None:
@@ -58,7 +40,8 @@ def first_corrected(tx: Transaction, cursor: Cursor) -> int | None:
     return tx.scalar(select(func.min(corrections.c.first_batch)).where(*since))
 
 
-def move(tx: Transaction, old: Cursor, new: Cursor) -> None:
-    tx.execute(
-        update(published).filter_by(**old._asdict()).values(held_until=Now(), **new._asdict())
-    )
+def save(tx: Transaction, cursors: Sequence[Cursor]) -> None:
+    for cursor in sorted(cursors):
+        tx.execute(insert_if_new(tx, published).values(cursor._asdict()))
+        own = update(published).filter_by(stream_id=cursor.stream_id, topic=cursor.topic)
+        tx.execute(own.values(cursor._asdict()))

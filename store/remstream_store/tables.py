@@ -327,7 +327,6 @@ published = Table(
     Column("topic", Text, primary_key=True),
     _count("n_corrections"),
     _count("batch"),
-    _required("held_until", Double),  # other publishers leave the stream alone till then
 )
 
 rejected = Table(

@@ -35,7 +35,6 @@ def test_every_batch_goes_out_in_order_through_an_outage_and_a_restart(intake, b
     topic, settings = broker.new_topic(), {"bootstrap.servers": broker.address}
     add_batches(intake, "s", 2)
     fit_all(intake)
-    intake.database.stall_seconds = 1
     with publishing(intake.database, topic, settings), publishing(intake.database, topic, settings):
         published(broker, topic, lambda found: len(found) == 2)
         broker.freeze()
