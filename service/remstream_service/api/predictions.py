@@ -14,7 +14,6 @@ from remstream.limits import MAX_PREDICTED
 from remstream.streaming.stream import Stream
 from remstream_service.api import shapes
 from remstream_service.api.requests import (
-    Body,
     CheckedRoute,
     Name,
     Reading,
@@ -127,7 +126,6 @@ Predicting = Annotated[Predictor, Depends(_predictor)]
 async def post_scores(
     request: Request,
     name: Name,
-    body: Body,
     options: Annotated[Reading, Query()],
     intake: Writer,
     predictor: Predicting,
@@ -135,7 +133,7 @@ async def post_scores(
     """The rate, probability and rank of each event in the body, by the current estimates and on
     the fitted events before its time. Nothing is stored, and the read token will do."""
 
-    def read() -> Events:
+    def read(body: bytes) -> Events:
         from remstream.assessment.candidates import read_candidates  # loads numba
 
         model = intake.model(name)
