@@ -4,7 +4,7 @@ The quadratic is the penalty: a prior, a stream's earlier batches, the roughness
 
 Under separation, as with a shift that never occurs, there is no maximum. The steps still shrink
 when counted in standard errors, but the curvature falls by a factor e with each of them. So a
-maximum is accepted only after a full step has left the curvature steady.
+maximum is accepted only when the next step is short and the last has left the curvature steady.
 """
 
 from collections.abc import Callable
@@ -16,9 +16,7 @@ from remstream.engine.likelihood.derivatives import Derivatives
 from remstream.engine.likelihood.total import Likelihood
 from remstream.estimation.quadratic import Quadratic
 
-STEADY_WITHIN = (
-    0.02  # of the curvature's change in one step; the next would change it by half its square
-)
+LAST_STEP = 3e-3  # of the change in any event's log rate, and so in any part of the information
 MOST_PASSES = 60
 LONG_STEP = 4.0  # of the change in an event's log rate
 SINGULAR_BELOW = 1e-10
@@ -150,7 +148,7 @@ def newton(objective: Objective, point: Point | None, within: float = 0.0) -> Op
     for _ in range(MOST_PASSES):
         if point.distance < within:
             return Optimum(point)
-        is_long = np.abs(point.step @ likelihood.event_rows).max(initial=0) > LONG_STEP
+        is_long = likelihood.largest_change(point.step) > LONG_STEP
         step = point.damped_step(likelihood.event_information) if is_long else point.step
         after = objective.at(point.beta + fraction * step)
         if after is None or after.value < point.value - 1e-6 - 1e-12 * abs(point.value):
@@ -159,8 +157,8 @@ def newton(objective: Objective, point: Point | None, within: float = 0.0) -> Op
 
         # The share of its curvature that each direction has kept.
         kept, directions = np.linalg.eigh(point.root.T @ after.curvature @ point.root)
-        is_steady = np.abs(kept - 1).max(initial=0) < STEADY_WITHIN
-        if is_steady and fraction == 1 and not is_long and after.distance < 1:
+        is_short = likelihood.largest_change(after.step) < LAST_STEP and after.distance < 0.1
+        if is_short and fraction == 1 and (np.abs(kept - 1) < 0.2).all():
             return Optimum(after)
         if point.distance < 0.01 and (kept < 0.6).any():
             falling = point.root @ directions[:, kept < 0.8]

@@ -131,13 +131,18 @@ class Likelihood:
     def thinnings(self) -> list[float]:
         """The shares of the steps that are enough for a rough start and cheap, the least first."""
         summary = self.summary
-        return [
-            share
-            for share in (1 / 4096, 1 / 512, 1 / 64, 1 / 8)
-            if share * summary.n_steps >= 4 * self.count
-            and share * summary.afresh_seconds < summary.seconds / 4
-            and summary.seconds > SHORTEST_TASK
-        ]
+        if summary.seconds < SHORTEST_TASK:
+            return []
+        most = min(summary.seconds / summary.afresh_seconds, 1) / 8
+        shares = [most / 8**level for level in (3, 2, 1, 0)]
+        return [share for share in shares if share * summary.n_steps >= 2 * self.count]
+
+    def largest_change(self, step: np.ndarray) -> float:
+        """That a step makes in an event's log rate; in an ordinal model, against another's."""
+        changes = step @ self.summary.rows
+        if not len(changes):
+            return 0.0
+        return float(np.abs(changes).max() if self.design.temporal else np.ptp(changes))
 
     @property
     def event_rows(self) -> np.ndarray:
