@@ -29,13 +29,18 @@ MAX_OPERATIONS = 100  # in one term's arithmetic
 _TAKE_ARITHMETIC = {"I", "offset", "spline", "since", "smooth", *FUNCTIONS}
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-            |(?P<name>[^\W\d][\w.]*)
+            |(?:remstats::)?(?P<name>[^\W\d][\w.]*)
             |(?P<text>{QUOTED_TEXT})
             |(?P<sign>[<>=!]=|\S))""",
     re.VERBOSE,
 )
 _TRUTHS = {"TRUE": True, "True": True, "true": True, "T": True}
 _TRUTHS |= {"FALSE": False, "False": False, "false": False, "F": False}
+_NO_VARIABLES = (
+    "A formula takes values, and cannot look up {0}. Text goes in quotes: '{0}'. If it is a table, "
+    "leave it out of the term, as in send('age') or tie('near'), and give it to the model: "
+    "actors={0} (--actors FILE), or ties={0} (--ties FILE)."
+)
 
 
 Product = tuple[Call, ...]
@@ -207,6 +212,8 @@ class _Parser:
         sign = -1 if self.accept("-") else 1
         if self.accept("Inf"):
             return sign * math.inf
+        if self.next.kind == "name":
+            raise error_at(self.text, self.next.position, _NO_VARIABLES.format(self.next.text))
         if self.next.kind != "number":
             self.fail("a number, TRUE, FALSE, c(...) or text in quotes")
         return sign * float(self.take().text)

@@ -22,6 +22,12 @@ PEOPLE = [
     [
         ("~ 1", []),
         ("inertia", ["inertia"]),
+        ("~ remstats::inertia():remstats::send('age')", ["inertia:send_age"]),
+        (
+            "~ send(factor('team', levels=c('red', 'pink', 'green', 'blue')))",
+            ["send_team_green", "send_team_blue"],
+        ),
+        ("~ send(factor('debt', levels=c(2, -1)))", ["send_debt_-1"]),
         ('~ baseline() + otp(TRUE) + same("team")', ["otp.unique", "same_team"]),
         ("~ inertia() * reciprocity()", ["inertia", "reciprocity", "inertia:reciprocity"]),
         ("~ (otp() + itp()):psABBA() + otp()", ["otp:psABBA", "itp:psABBA", "otp"]),
@@ -43,6 +49,10 @@ def test_coefficients_come_in_formula_order(formula, names):
             {},
             r"Unknown term 'inertai'. Did you mean 'inertia'\?\n  ~ inertai\(\)\n    \^",
         ),
+        ("~ send('age', attr_actors = info)", {}, "leave it out of the term.*actors=info"),
+        ("~ send('age', info)", {}, "leave it out of the term.*actors=info"),
+        ("~ inertia(scaling = std)", {}, "Text goes in quotes: 'std'"),
+        ("~ send(factor('team', levels=c('red', 'blue')))", {}, "The levels lack 'green'"),
         ("~ same('taem')", {}, "Unknown attribute 'taem'. Did you mean 'team'"),
         ("~ same('team')", {"actors": None}, "Give actors with a column 'team'"),
         ("~ inertia(scalling='std')", {}, "no argument 'scalling'. Did you mean 'scaling'"),

@@ -9,7 +9,7 @@ from remstream.covariates import Changes, Covariates
 from remstream.errors import InputError, TooLargeError
 from remstream.kernels import codes
 from remstream.limits import MAX_COEFFICIENTS
-from remstream.terms.arguments import Arguments, Call
+from remstream.terms.arguments import Argument, Arguments, Call
 from remstream.terms.statistic import (
     ANY,
     ONE_WAY,
@@ -21,6 +21,8 @@ from remstream.terms.statistic import (
     Term,
     Writer,
 )
+
+Levels = tuple[Argument, ...]  # of factor('x', levels=c(...)); empty for the sorted order
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,9 @@ class OnAttribute(Statistic):
         code = column.levels.index(self.category) if column.levels else self.category
         return column._replace(values=(column.values == code).astype(float))
 
-    def expanded(self, is_factor: bool, setting: Setting) -> list[Statistic]:
+    def expanded(self, levels: Levels | None, setting: Setting) -> list[Statistic]:
         """This statistic, or its dummies for all categories but the first."""
-        column = self.column(setting.covariates)
+        column, is_factor = self.column(setting.covariates), levels is not None
         if self.name == "same":
             return [self]
         if not column.levels and not is_factor:
@@ -69,7 +71,8 @@ class OnAttribute(Statistic):
             raise InputError(
                 f"Every actor has the same {self.attribute!r}, so it explains nothing."
             )
-        return [replace(self, category=category) for category in categories[1:]]
+        dummies = [replace(self, category=category) for category in categories]
+        return [*(_in_order(dummies, levels) if levels else dummies)[1:]]
 
     def _numbers(self, column: Changes, setting: Setting) -> list[float]:
         key = self.attribute, self.mode
@@ -115,13 +118,21 @@ class OnAttribute(Statistic):
         return self.term.meaning.format(self.attribute)
 
 
-def _variable(given: Arguments) -> tuple[str, bool]:
-    """The attribute's name, and whether factor() asks for its categories."""
+def _in_order(dummies: list[OnAttribute], levels: Levels) -> list[OnAttribute]:
+    names = [f"{level:.15g}" if isinstance(level, float) else level for level in levels]
+    if unlisted := [each.category_name for each in dummies if each.category_name not in names]:
+        raise InputError(f"The levels lack {unlisted[0]!r}. List every category.")
+    return sorted(dummies, key=lambda dummy: names.index(dummy.category_name))
+
+
+def _variable(given: Arguments) -> tuple[str, Levels | None]:
+    """The attribute's name and, if factor() asks for its categories, any order given for them."""
     match given.get("variable"):
         case str(name):
-            return name, False
-        case Call("factor", (str(name),), keywords) if not keywords:
-            return name, True
+            return name, None
+        case Call("factor", (str(name),), keywords) if set(keywords) <= {"levels"}:
+            levels = keywords.get("levels", ())
+            return name, levels if isinstance(levels, tuple) else (levels,)
     raise InputError(
         f"{given.name} needs an attribute's name: {given.name}('age'), or "
         f"{given.name}(factor('floor')) for a number's categories."
@@ -167,10 +178,8 @@ class ActorAttribute(OnAttribute):
             raise InputError(
                 "absolute=FALSE needs a sender and a receiver; these events have neither."
             )
-        attribute, is_factor = _variable(given)
-        return cls(name, scaling, attribute=attribute, absolute=absolute).expanded(
-            is_factor, setting
-        )
+        attribute, levels = _variable(given)
+        return cls(name, scaling, attribute=attribute, absolute=absolute).expanded(levels, setting)
 
     def column(self, covariates: Covariates) -> Changes:
         return covariates.actor_attribute(self.attribute, self.mode)
@@ -238,8 +247,8 @@ class TieAttribute(OnAttribute):
 
     @classmethod
     def read(cls, name: str, given: Arguments, setting: Setting) -> list[Statistic]:
-        scaling, (attribute, is_factor) = given.scaling(), _variable(given)
-        return cls(name, scaling, attribute=attribute).expanded(is_factor, setting)
+        scaling, (attribute, levels) = given.scaling(), _variable(given)
+        return cls(name, scaling, attribute=attribute).expanded(levels, setting)
 
     def column(self, covariates: Covariates) -> Changes:
         return covariates.tie_attribute(self.attribute)
