@@ -10,6 +10,7 @@ TESTS = Path(__file__).parent
 SLOWEST_FIRST = [
     "library/test_twin.py",
     "test_manual.py",
+    "test_r_package.py",
     "dashboard/test_stream_page.py",
     "kafka/test_faults.py",
     "kafka/test_consumer.py",

@@ -1,0 +1,4 @@
+library(testthat)
+library(remstream)
+
+test_check("remstream")
