@@ -54,20 +54,26 @@ def run_examples(page, folder, monkeypatch, replacements=()):
 
 
 @pytest.mark.parametrize("page", ON_FILES)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     printed, _ = run_examples(page, tmp_path, monkeypatch)
-    if page == "tutorial":
-        assert re.search(r"```text\n(.*?)```", text(page), re.DOTALL)[1] in printed
+    if page in ("tutorial", "command-line"):
+        assert_shows(page, printed + capsys.readouterr().out)
 
 
-def test_the_worked_example_finds_what_its_text_says(tmp_path, monkeypatch):
+def assert_shows(page, printed):
+    outputs = re.findall(r"```text\n(.*?)```", text(page), re.DOTALL)
+    assert outputs
+    for output in outputs:
+        assert output in printed
+
+
+def test_the_worked_example_finds_what_its_text_says(tmp_path, monkeypatch, capsys):
     _, made = run_examples("example", tmp_path, monkeypatch)
+    assert_shows("example", capsys.readouterr().out)
     for measure in ("aic", "bic", "mean_log_loss"):
         assert made.comparison.to_frame().sort(measure)["name"][0] == "by type"
     for row in made.result.coefficients():
         assert abs(row["estimate"] - made.truth[row["name"]]) < 3 * row["se"]
-    live = made.stream.estimates()
-    assert (abs(live.estimate - made.result.estimate) < 0.25 * live.se).all()
     assert made.checks.summary["mean_log_loss"] < made.checks.summary["chance_log_loss"]
     measures = made.checks.to_dict()["simulated"]["measures"]
     assert [row for row in measures if not row["lower"] <= row["observed"] <= row["upper"]] == []

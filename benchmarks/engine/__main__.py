@@ -99,6 +99,10 @@ def enron(folder):
         other = peer(folder / "first.csv", formula, actors)
         theirs = other.seconds / time_points(frame[:1000]) * time_points(frame)
         yield row("Enron `std`, first 1,000 events, by remstats + remstimate", other)
+        own = median_run(
+            partial(fit, folder / "first.csv", "--formula", formula, "--actors", actors)
+        )
+        yield row("The same by remstream", own, f"{other.seconds / own.seconds:,.0f} × R")
     for scaling in ("std", "raw"):
         for label, key, options in (
             ("33 batches", "fixed_1000", ["--batch-size", 1000]),
@@ -107,13 +111,13 @@ def enron(folder):
             case = expected[scaling]
             given = events, "--formula", case["formula"], "--actors", actors, *options
             runs[scaling, key] = run = median_run(partial(fit, *given), 3)
-            ratio = f"{theirs / run.seconds:,.0f} × R per time point; " if theirs else ""
+            ratio = f"{theirs / run.seconds:,.0f} × R, extrapolated; " if theirs else ""
             note = f"{ratio}{run.distance(case[key]):.0e} se from the reference"
             yield row(f"Enron `{scaling}`, {label}", run, note)
     pooled = runs["std", "fixed_1000"].seconds
     options = "--formula", formula, "--actors", actors, "--batch-size", 1000, "--pooling", "exact"
     run = median_run(partial(fit, events, *options), 3)
-    ratio = f"{theirs / run.seconds:,.0f} × R per time point; " if theirs else ""
+    ratio = f"{theirs / run.seconds:,.0f} × R, extrapolated; " if theirs else ""
     note = f"{ratio}{run.distance(expected['std']['exact']):.2f} se from the exact fit"
     yield row("Enron `std`, 33 batches, exact pooling", run, note)
 
