@@ -47,13 +47,35 @@ def coefficient_rows(
 
 
 def curves_at(curves: list[Document], level: float, df: int | None) -> list[Document]:
-    """Splines' curves with their bands at this level."""
+    """Fitted curves with their bands at this level."""
     quantile, banded = _upper_quantile((1 - level) / 2, df), []
     for curve in curves:
-        values, margin = np.array(curve["estimate"]), quantile * np.array(curve["se"])
-        band = {"lower": (values - margin).tolist(), "upper": (values + margin).tolist()}
-        banded.append(curve | band)
+        if "se" in curve:
+            values, margin = np.array(curve["estimate"]), quantile * np.array(curve["se"])
+            curve = curve | {
+                "lower": (values - margin).tolist(),
+                "upper": (values + margin).tolist(),
+            }
+        banded.append(curve)
     return banded
+
+
+def with_test(curve: Document, edf: float | None, df: int | None) -> Document:
+    """A curve with its effective degrees of freedom, and the p of its coefficients all being 0.
+
+    Under no effect, the Wald statistic is about χ² on edf. The smoothness was chosen on the same
+    events, so the penalised part of edf counts twice. With `df`, this is Hotelling's T².
+    """
+    from scipy.special import chdtrc, fdtrc  # slow to import
+
+    count = len(curve["coefficients"])
+    edf = count if edf is None else edf
+    k = float(np.clip(2 * edf - (curve["n_unpenalised"] or 0), 1, count))
+    if df is None:
+        return curve | {"edf": edf, "p": float(chdtrc(k, curve["chi2"]))}
+    rest = df - k + 1
+    p = float(fdtrc(k, rest, curve["chi2"] * rest / (df * k))) if rest > 0 else None
+    return curve | {"edf": edf, "p": p}
 
 
 def _upper_quantile(tail: float, df: int | None) -> float:
@@ -98,7 +120,8 @@ def differing_errors(known: Document, se: str) -> list[str]:
 def restated(document: Document, level: float = 0.95, se_type: str | None = None) -> Document:
     """One side's estimates at another level, or with another of their types of standard error.
 
-    With another type, the covariance and the curves are left out: only the diagonal is known.
+    With another type, only the diagonal is known. So the covariance is left out, and so are the
+    curves, but for the names and sizes of the smooth ones.
     """
     rows, df = document["coefficients"], document.get("df")
     se = [row["se"] for row in rows]
@@ -108,9 +131,14 @@ def restated(document: Document, level: float = 0.95, se_type: str | None = None
             types = ", ".join(known) or document.get("se_type", "model")
             raise InputError(f"These estimates have no {se_type!r} standard errors. Use {types}.")
         se, df = known[se_type]["se"], known[se_type]["df"]
+        smooth = [
+            {key: curve[key] for key in ("name", "term", "coefficients", "n_unpenalised", "edf")}
+            for curve in document.get("curves", [])
+            if curve.get("n_unpenalised")
+        ]
         document = {
             key: value for key, value in document.items() if key not in ("covariance", "curves")
-        }
+        } | ({"curves": smooth} if smooth else {})
         outdated = differing_errors(known, document.get("se_type", "model"))
         warnings = [text for text in document["warnings"] if text not in outdated]
         warnings += differing_errors(known, str(se_type))

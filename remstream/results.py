@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
-from remstream.documents import END, START, TIE, Document, coefficient_rows, curves_at
+from remstream.documents import END, START, TIE, Document, coefficient_rows, curves_at, with_test
 
 if TYPE_CHECKING:
     import plotly.graph_objects as go
@@ -230,7 +230,7 @@ class Estimates(Presentable):
     random_effects : dict or None
         For each kind of actor effect, its "sd" and each actor's value under "effects".
     curves : list of dict or None
-        Each spline's fitted curve.
+        The fitted curve of each spline and step function. `to_dict` adds its "edf" and "p".
     edf : float or None
         With `smooth()`: the model's effective number of coefficients, which AIC and BIC count.
     smooths : list of dict or None
@@ -345,7 +345,9 @@ class Estimates(Presentable):
             "warnings": list(self.warnings),
         } | _fields_given(self, _OPTIONAL_FIELDS)
         if self.curves:
-            document["curves"] = curves_at(self.curves, level, self.df)
+            edf = {each["name"]: each["edf"] for each in self.smooths or []}
+            tested = [with_test(each, edf.get(each["name"]), self.df) for each in self.curves]
+            document["curves"] = curves_at(tested, level, self.df)
         return document
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from remstream.charts import captions, diagnostics, formats, pages, paper, tables
-from remstream.charts.sides import ACTOR_SIDES, Side, sides_of, split
+from remstream.charts.sides import HEADINGS, Side, sides_of, split
 from remstream.charts.tables import Table, aligned
 from remstream.covariates import MODES
 from remstream.documents import Document
@@ -160,7 +160,7 @@ def comparison_text(document: Document) -> str:
     blocks = []
     for name, side in split(document).items():
         models = side["models"]
-        heading = [ACTOR_SIDES[name]] if name in ACTOR_SIDES else []
+        heading = [HEADINGS[name]] if name in HEADINGS else []
         legend = [[f"{model['name']}:", " ".join(model["formula"].split())] for model in models]
         fit = Side(name, models[0]["estimates"])
         notes = [f"{captions.caption(fit)}. Standard errors stand in brackets"]

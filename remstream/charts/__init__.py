@@ -16,7 +16,7 @@ NEEDS = {
     "history": "a stream's batches: fit with batch_size, or use a Stream that keeps its history",
     "quality": "scored batches: fit with batch_size and quality=True",
     "forest": "estimates, and the stream has none yet",
-    "curves": "a fit with a term such as spline(inertia(), knots=c(1, 3, 9))",
+    "curves": "a fit with a term such as smooth(since(inertia())) or spline(inertia())",
     "random_effects": "a fit with a term such as (1 | sender)",
     "networks": "a multilevel result",
     "shrinkage": "a multilevel result that knows its networks' sizes",
@@ -40,7 +40,8 @@ def plot(
         What `remstream.fit`, `Stream.estimates` or a multilevel fit returned.
     kind : str, optional
         "history", "quality", "forest", "curves", "random_effects", "networks" or "shrinkage".
-        By default "history" for a stream, "networks" for a multilevel result, else "forest".
+        By default "history" for a stream, "networks" for a multilevel result, "curves" for a fit
+        with `smooth()`, else "forest".
     x : {"batch", "events", "time"}, default "batch"
         The horizontal axis of a chart along a stream.
     own : bool, default False
@@ -72,7 +73,8 @@ def plot(
 
     sides = sides_of(result, level, exact)
     if kind is None:
-        kind = "history" if sides[0].history else "networks" if sides[0].networks else "forest"
+        kind = "curves" if any(side.smooth for side in sides) else "forest"
+        kind = "history" if sides[0].history else "networks" if sides[0].networks else kind
     for option, value, known in (("kind", kind, NEEDS), ("x", x, histories.X_TITLES)):
         if value not in known:
             raise InputError(
@@ -83,7 +85,7 @@ def plot(
         "history": lambda: histories.history(sides, x, own),
         "quality": lambda: histories.quality(sides, x),
         "forest": lambda: forests.forest(sides),
-        "curves": lambda: curves.splines(sides),
+        "curves": lambda: curves.captioned(sides),
         "random_effects": lambda: forests.random_effects(sides),
         "networks": lambda: forests.networks(sides),
         "shrinkage": lambda: forests.shrinkage(sides),

@@ -57,6 +57,10 @@ def footnotes(side: Side) -> list[str]:
         return []
     document = side.estimates
     notes = [_data(document), _standard_errors(side), *_approximations(side)]
+    if side.smooth:
+        notes.append(
+            "A smooth curve has its effective degrees of freedom (EDF); plot it to read it"
+        )
     notes += [_spread(role, effects) for role, effects in side.random_effects.items()]
     if "aic" in document:
         notes.append(

@@ -25,7 +25,8 @@ def residuals(document: Document) -> Document:
         shown: list[tuple[str, Document, int | None]] = [("Log loss", means["log_loss"], None)]
         if means["wait_residual"]:
             shown.append(("Waiting-time residual", means["wait_residual"], 1))
-        shown += [(term, each, 0) for term, each in means["schoenfeld"].items()]
+        terms, smooth = means["schoenfeld"], side.smooth
+        shown += [(term, terms[term], 0) for term in terms if term not in smooth]
         for name, each, expected in shown:
             x = means["event"]
             traces = [

@@ -76,7 +76,12 @@ def forest(sides: Sequence[Side]) -> Document | None:
 
 def _terms(sides: Sequence[Side]) -> list[TermRow]:
     """Baselines are on another scale, and are drawn only if there is nothing else."""
-    every = [(side, row) for side in sides for row in side.coefficients]
+    every = [
+        (side, row)
+        for side in sides
+        for row in side.by_term(side.coefficients)
+        if "estimate" in row
+    ]
     shown = [(side, row) for side, row in every if row["name"] != "baseline"] or every
     return [
         TermRow(

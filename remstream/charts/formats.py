@@ -83,6 +83,16 @@ def moment(value: float | str) -> str:
     return str(round(value)) if abs(value) >= 1e5 else f"{value:.6g}"
 
 
+def length(written: str) -> str:
+    """A length of time as a formula has it, short enough for an axis: 10min, 300 or 70k."""
+    if not written.isdecimal():
+        return written
+    suffix, size = next(
+        (each for each in (("M", 1e6), ("k", 1e3)) if int(written) >= each[1]), ("", 1)
+    )
+    return f"{int(written) / size:g}{suffix}"
+
+
 def event(fields: Mapping[str, Any]) -> str:
     """Who acted on whom, and in what way if events have types."""
     actors = [shortened(fields[role], 40) for role in ("sender", "receiver") if fields.get(role)]

@@ -61,10 +61,12 @@ def _coefficient_panels(side: Side, x: str, own: bool) -> list[tuple[Panel, list
         return []
     alone = [batch for batch in fitted if batch["own"]]
     marked = [i for i, batch in enumerate(fitted) if batch["status"] in MARKED]
-    exact = by_name(side.exact)
+    exact, smooth = by_name(side.exact), side.smooth
     decimals = formats.decimals_for(row["se"] for row in side.coefficients)
     drawn = []
     for position, name in enumerate(by_name(side.estimates)):
+        if name in smooth:
+            continue
         pooled = [batch["pooled"]["coefficients"][position] for batch in fitted]
         owns = [batch["own"]["coefficients"][position] for batch in alone]
         traces = _pooled_traces(fitted, pooled, x, side.percent)

@@ -100,7 +100,10 @@ def effect_rows(fits: Sequence[Document], digits: int, stars: bool = False) -> T
     """A row for each coefficient and random effect of any fit, and a column for each fit."""
 
     def cell(row: Document) -> str:
-        mark = next((mark for mark, limit in STARS.items() if stars and row["p"] < limit), "")
+        p = row["p"] if stars and row.get("p") is not None else 1
+        mark = next((mark for mark, limit in STARS.items() if p < limit), "")
+        if "estimate" not in row:
+            return f"curve{mark} (edf {formats.fixed(row['edf'], 1)})"
         estimate, se = (formats.fixed(row[key], digits) for key in ("estimate", "se"))
         return f"{estimate}{mark} ({se})"
 
@@ -122,7 +125,8 @@ def _spreads(fit: Document) -> dict[str, float]:
 def _by_label(fit: Document) -> dict[str, Document]:
     """Terms of two fits share a row only if they share their scaling and memory too."""
     rows = fit.get("coefficients", [])
-    return dict(zip(fit.get("labels") or [row["name"] for row in rows], rows, strict=True))
+    labels = dict(zip((row["name"] for row in rows), fit.get("labels") or [], strict=False))
+    return {labels.get(row["name"], row["name"]): row for row in Side("", fit).by_term(rows)}
 
 
 def _statistic_rows(fits: Sequence[Document]) -> Table:

@@ -13,14 +13,19 @@ DRAWN_BATCHES = 200
 RECENT_BATCHES = 10  # whose most surprising events are listed
 DRIFT_ALPHA = 0.05
 MARKED = ("sequential", "waiting")  # the statuses of a batch that had no estimate of its own
-ACTOR_SIDES = {"sender": "Senders: who acts next", "receiver": "Receivers: whom they choose"}
+HEADINGS = {
+    "sender": "Senders: who acts next",
+    "receiver": "Receivers: whom they choose",
+    "start": "Starts: which dyad starts next",
+    "end": "Ends: which running event ends next",
+}
 
 
 @dataclass
 class Side:
     """The estimates of one side, with whatever else is known of them."""
 
-    name: str  # "tie", "sender" or "receiver"
+    name: str  # "tie", or one of HEADINGS
     estimates: Document
     history: list[Document] = field(default_factory=list)  # with "total_events"; may skip batches
     meanings: Mapping[str, str] = field(default_factory=dict)
@@ -29,11 +34,26 @@ class Side:
 
     @property
     def heading(self) -> str | None:
-        return ACTOR_SIDES.get(self.name)
+        return HEADINGS.get(self.name)
 
     @property
     def coefficients(self) -> list[Document]:
         return self.estimates["coefficients"]
+
+    @property
+    def smooth(self) -> dict[str, Document]:
+        """The smooth curve of each coefficient that is part of one. Those are not shown singly."""
+        curves = [each for each in self.estimates.get("curves", []) if each.get("n_unpenalised")]
+        return {name: curve for curve in curves for name in curve["coefficients"]}
+
+    def by_term(self, rows: Sequence[Document]) -> list[Document]:
+        """The coefficients' rows, with one row in place of those of each smooth curve."""
+        smooth, terms = self.smooth, {}
+        for row in rows:
+            if curve := smooth.get(row["name"]):
+                row = {key: curve.get(key) for key in ("name", "term", "edf", "p")}
+            terms[row["name"]] = row
+        return list(terms.values())
 
     @property
     def networks(self) -> list[Document]:
@@ -95,13 +115,14 @@ class Side:
         return f"{100 * self.estimates['level']:g}%"
 
     def label(self, text: str) -> str:
-        """Tells apart what both sides of an actor-oriented model have."""
+        """Tells apart what both sides of a model have."""
         return f"{self.name} · {text}" if self.heading else text
 
 
 def split(document: Document) -> dict[str, Document]:
     """The documents of each side, whichever way the model is oriented."""
-    return {name: document[name] for name in ACTOR_SIDES if name in document} or {"tie": document}
+    sides = {name: document[name] for name in HEADINGS if isinstance(document.get(name), dict)}
+    return sides or {"tie": document}
 
 
 def by_name(document: Document | None) -> dict[str, Document]:

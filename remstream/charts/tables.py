@@ -48,8 +48,8 @@ def records(side: Side) -> list[Document]:
 
 def columns(side: Side) -> list[Column]:
     """The columns after the coefficients' names; those with nothing to show are left out."""
-    rows = records(side)
-    decimals = formats.decimals_for(row["se"] for row in rows)
+    rows = side.by_term(records(side))
+    decimals = formats.decimals_for(row.get("se", 0) for row in rows)
 
     def cells(key: str, places: int = decimals) -> list[str]:
         return [formats.fixed(row.get(key), places) for row in rows]
@@ -59,7 +59,9 @@ def columns(side: Side) -> list[Column]:
         return [low if low == formats.MISSING else f"[{low}, {high}]" for low, high in ends]
 
     ratios = [
-        formats.MISSING if row["name"] == "baseline" else formats.rate_ratio(row["estimate"])
+        formats.rate_ratio(row["estimate"])
+        if "estimate" in row and row["name"] != "baseline"
+        else formats.MISSING
         for row in rows
     ]
     far = [i for i, row in enumerate(rows) if abs(row.get("gap", 0)) > NOTABLE_GAP]
@@ -68,6 +70,7 @@ def columns(side: Side) -> list[Column]:
         Column("Estimate", "Change in the log rate per unit of the term", cells("estimate")),
         Column("SE", "Standard error", cells("se")),
         Column(f"{side.percent} interval", "Interval around the estimate", intervals()),
+        Column("EDF", "A curve's effective degrees of freedom", cells("edf", 1)),
         Column("p", "Two-sided test of no effect", [formats.p_value(r.get("p")) for r in rows]),
         Column("Rate ratio", "One unit more of the term multiplies the rate by this", ratios),
         Column(
@@ -150,7 +153,7 @@ def _narrow_table(side: Side) -> Table:
     shown = [column for column in columns(side) if column.heading not in ("Drift Q", "Drift p")]
     rows = [
         [row["name"], *(column.cells[i] for column in shown)]
-        for i, row in enumerate(side.coefficients)
+        for i, row in enumerate(side.by_term(side.coefficients))
     ]
     return [["", *(column.heading for column in shown)], *rows]
 

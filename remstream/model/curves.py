@@ -1,37 +1,74 @@
-"""The fitted curves of a design's splines."""
+"""The fitted curves of a design's splines and step functions."""
 
 import numpy as np
 
 from remstream.documents import Document, curves_at
 from remstream.model.design import Design
+from remstream.model.smooths import Curve
 from remstream.terms import arithmetic
 from remstream.terms.families.expressions import SplineColumn, natural_basis
-from remstream.terms.statistic import Statistic
+from remstream.terms.families.levels import Since
+from remstream.terms.statistic import Of, Statistic
 
 N_POINTS = 61
+_LAST_DONE = {"out": "sent", "in": "received"}
 
 
 def spline_curves(design: Design, estimate: np.ndarray, covariance: np.ndarray) -> list[Document]:
-    """Each spline's share of η between its outer knots, less its share at the first of them."""
-    splines: dict[tuple[arithmetic.Node, tuple[float, ...]], list[int]] = {}
-    for position, factors in enumerate(design.coefficients):
-        if len(factors) == 1 and isinstance(factors[0], SplineColumn):
-            splines.setdefault((factors[0].argument, factors[0].knots), []).append(position)
-    curves, variable = [], Statistic("x")
-    for (argument, knots), positions in splines.items():
-        x = np.linspace(knots[0], knots[-1], N_POINTS)
-        columns = natural_basis(variable, knots)
-        basis = np.column_stack([arithmetic.evaluate(each, {variable: x}) for each in columns])
-        basis -= basis[0]
-        curve = basis @ estimate[positions]
-        se = np.sqrt(((basis @ covariance[np.ix_(positions, positions)]) * basis).sum(axis=1))
-        curves.append(
-            {
-                "term": arithmetic.text(argument),
-                "knots": list(knots),
-                "x": x.tolist(),
-                "estimate": curve.tolist(),
-                "se": se.tolist(),
-            }
-        )
+    """Each curve's share of η, and the Wald statistic of its coefficients.
+
+    A curve that varies the effect of another term, as in psABBA()*time(), includes that term's own
+    coefficient. Otherwise it starts at 0, or for since() is 0 where the count never rose.
+    """
+    products, curves = [frozenset(factors) for factors in design.coefficients], []
+    for curve in design.curves:
+        own, (shape, columns) = curve.positions, _shape(curve)
+        if columns.shape[1] != len(own):  # a part of a product of two curves
+            continue
+        weights = np.zeros((len(columns), len(estimate)))
+        weights[:, own] = columns
+        if curve.others and frozenset(curve.others) in products and shape["kind"] != "since":
+            weights[:, products.index(frozenset(curve.others))] = 1
+        variances = ((weights @ covariance) * weights).sum(axis=1)
+        precision = np.linalg.pinv(covariance[np.ix_(own, own)], hermitian=True)
+        fitted = {
+            "name": curve.name,
+            "coefficients": [design.names[position] for position in own],
+            "varies": ":".join(each.label for each in curve.others) or None,
+            "n_unpenalised": curve.basis.n_unpenalised if curve.basis.smooth else None,
+            "estimate": (weights @ estimate).tolist(),
+            "se": np.sqrt(np.maximum(variances, 0)).tolist(),
+            "chi2": float(estimate[own] @ precision @ estimate[own]),
+        }
+        curves.append(shape | fitted)
     return curves_at(curves, 0.95, None)
+
+
+def _shape(curve: Curve) -> tuple[Document, np.ndarray]:
+    """What the curve is a function of, and its columns at each point or level."""
+    basis = curve.basis
+    if isinstance(basis, SplineColumn):
+        knots, variable = basis.knots, Statistic("x")
+        x = np.linspace(knots[0], knots[-1], N_POINTS)
+        columns = np.column_stack(
+            [arithmetic.evaluate(each, {variable: x}) for each in natural_basis(variable, knots)]
+        )
+        shape = {"term": arithmetic.text(basis.argument), "knots": list(knots), "x": x.tolist()}
+        return {"kind": "spline"} | shape, columns - columns[0]
+    term = {"age": "time since the start", "time": "time"}.get(basis.name)
+    if isinstance(basis, Since):
+        term = f"time since {_last_rise(basis)}" + (f" ({basis.type})" if basis.type else "")
+    shape = {"term": term, "breaks": list(basis.breaks), "written": list(basis.written)}
+    return {"kind": basis.name} | shape, np.eye(len(basis.breaks) + 1)[:, basis.FIRST :]
+
+
+def _last_rise(since: Since) -> str:
+    counted = since.counted
+    if counted.unique:
+        return f"{counted.stem} last rose"
+    if counted.of in (Of.SENDER, Of.RECEIVER):
+        done = _LAST_DONE.get(counted.term.detail, "took part")
+        return f"the {counted.of.name.lower()} last {done}"
+    if counted.of is Of.BOTH:
+        return "either last took part"
+    return "the dyad's last event" if counted.of is Of.DYAD else "the last event the other way"
