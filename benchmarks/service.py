@@ -262,12 +262,19 @@ def _parse_all(address: str, topic: str, n_messages: int) -> tuple[float, float]
         return time.perf_counter() - starts[0], time.process_time() - starts[1]
 
 
+def _family(process: Process) -> list[psutil.Process]:
+    """A worker's fits run in processes below it."""
+    parent = psutil.Process(process.pid)
+    return [parent, *parent.children(recursive=True)]
+
+
 def _megabytes(process: Process) -> float:
-    return psutil.Process(process.pid).memory_info().rss / 1e6
+    """Shared pages count once."""
+    return sum(each.memory_full_info().pss for each in _family(process)) / 1e6
 
 
 def _busy(process: Process) -> float:
-    return sum(psutil.Process(process.pid).cpu_times()[:2])
+    return sum(sum(each.cpu_times()[:4]) for each in _family(process))
 
 
 def main() -> None:

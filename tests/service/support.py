@@ -14,7 +14,7 @@ from remstream_store.messages import Partition
 from remstream_workers import batcher
 from remstream_workers.corrections.requests import Request
 from remstream_workers.decoding import Message
-from remstream_workers.fitter import Fitter, copy, needs_copy
+from remstream_workers.fitter import Fitter, copy_or_rest, has_nothing_to_fit
 from remstream_workers.inbox import Inbox
 from remstream_workers.worker import Worker
 from tests.rigs.processes import eventually
@@ -67,8 +67,8 @@ def fit_all(intake, fitter=None):
     """Takes turns in this thread until no work is left."""
     fitter = fitter or Fitter(intake.database, intake.models)
     while job := claim(intake.database):
-        if needs_copy(status(intake, job.stream_id)):
-            copy(intake.database, intake.models, job)
+        if has_nothing_to_fit(stream := status(intake, job.stream_id)):
+            copy_or_rest(intake.database, intake.models, job, stream)
         else:
             fitter(job)
 

@@ -108,6 +108,7 @@ def test_options_left_out_are_the_sources_and_the_conflict_names_the_way(client)
     assert [derive("d", **changes).status_code for _ in range(2)] == [201, 200]
     source, derived = (client.get(f"/v1/streams/{name}").json() for name in "sd")
     assert (derived["source"], source["source"]) == ("s", None)
+    del source["model"]["timing"]  # which shows only where it matters
     assert derived["model"] == source["model"] | changes | {"memory_value": None}
     assert derive("fixed", pooling="fixed").json()["model"]["prior"] is None
     assert derive("sequential", pooling="sequential").json()["model"]["prior"] == prior

@@ -32,10 +32,15 @@ def planted(tmp_path, monkeypatch):
     return Planted(tmp_path, monkeypatch)
 
 
-def cost(intake, name):
+def job_of(intake, name):
     with intake.database.read() as tx:
-        job = jobs.of(status(intake, name).id, jobs.FIT)
-        return tx.scalar(select(tables.jobs.c.turn_seconds).where(job))
+        return tx.execute(
+            select(tables.jobs).where(jobs.of(status(intake, name).id, jobs.FIT))
+        ).one()
+
+
+def cost(intake, name):
+    return job_of(intake, name).turn_seconds
 
 
 def test_streams_that_never_finish_hold_up_no_other_and_the_status_says_who_waits(
@@ -60,6 +65,27 @@ def test_streams_that_never_finish_hold_up_no_other_and_the_status_says_who_wait
         reasons = [documents(intake).status(name)["reason"] for name in derived]
         assert sum("busy with 'first'" in reason for reason in reasons) >= 2
         assert not any(status(intake, name).error for name in derived)
+
+
+@sqlite_only
+def test_a_turn_that_fits_nothing_does_not_make_a_stream_count_as_quick(intake):
+    create(intake)
+    create(intake, "derived", source="s")
+    with working(intake.database):
+        eventually(lambda: job_of(intake, "derived").done)
+    assert cost(intake, "derived") is None
+
+
+@sqlite_only
+def test_a_long_turn_that_ends_well_keeps_its_process(intake, planted, caplog):
+    caplog.set_level("INFO")
+    create(intake)
+    add_batches(intake, "s", 1, SPINS)
+    with working(intake.database):
+        (pid,) = eventually(planted.spinning)
+        planted.mend()
+        eventually(lambda: "pooled" in caplog.messages)
+        assert psutil.pid_exists(pid)
 
 
 @sqlite_only
@@ -136,11 +162,16 @@ def test_the_default_budget_follows_the_containers_limit(tmp_path, monkeypatch):
 
 
 @sqlite_only
-def test_the_status_says_that_a_worker_compiles(intake, planted):
-    create(intake)
-    add_batches(intake, "s", 1, COMPILES)
+def test_the_status_says_that_a_worker_compiles_and_running_streams_go_on(intake, planted):
+    for name in "st":
+        create(intake, name)
     with working(intake.database):
+        add_batches(intake, "t", 1)
+        reaches(intake, "current", "t")
+        add_batches(intake, "s", 1, COMPILES)
         eventually(lambda: "compiling" in documents(intake).status("s")["reason"])
+        add_batches(intake, "t", 1)
+        reaches(intake, "current", "t")
         planted.mend()
         reaches(intake, "current")
 

@@ -1,4 +1,4 @@
-from contextlib import closing
+from contextlib import closing, nullcontext
 
 import pytest
 
@@ -62,18 +62,19 @@ def test_a_stalled_worker_that_wakes_cannot_commit(intake, monkeypatch):
     assert_same_estimates(documents(intake).estimates("s"), library_estimates(DEFINITION, batches))
 
 
-def test_a_stream_deleted_mid_fit_leaves_nothing_for_its_namesake(intake, monkeypatch):
+@pytest.mark.parametrize("restorable", [False, True])
+def test_a_stream_deleted_mid_fit_leaves_nothing_for_its_namesake(intake, monkeypatch, restorable):
     create(intake)
     add_batches(intake, "s", 1)
     update = remstream.Stream.update
 
     def replace_stream(stream, *arguments, **options):
-        intake.delete("s")
+        intake.delete("s", restorable=restorable)
         create(intake)
         return update(stream, *arguments, **options)
 
     monkeypatch.setattr(remstream.Stream, "update", replace_stream)
-    with pytest.raises(OvertakenError):
+    with nullcontext() if restorable else pytest.raises(OvertakenError):
         Fitter(intake.database, Models())(claim(intake.database))
     assert documents(intake).history("s")["batches"] == []
 

@@ -43,12 +43,13 @@ class FitProcess:
     """The worker's end. The process starts on demand, and keeps its streams between turns."""
 
     def __init__(self, database: Database, kind: str, *, one_core: bool) -> None:
-        self._database = database
+        self._database, self._kind = database, kind
         self._arguments = (database.url, database.stall_seconds, kind, one_core)
         self._process: psutil.Process | None = None
         self._pipe: Connection
         self._n_compiling = 0
         self._cpu_at_start = 0.0
+        self._is_stored = False
         self.n_turns = 0
 
     def start(self) -> None:
@@ -97,38 +98,40 @@ class FitProcess:
         return self._cpu_at_start
 
     def take_turn(self, job: jobs.Job, check: Callable[[], None], every: float) -> None:
-        """Calls `check` at least `every` so many seconds. Any error ends the process."""
+        """Calls `check` after `every` so many seconds of silence. Any error ends the process."""
         self._cpu_at_start = self._cpu()
-        self.n_turns += 1
+        self.n_turns, self._is_stored = self.n_turns + 1, False
         try:
             self._pipe.send(job)
-            while not self._pipe.poll(every) or self._handle(job, self._pipe.recv()):
-                check()
+            while True:
+                if not self._is_stored and not self._pipe.poll(every):
+                    check()
+                elif (message := self._pipe.recv()) is None:
+                    return
+                else:
+                    self._handle(job, message)
         except BaseException as error:
             self.end()
             if isinstance(error, EOFError | OSError):
                 raise FitFault("Its process was killed, perhaps for want of memory.") from None
             raise
 
-    def _handle(self, job: jobs.Job, message: Any) -> bool:
-        """Returns False once the turn is over."""
+    def _handle(self, job: jobs.Job, message: Any) -> None:
         match message:
-            case None:
-                return False
             case Exception():
                 raise message
             case logging.LogRecord():
                 if (logger := logging.getLogger(message.name)).isEnabledFor(message.levelno):
                     logger.handle(message)
-            case int():
+            case int():  # +1 as a function begins to compile, and -1 as it ends
                 self._n_compiling += message
                 self._cpu_at_start = self._cpu()
             case change:
                 with self._database.write() as tx:
                     change(tx)
                     jobs.note_cost(tx, job, self.cost())
+                self._is_stored = self._kind != jobs.REFIT  # the others write once, at their end
                 self._pipe.send(None)
-        return True
 
 
 class _Link(Database, event.Listener):

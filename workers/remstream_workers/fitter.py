@@ -12,6 +12,7 @@ from remstream.documents import Document
 from remstream.streaming.stream import Stream
 from remstream_store import fits, jobs, log, saved, streams
 from remstream_store.database import Database, Transaction
+from remstream_store.errors import OvertakenError
 from remstream_store.heartbeat import long_write
 from remstream_workers import derived, states
 from remstream_workers.caches import Cache, Models
@@ -29,7 +30,7 @@ logger = logging.getLogger(__name__)
 class Work(NamedTuple):
     status: streams.Status
     batches: list[log.Batch]
-    loaded: states.Loaded | None  # None if there is nothing to fit
+    loaded: states.Loaded
 
 
 class _Change(NamedTuple):
@@ -52,18 +53,19 @@ class _Change(NamedTuple):
         jobs.end_turn(tx, self.job, self.done)
 
 
-def needs_copy(stream: streams.Status) -> bool:
-    """Whether it is a derived stream that has fitted all it has, and its source has more."""
-    return bool(stream.n_uncopied) and stream.caught_up and stream.n_worked == stream.n_closed
+def has_nothing_to_fit(stream: streams.Status) -> bool:
+    ends_rebuild = stream.rebuilding and not stream.n_uncopied
+    return stream.n_worked == stream.n_closed and stream.caught_up and not ends_rebuild
 
 
-def copy(database: Database, models: Models, job: jobs.Job) -> None:
-    """A turn that gives a derived stream more of its source's events."""
+def copy_or_rest(database: Database, models: Models, job: jobs.Job, status: streams.Status) -> None:
+    """The turn of a stream with nothing to fit. A derived one gets more of its source's events."""
     with long_write(database) as tx:
-        stream = streams.lock_by_id(tx, job.stream_id)
-        derived.copy_page(tx, stream, models.of(tx, stream))
-        streams.save(tx, stream)
-        jobs.end_turn(tx, job)
+        if status.n_uncopied:
+            stream = streams.lock_by_id(tx, status.id)
+            derived.copy_page(tx, stream, models.of(tx, stream))
+            streams.save(tx, stream)
+        jobs.end_turn(tx, job, 0 if status.n_uncopied else status.wanted)
 
 
 class Fitter:
@@ -74,10 +76,6 @@ class Fitter:
 
     def __call__(self, job: jobs.Job) -> None:
         status, batches, loaded = self._load(job)
-        if loaded is None:
-            done = 0 if status.n_uncopied else status.wanted
-            self._database.commit(partial(jobs.end_turn, job=job, done=done))
-            return
         stream, started = loaded.stream, time.monotonic()
         results, restated = _update(status, stream, batches)
         seconds = time.monotonic() - started
@@ -100,9 +98,8 @@ class Fitter:
         with self._database.read() as tx:
             status = streams.status(tx, job.stream_id)
             batches = log.page(tx, status.id, status.n_worked, status.n_worked_events)
-            ends_rebuild = status.rebuilding and not status.n_uncopied
-            if not batches and status.caught_up and not ends_rebuild:
-                return Work(status, [], None)
+            if has_nothing_to_fit(status):
+                raise OvertakenError("The stream was corrected, or another worker has fitted it.")
             model = self._models.of(tx, status)
             loaded = self._streams.take(status.id, _key(status, status.version))
             if loaded is not None:

@@ -36,10 +36,8 @@ class Lane:
         self.started: float | None = None  # of the turn in hand
 
     def is_held_up(self) -> bool:
-        """Not while it compiles, since others would only compile the same."""
         started = self.started
-        is_long = started is not None and time.monotonic() - started > TIMER_SECONDS
-        return is_long and not self.process.is_compiling
+        return started is not None and time.monotonic() - started > TIMER_SECONDS
 
     def interrupt(self, reason: Exception) -> None:
         """Ends its process from another thread. A turn in hand fails with `reason`."""
@@ -65,8 +63,9 @@ class Lane:
         self.started = time.monotonic()
         try:
             with log_context.about(**({"stream": stream.name} if stream else {})):
-                if stream and self._kind == jobs.FIT and fitter.needs_copy(stream):
-                    self._attempt(job, partial(fitter.copy, self._database, self._models, job))
+                if stream and self._kind == jobs.FIT and fitter.has_nothing_to_fit(stream):
+                    work = partial(fitter.copy_or_rest, self._database, self._models, job, stream)
+                    self._attempt(job, work)
                 else:
                     self._attempt(job, partial(self._fit, job))
         finally:
@@ -74,16 +73,12 @@ class Lane:
         return True
 
     def _fit(self, job: jobs.Job) -> None:
-        looked = renewed = time.monotonic()
-        was_compiling, seconds = False, self._database.stall_seconds
+        renewed, was_compiling, seconds = time.monotonic(), False, self._database.stall_seconds
 
         def check() -> None:
-            nonlocal looked, renewed, was_compiling
-            if (now := time.monotonic()) - looked < TIMER_SECONDS:
-                return
-            looked, compiling = now, self.process.is_compiling
-            if (cost := self.process.cost()) > self._queue.most_cost:
-                self._database.commit(partial(jobs.note_cost, job=job, seconds=cost))
+            nonlocal renewed, was_compiling
+            now, compiling = time.monotonic(), self.process.is_compiling
+            if self.process.cost() > self._queue.most_cost:
                 raise GiveWay("It is too costly for a spare lane.")
             with suppress(UnavailableError):  # the fit may well outlast the outage
                 with self._database.read() as tx:
@@ -105,7 +100,10 @@ class Lane:
             raise
         except (GiveWay, OvertakenError, NotFoundError) as error:
             logger.info("discarded work", extra={"job": self._kind, "reason": str(error)})
-            self._database.commit(partial(jobs.release, job=job))
+            with self._database.write() as tx:
+                jobs.release(tx, job)
+                if isinstance(error, GiveWay) and self._queue is not jobs.OLDEST_FIRST:
+                    jobs.note_cost(tx, job, 2 * self._queue.most_cost)  # so it leaves this queue
         except Exception as error:
             # The product's own errors follow from the data, and would only come again.
             expected = isinstance(error, RemstreamError)

@@ -23,6 +23,7 @@ from remstream_workers.outages import Outage
 
 BRIEF_SECONDS = 0.02  # between two looks at memory, and about how long a job's row stays locked
 QUICK_COST, SLOWER_COST = 1.0, 30.0  # the CPU seconds that a turn in a spare lane may take
+SMALL_PROCESS = 2**28  # bytes. A quick lane within them works however much the others take.
 STOP_SECONDS = 8.0  # `docker stop` kills after 10
 
 logger = logging.getLogger(__name__)
@@ -40,11 +41,9 @@ class Worker:
         lane = partial(Lane, database, Models())
         self._main = [lane(jobs.FIT, jobs.OLDEST_FIRST) for _ in range(fitters)]
         usual = [*self._main, *(lane(kind, jobs.OLDEST_FIRST) for kind in (jobs.REFIT, jobs.GROUP))]
-        spare = [
-            lane(jobs.FIT, jobs.untried(QUICK_COST)),
-            lane(jobs.FIT, jobs.cheapest_first(0, QUICK_COST)),
-            lane(jobs.FIT, jobs.cheapest_first(QUICK_COST, SLOWER_COST)),
-        ]
+        self._untried = lane(jobs.FIT, jobs.untried(QUICK_COST))
+        self._quick = [self._untried, lane(jobs.FIT, jobs.cheapest_first(0, QUICK_COST))]
+        spare = [*self._quick, lane(jobs.FIT, jobs.cheapest_first(QUICK_COST, SLOWER_COST))]
         self._lanes = usual + spare
         steps: list[Callable[[], None]] = [self._keep_to_budget, self._close_overdue]
         steps += [partial(self._work, each) for each in usual]
@@ -100,21 +99,30 @@ class Worker:
 
     def _work_if_needed(self, lane: Lane) -> None:
         lane.bell.clear()
-        is_needed = all(each.is_held_up() for each in self._main) and lane.has_work()
-        if not (is_needed and lane.take_turn()):
+        is_needed = all(each.is_held_up() for each in self._main)
+        if lane is self._untried and any(each.process.is_compiling for each in self._main):
+            is_needed = False  # it would only compile the same
+        if not (is_needed and lane.has_work() and lane.take_turn()):
             lane.bell.wait(TIMER_SECONDS)
 
     def _keep_to_budget(self) -> None:
-        """Idle processes go first, and then the latest turn, so that the earliest can finish."""
-        is_busy = any(lane.started for lane in self._lanes)
+        """Idle processes go first, and then the largest turn but the earliest, which may finish."""
         time.sleep(BRIEF_SECONDS)
-        used = {lane: n for lane in self._lanes if is_busy and (n := lane.process.memory())}
+        if not any(lane.started for lane in self._lanes):
+            return
+        used = {
+            lane: n_bytes
+            for lane in self._lanes
+            if (n_bytes := lane.process.memory()) > (SMALL_PROCESS if lane in self._quick else 0)
+        }
         if sum(used.values()) <= self._budget:
             return
         largest = max(used, key=used.__getitem__)
         reason: Exception = GiveWay("The worker's memory budget is used up.")
         if used[largest] <= self._budget:
-            max(used, key=lambda lane: lane.started or math.inf).interrupt(reason)
+            earliest = min(used, key=lambda lane: lane.started or math.inf)
+            others = [lane for lane in used if lane is not earliest]
+            max(others, key=lambda lane: (not lane.started, used[lane])).interrupt(reason)
             return
         if largest.process.n_turns == 1:  # else some of it may be kept for other streams
             reason = memory.too_large(f"the worker's budget of {self._budget >> 20:,} MiB")

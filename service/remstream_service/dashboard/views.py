@@ -13,22 +13,20 @@ from remstream_store.errors import ConflictError, NotFoundError
 from remstream_store.streams import MAX_NAME_LENGTH
 from remstream_store.tokens import ANYONE, Token
 
-SHOWN_REJECTED = 20
-SHOWN_CORRECTIONS = 20
-SHOWN_GROUPS = 50
-STREAMS_PER_PAGE = 50
+LATEST_SHOWN = 20  # of the rejections, and of the corrections
+PER_PAGE = 50  # streams, and groups
 
 
 def streams(database: Database, search: str, page: int, token: Token = ANYONE) -> Document:
     # Names have no control characters, and PostgreSQL refuses some of them.
     search = "".join(c for c in search.strip()[:MAX_NAME_LENGTH] if unicodedata.category(c) != "Cc")
     with database.read() as tx:
-        groups = list(listing.group_sizes(tx, token, search, limit=SHOWN_GROUPS + 1).items())
+        groups = list(listing.group_sizes(tx, token, search, limit=PER_PAGE + 1).items())
     return {
         "search": search,
         "listed": listed(database, search, page, token=token),
-        "groups": groups[:SHOWN_GROUPS],
-        "more_groups": len(groups) > SHOWN_GROUPS,
+        "groups": groups[:PER_PAGE],
+        "more_groups": len(groups) > PER_PAGE,
     }
 
 
@@ -42,10 +40,10 @@ def listed(
     """One page of streams. A page past the end is the last one, since streams get deleted."""
     with database.read() as tx:
         counts = listing.count(tx, token, search, group)
-        n_pages = max(math.ceil(counts.streams / STREAMS_PER_PAGE), 1)
+        n_pages = max(math.ceil(counts.streams / PER_PAGE), 1)
         page = min(page, n_pages)
-        offset = (page - 1) * STREAMS_PER_PAGE
-        found = listing.page(tx, token, search, group, offset=offset, limit=STREAMS_PER_PAGE)
+        offset = (page - 1) * PER_PAGE
+        found = listing.page(tx, token, search, group, offset=offset, limit=PER_PAGE)
     return {
         "streams": [status_document(stream) for stream in found],
         "n_streams": counts.streams,
@@ -80,8 +78,8 @@ def stream_details(documents: Documents, known: Document) -> Document:
             recent = documents.history(name, after, RECENT_BATCHES, level, side)["batches"]
         meanings = status["meanings"][side]
         sides.append(Side(side, estimates, history["batches"], meanings, exact.get(side), recent))
-    rejected = documents.rejected(name, limit=SHOWN_REJECTED, newest=True)
-    corrections = documents.corrections(name)["corrections"][-SHOWN_CORRECTIONS:]
+    rejected = documents.rejected(name, limit=LATEST_SHOWN, newest=True)
+    corrections = documents.corrections(name)["corrections"][-LATEST_SHOWN:]
     return {"sides": sides, "rejected": rejected["rejected"], "corrections": corrections}
 
 
