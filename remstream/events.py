@@ -100,6 +100,11 @@ class Events:
             return np.zeros(len(self), bool)
         return (self.end == self.time) & (self.end_remainder == self.remainder)
 
+    def warned(self, *warnings: str) -> "Events":
+        if not warnings:
+            return self
+        return replace(self, warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
+
     def moment(self, index: int) -> Moment:
         return Moment(float(self.time[index]), float(self.remainder[index]), self.dated)
 

@@ -18,6 +18,7 @@ from remstream.documents import END, START, TIE, Document
 from remstream.errors import InputError, Problem, suggest
 from remstream.events import Events, Moment
 from remstream.limits import MAX_SAMPLE
+from remstream.model.as_read import reads_receivers
 from remstream.model.design import Design, read_design
 from remstream.model.event_types import EventTypes
 from remstream.model.validation import admitted, find_problems
@@ -251,6 +252,10 @@ class Model:
         return self._types.modelled
 
     @property
+    def riskset_by_type(self) -> bool:
+        return self._types.by_type
+
+    @property
     def uses_types(self) -> bool:
         return self._types.given or any(each.type is not None for each in self.statistics)
 
@@ -322,19 +327,31 @@ class Model:
     @property
     def read_options(self) -> Document:
         """The keywords with which its events are read."""
+        needs_receivers = (
+            self.designs.keys() != {"sender"}
+            or self.two_mode
+            or self.riskset == "active"
+            or any(self.covariates.risk_set_rows.values())
+            or any(map(reads_receivers, self.statistics))
+        )
         return {
             "self_loops": self.two_mode or self.self_loops,
             "typed": self.uses_types,
+            "ends": self.has_durations,
+            "receivers": needs_receivers,
             "timezone": self.timezone,
             "type_column": self._options.get("type_column"),
         }
 
-    def read(self, source: Any, after: Moment | None = None) -> Events:
+    def read(
+        self, source: Any, after: Moment | None = None, running: Events | None = None
+    ) -> Events:
         """Reads events and refuses those that the model cannot take.
 
-        `after` is the end of a stream's earlier events, from which untimed ones are numbered on.
+        A stream gives the end of its earlier events as `after`, from which untimed ones are
+        numbered on. If events last, it gives those that are still `running`.
         """
-        return admitted(self, read_events(source, **self.read_options), after)
+        return admitted(self, read_events(source, **self.read_options), after, running)
 
     def with_coefficients_for(self, events: Events) -> "Model":
         """This model with its undeclared types, and the hours of hour(), taken from `events`."""

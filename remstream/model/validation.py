@@ -3,58 +3,60 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Protocol
+from typing import TYPE_CHECKING
 from unicodedata import normalize
 
 import numpy as np
 
 from remstream.covariates import MODES, Changes, Covariates, key_of, name_of
-from remstream.covariates.keys import ABSENT, INCOMPLETE
+from remstream.covariates.keys import ABSENT, INCOMPLETE, RESERVED
 from remstream.errors import SHOWN_PROBLEMS, InputError, Problem, suggest
 from remstream.events import Events, Moment
+from remstream.model import as_read, durations
 from remstream.reading import data_warnings
 from remstream.reading.options import option
 from remstream.reading.raw_table import counted_rows, listed
+from remstream.reading.values.names import spells_one_of
+
+if TYPE_CHECKING:
+    from remstream.model.model import Model
 
 UNKNOWN = -1
+ADD_IT = "Add it to the actors, or correct the row."
 
 
-class Requirements(Protocol):
-    """What a model asks of its events."""
-
-    covariates: Covariates
-    ordinal: bool
-    self_loops: bool
-    origin: Moment | None
-    burn_in: Moment | None
-
-    @property
-    def types(self) -> tuple[str, ...] | None: ...
-
-    @property
-    def modelled_types(self) -> tuple[str, ...] | None: ...
-
-    @property
-    def uses_types(self) -> bool: ...
-
-    @property
-    def uses_calendar(self) -> bool: ...
+def admitted(
+    model: "Model", events: Events, after: Moment | None, running: Events | None
+) -> Events:
+    """The `prepared` events. Raises any problems."""
+    events = prepared(model, events, after, running)
+    if problems := find_problems(model, events) or durations.conflicts(model, events, running):
+        raise InputError.of(problems)
+    return events
 
 
-def admitted(model: Requirements, events: Events, after: Moment | None) -> Events:
-    """The events without those of dropped actors, and with warnings. Raises any problems."""
+def prepared(
+    model: "Model", events: Events, after: Moment | None, running: Events | None
+) -> Events:
+    """The events as this model takes them, with its warnings."""
     covariates = model.covariates
     covariates.refuse_conflicts()
+    events = as_read.converted(
+        events, model.read_options | {"time_unit": model.to_dict(tables=False)["time_unit"]}
+    )
+    if not model.directed:
+        events = as_read.without_mirrors(events)
+    events = replace(durations.joined(model, events, running), deferred={})
     events = _without_dropped_actors(covariates, events).numbered(after)
-    if problems := find_problems(model, events):
-        raise InputError.of(problems)
-    warnings = [*events.warnings, *_kind_mismatch(covariates, events)]
+    warnings = _kind_mismatch(covariates, events)
+    if not model.ordinal and not (after and after.time):  # a stream's later batches are too short
+        warnings += as_read.clock_warnings(events, model.origin, model.burn_in)
     if not covariates.closed:
         warnings += data_warnings.missing_marks(events.names)
-    return replace(events, warnings=tuple(dict.fromkeys(warnings)))
+    return events.warned(*warnings)
 
 
-def find_problems(model: Requirements, events: Events, times_known: bool = True) -> list[Problem]:
+def find_problems(model: "Model", events: Events, times_known: bool = True) -> list[Problem]:
     """At most one problem for each row, in row order."""
     if not len(events):
         return []
@@ -78,7 +80,7 @@ def _without_dropped_actors(covariates: Covariates, events: Events) -> Events:
         return events
     rows = counted_rows("event", sorted(events.row[lost].tolist()))
     warning = f"Dropped {rows} of actors who lack an attribute that the model uses."
-    return replace(events[~lost].compact(), warnings=(*events.warnings, warning))
+    return events[~lost].compact().warned(warning)
 
 
 def _kind_mismatch(covariates: Covariates, events: Events) -> list[str]:
@@ -95,11 +97,17 @@ def _kind_mismatch(covariates: Covariates, events: Events) -> list[str]:
     return []
 
 
-def _time_mismatch(model: Requirements, events: Events) -> tuple[str, str] | None:
+def _time_mismatch(model: "Model", events: Events) -> tuple[str, str] | None:
     if not events.timed and not model.ordinal:
         named = f" If one of {listed(events.unused)} holds times, set {option('time_column')}."
         remedy = "Add a column 'time', or make the model ordinal (--ordinal)."
         return "there is no time", remedy + named if events.unused else remedy
+    if model.has_durations and events.end is None:
+        return (
+            "the model has an end_formula, but there is no end",
+            f"Give a column 'end', 'duration' or 'state', or set {option('merge_within')}. Pass "
+            "ends=True if you call read_events yourself.",
+        )
     if model.uses_calendar and not events.dated:
         return (
             "calendar terms need dates, but the time is a plain number",
@@ -122,11 +130,12 @@ def _time_mismatch(model: Requirements, events: Events) -> tuple[str, str] | Non
     return None
 
 
-def _row_problems(model: Requirements, events: Events, times_known: bool) -> Iterator[Problem]:
-    if not model.covariates.two_mode and not model.self_loops:
+def _row_problems(model: "Model", events: Events, times_known: bool) -> Iterator[Problem]:
+    if not model.two_mode and not model.self_loops and model.read_options["receivers"]:
+        remedy = f"Remove self-loops, or model them with {option('self_loops')}."
         for i, row in _where(events, events.sender == events.receiver):
             message = f"{_name(events, 'sender', i)!r} is both sender and receiver"
-            yield Problem(row, "receiver", message, "Remove self-loops.")
+            yield Problem(row, "receiver", message, remedy)
     if model.origin is not None and events.timed:
         for i, row in _where(events, events.before(model.origin)):
             message = f"time {events.moment(i).plain()} is before the origin {model.origin.plain()}"
@@ -165,8 +174,19 @@ def _actor_problems(
     @cache
     def hint(unknown: str) -> str:
         if hint.cache_info().currsize >= SHOWN_PROBLEMS:  # searching is slow, and few are shown
-            return ""
-        return _spelling_hint(unknown, [name_of(k, covariates.two_mode) for k in covariates.keys])
+            return ADD_IT
+        actors, written = covariates.layers[0].actors, set(events.names)
+        is_other_column = actors and not written & covariates.keys.keys()
+        for column in sorted(actors[0].keys() - RESERVED) if is_other_column else ():
+            if (
+                2 * sum(spells_one_of(row.get(column), written) for row in actors)
+                > len(written)
+                > 2
+            ):
+                choose = option("name_column", column)
+                return f"The actors' column {column!r} has these names. Set {choose}."
+        names = [name_of(key, covariates.two_mode) for key in covariates.keys]
+        return _spelling_hint(unknown, names) + ADD_IT
 
     for mode, actors in zip(MODES, ends, strict=True):
         for i, row in _where(events, (actors == UNKNOWN) & covariates.closed):
@@ -179,8 +199,7 @@ def _actor_problems(
                 remedy = "Give the actor the attributes that the model uses."
                 yield Problem(row, mode, f"{name!r} was dropped as incomplete", remedy)
             else:
-                remedy = f"{hint(name)}Add it to the actors, or correct the row."
-                yield Problem(row, mode, f"unknown {mode} {name!r}", remedy)
+                yield Problem(row, mode, f"unknown {mode} {name!r}", hint(name))
         absence = covariates.absence
         absent = _latest(absence, absence.owners, actors, events.time) > 0
         for i, row in _where(events, absent & times_known):

@@ -223,24 +223,21 @@ def times_within_days(times: np.ndarray, days: np.ndarray) -> list[str]:
 
 
 def far_rows(events: Events) -> list[str]:
-    """A few time points at either end that make up most of the time, as a placeholder date does."""
+    """A few times that lie further from the others than those span, as a placeholder date does."""
     points = events.time[events.opens_time_point()]
     if len(points) < ENOUGH_TO_JUDGE:
         return []
-    few, gaps = len(points) // 50 + 1, np.diff(points)
-    early, late = gaps[:few].argmax(), gaps[::-1][:few].argmax()
-    # A gap counts if it is longer than all the time between the two ends.
-    first, last = points[early + 1], points[-late - 2]
-    is_far = (events.time < first) & (gaps[early] > last - first)
-    is_far |= (events.time > last) & (gaps[-late - 1] > last - first)
+    few = len(points) // 50 + 1
+    first, last = points[few], points[-1 - few]
+    is_far = (events.time < first - (last - first)) | (events.time > last + (last - first))
     if not is_far.any():
         return []
     far, rest = events[is_far], events[~is_far]
     share = 1 - (rest.time[-1] - rest.time[0]) / (points[-1] - points[0])
     return [
         f"{share:.1%} of the time at risk is due to {counted_rows('event', far.row.tolist())} far "
-        f"from the others, at {far.moment(0).plain()}. That can move every estimate. Correct the "
-        f"times, or leave the rows out with {option('where')}."
+        f"from the others, such as at {far.moment(0).plain()}. That can move every estimate. "
+        f"Correct the times, or leave the rows out with {option('where')}."
     ]
 
 

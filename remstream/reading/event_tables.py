@@ -196,7 +196,7 @@ def _events(table: RawTable, options: ReadOptions, limits: Limits, needs: Needs)
     if options.receiver_from:
         has_receiver = _take_neighbours(table, times, options.receiver_from)
     elif "receiver" not in table.columns:
-        table.columns["receiver"] = table.columns["sender"]
+        table.columns["receiver"], table.assumed["receivers"] = table.columns["sender"], False
     elif stated_times and not table.screening:
         _handle_closing_row(table, stated_times, options)
     weights = _weights(table, options)

@@ -1,6 +1,7 @@
 """A model that stays current as batches of events arrive."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -186,7 +187,10 @@ class Stream:
         >>> [stream.update(batch)["tie"].status for batch in events.iter_slices(100)]
         ['provisional', 'pooled', 'provisional', 'pooled']
         """
-        batch = self.model.read(events, after=self.last)
+        running = self._state.history.running(self.model) if self.model.has_durations else None
+        batch = self.model.read(events, self.last, running)
+        for warning in () if isinstance(events, Events) else batch.warnings:
+            warnings.warn(warning, stacklevel=2)
         return self.pool_batch(batch, None, progress, provisional=provisional, catch_up=catch_up)
 
     def pool_batch(

@@ -20,6 +20,7 @@ _BESIDE = ("estimate", "se")
 def event_rows(events: Events) -> list[Document]:
     """Rows that read back as exactly these events."""
     names = np.array(events.names, object)
+    zone = "" if "timezone" in events.assumed else "Z"  # the stream that takes them knows it
     columns = {
         "sender": names[events.sender].tolist(),
         "receiver": names[events.receiver].tolist(),
@@ -28,18 +29,20 @@ def event_rows(events: Events) -> list[Document]:
     if events.type is not None:
         columns["type"] = np.array(events.types, object)[events.type].tolist()
     if events.end is not None and events.end_remainder is not None:
-        known = np.isfinite(events.end)
+        known = np.isfinite(events.end) & ~events.is_stop
         ends = np.full(len(events), None)
-        ends[known] = _times(events.end[known], events.end_remainder[known], events.dated)
+        ends[known] = _times(events.end[known], events.end_remainder[known], events.dated, zone)
         columns["end"] = ends.tolist()
+        columns["state"] = np.where(events.is_stop, "stop", "start").tolist()
     if events.timed:
-        columns = {"time": _times(events.time, events.remainder, events.dated)} | columns
+        columns = {"time": _times(events.time, events.remainder, events.dated, zone)} | columns
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def event_headings(model: Model) -> list[str]:
     """The keys of `event_rows` for a stream's stored events."""
-    return ["time", "sender", "receiver", "weight", *(["type"] if model.uses_types else [])]
+    optional = ["type"] * model.uses_types + ["end", "state"] * model.has_durations
+    return ["time", "sender", "receiver", "weight", *optional]
 
 
 def exact_time(moment: Moment) -> Any:
@@ -47,9 +50,9 @@ def exact_time(moment: Moment) -> Any:
     return _times(np.array([moment.time]), np.array([moment.remainder]), moment.dated)[0]
 
 
-def _times(time: np.ndarray, remainder: np.ndarray, dated: bool) -> list[Any]:
+def _times(time: np.ndarray, remainder: np.ndarray, dated: bool, zone: str = "Z") -> list[Any]:
     if dated:
-        return _dates(time, remainder)
+        return [text + zone for text in _dates(time, remainder)]
     return list(map(_number, time.tolist(), remainder.tolist()))
 
 
@@ -59,7 +62,7 @@ def _dates(time: np.ndarray, remainder: np.ndarray) -> list[str]:
     carry, nanoseconds = np.divmod(fraction, 10**9)
     seconds = np.datetime_as_string((whole.astype(np.int64) + carry).astype("datetime64[s]"))
     return [
-        f"{second}{f'.{part:09}'.rstrip('0') if part else ''}Z"
+        f"{second}{f'.{part:09}'.rstrip('0') if part else ''}"
         for second, part in zip(seconds.tolist(), nanoseconds.tolist(), strict=True)
     ]
 

@@ -13,7 +13,7 @@ from remstream.documents import Document
 from remstream.errors import InputError, RemstreamError
 from remstream.events import Events, Moment
 from remstream.model.model import Model
-from remstream.model.validation import admitted
+from remstream.model.validation import prepared
 from remstream_store import (
     corrections,
     deletions,
@@ -158,13 +158,15 @@ class Intake:
         ids: repeats.Ids | None = None,
     ) -> Document:
         """Stores the events and returns a receipt. A key seen before gets its first receipt."""
-        if not len(events):
+        if not len(events) and not events.warnings:
             raise InputError("There are no events in the request; expected at least one.")
         with long_write(self.database) as tx:
             stream = streams.lock(tx, name)
             if key and (receipt := receipts.find(tx, stream.id, key)):
                 return receipt | {"repeated": True}
             derived.require_own_events(tx, stream)
+            if not len(events):  # all rows were left out, as by `where`
+                return _receipt(stream, list(events.warnings), n_events=0)
             tally = Counter(stream.tally)
             if ids is not None:
                 stream.count(Counter(without_id=len({*events.row.tolist()} - ids.keys())))
@@ -361,8 +363,7 @@ def _differences(stored: Document, given: Document, keys: Iterable[str]) -> list
 
 def _admitted(stream: Record, model: Model, events: Events, horizon: Moment | None) -> Events:
     """With the model's warnings, and without the events of actors that it drops."""
-    with suppress(InputError):  # its problems come again below, together with the stream's own
-        events = admitted(model, events, after=Moment(stream.n_events))
+    events = prepared(model, events, Moment(stream.n_events), running=events[:0])
     if problems := batcher.problems(stream, model, events, horizon):
         raise InputError.of(problems)
     if not len(events):

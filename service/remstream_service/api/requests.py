@@ -127,12 +127,7 @@ def reading_arguments(options: BaseModel, timezone: str | None) -> dict[str, Any
 
 def event_arguments(options: BaseModel, model: Model) -> dict[str, Any]:
     """For `read_events`, to read them as the model would unless the request says otherwise."""
-    of_model = {
-        "self_loops": model.two_mode,
-        "typed": model.uses_types,
-        "type_column": model.to_dict(tables=False).get("type_column"),
-    }
-    return of_model | reading_arguments(options, model.timezone)
+    return model.read_options | reading_arguments(options, model.timezone)
 
 
 async def _receive(request: Request, file: UploadFile) -> None:

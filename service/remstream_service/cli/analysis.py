@@ -120,9 +120,7 @@ def multilevel(
     with progress_bar() as progress:
         progress("Reading", 0, None)
         built = model.build(reading)
-        networks = read_networks(
-            events, by, **reader_options(reading, built.two_mode, built.uses_types)
-        )
+        networks = read_networks(events, by, **reader_options(reading, built.read_options))
         with executor_at(scheduler) as executor:
             result = fit_multilevel(
                 networks,

@@ -147,6 +147,7 @@ def compare(
     from remstream import comparison
     from remstream.assessment.views import comparison_text, comparison_warnings
     from remstream.model.model import Model
+    from remstream.reading.roles import Needs
 
     formulas = _of_each_model(formula, sender_formula, receiver_formula)
     options = errors.for_file()
@@ -155,9 +156,9 @@ def compare(
         progress("Reading", 0, None)
         shared = model.options(reading)
         models = [Model(**shared | each) for each in formulas]
-        typed = any(each.uses_types for each in models)
+        needs = {key: any(m.read_options[key] for m in models) for key in Needs._fields}
         found = comparison.compare(
-            read_sequence(events, reading, model.two_mode, typed),
+            read_sequence(events, reading, needs),
             models,
             holdout=holdout,
             ranks=not no_ranks,

@@ -153,7 +153,12 @@ def _rows(path: str, model: "Document", reading: ReadOptions) -> list["Document"
     from remstream_service.exports import event_rows
 
     reading = replace(reading, type_column=reading.type_column or model.get("type_column"))
-    events = read_sequence(path, reading, model["two_mode"], "types" in model)
+    needs = {
+        "self_loops": model["two_mode"] or "self_loops" in model,
+        "typed": "types" in model,
+        "ends": "end_formula" in model,
+    }
+    events = read_sequence(path, reading, needs)
     for warning in events.warnings:
         warn(f"{path}: {warning}")
     if not len(events):

@@ -146,25 +146,23 @@ class ModelFlags:
     def load(self, source: str, reading: ReadOptions) -> tuple["Model", "Events"]:
         """The model, and the events as it needs them."""
         model = self.build(reading)
-        return model, read_sequence(
-            source, reading, model.two_mode or model.self_loops, model.uses_types
-        )
+        return model, read_sequence(source, reading, model.read_options)
 
 
-def read_sequence(source: str, reading: ReadOptions, two_mode: bool, typed: bool) -> "Events":
+def read_sequence(source: str, reading: ReadOptions, of_model: dict[str, Any]) -> "Events":
     from remstream.reading import read_events
 
-    return read_events(source, **reader_options(reading, two_mode, typed))
+    return read_events(source, **reader_options(reading, of_model))
 
 
-def reader_options(reading: ReadOptions, two_mode: bool, typed: bool) -> dict[str, Any]:
-    """The keyword arguments of `read_events` and `read_networks`."""
-    if reading.type_column is not None and not typed:
+def reader_options(reading: ReadOptions, of_model: dict[str, Any]) -> dict[str, Any]:
+    """For `read_events` and `read_networks`: a model's `read_options`, unless flags differ."""
+    if reading.type_column is not None and not of_model["typed"]:
         warn(
             "--type-column is not used, since the model has no event types. Add a term such as "
             "inertia(consider_type='separate')."
         )
-    return asdict(reading) | {"self_loops": two_mode, "typed": typed}
+    return of_model | _given(asdict(reading))
 
 
 @dataclass(frozen=True)
