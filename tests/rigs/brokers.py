@@ -27,6 +27,7 @@ from tests.rigs.processes import eventually, free_port, listens
 JARS = Path(sys.prefix) / "kafka"
 CLUSTER_ID = "remstreamTestCluster0A"
 PROTOCOLS = ("classic", "consumer")
+SESSION_SECONDS = 4
 # A client would wait for a minute on a frozen broker.
 IMPATIENT = {
     "socket.timeout.ms": "3000",
@@ -47,7 +48,7 @@ SETTINGS = {
     "group.initial.rebalance.delay.ms": 0,
     "group.min.session.timeout.ms": 1000,
     "group.consumer.min.session.timeout.ms": 1000,
-    "group.consumer.session.timeout.ms": 4000,
+    "group.consumer.session.timeout.ms": SESSION_SECONDS * 1000,
     "group.consumer.min.heartbeat.interval.ms": 100,
     "group.consumer.heartbeat.interval.ms": 300,
     "broker.heartbeat.interval.ms": 300,
@@ -134,7 +135,7 @@ class Broker:
     @property
     def quick_group(self):
         """A consumer's settings. Under the new protocol, the brokers set its session."""
-        timing = {"session.timeout.ms": "4000", "heartbeat.interval.ms": "300"}
+        timing = {"session.timeout.ms": str(SESSION_SECONDS * 1000), "heartbeat.interval.ms": "300"}
         common = IMPATIENT | {"group.protocol": self.protocol}
         return common | (timing if self.protocol == "classic" else {})
 

@@ -12,6 +12,7 @@ from itertools import count
 import httpx
 
 from tests.rigs import sequences
+from tests.rigs.brokers import SESSION_SECONDS
 from tests.rigs.processes import Process, Server, eventually
 
 STALL_SECONDS = 3  # longer than the pauses of a busy machine
@@ -188,8 +189,9 @@ class Trial:
         elif fault == "kill a consumer":
             self._restart(self._busy_consumer(pause))
         elif fault == "freeze a consumer":
-            session = int(self.broker.quick_group["session.timeout.ms"]) / 1000
-            seconds = max(session, STALL_SECONDS) + 5 * pause  # it loses its partitions and locks
+            seconds = (
+                max(SESSION_SECONDS, STALL_SECONDS) + 5 * pause
+            )  # it loses its partitions and locks
             self._freeze(self._busy_consumer(pause), lambda: time.sleep(seconds))
         elif fault == "kill a worker":
             self._restart(self._catch_worker())
@@ -297,16 +299,22 @@ class Trial:
         self._wait_for_thaw(self.broker, *self.consumers)
         first = self.consumers[0]
         first.wait_for_log("assigned")
+
+        def n_waits():
+            records = [*first.records("joining the group"), *self.twin.records("joining the group")]
+            return sum("instance ID" in record["reason"] for record in records)
+
+        n_before = n_waits()
         self.twin.start()
 
         def is_settled():
             if self.broker.protocol == "consumer":
-                return any(each.has_logged("joining the group") for each in (first, self.twin))
+                return n_waits() > n_before
             if self.twin.process.poll() is not None:  # the first was just joining anew
                 self.twin.start()
             return first.process.poll() is not None
 
-        eventually(is_settled)
+        eventually(is_settled, every=0.2)
         self.twin.kill()
         if self.broker.protocol == "classic":
             assert first.process.returncode == 2 and first.records("Kafka's client has stopped")
