@@ -64,7 +64,7 @@ run <- function(arguments, read, env = NULL, folder = tempdir()) {
   done <- processx::run(
     find_command(), arguments,
     stdout = output, stderr_line_callback = show_progress, error_on_status = FALSE,
-    env = c("current", PYTHONUTF8 = "1", env), encoding = "UTF-8"
+    env = replace(python_environment(), names(env), env), encoding = "UTF-8"
   )
   said <- gsub(paste0(folder, "/"), "", done$stderr, fixed = TRUE)
   said <- trimws(strsplit(said, "\n(?=Warning: |Error: )", perl = TRUE)[[1]])
@@ -77,6 +77,16 @@ run <- function(arguments, read, env = NULL, folder = tempdir()) {
     fail("The remstream command ended with status ", done$status, ".\n", done$stderr)
   }
   read(output)
+}
+
+# R puts the system's libraries first, where Python would find another build's libpython. They are
+# searched anyway.
+python_environment <- function() {
+  folders <- strsplit(Sys.getenv("LD_LIBRARY_PATH"), ":", fixed = TRUE)[[1]]
+  folders <- folders[!grepl("^/usr/lib(64)?(/[^/]*-linux-[^/]*)?/?$", folders)]
+  variables <- c(Sys.getenv())
+  variables[c("LD_LIBRARY_PATH", "PYTHONUTF8")] <- c(paste(folders, collapse = ":"), "1")
+  variables
 }
 
 # Messages name options as "se='blocks' (--se blocks)" or as "--batch-size".

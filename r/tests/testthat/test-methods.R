@@ -80,3 +80,12 @@ test_that("relevent's fit of the WTC calls comes out", {
   expect_equal(sqrt(diag(vcov(wtc))), expected$se, tolerance = 1e-3, ignore_attr = TRUE)
   expect_equal(c(logLik(wtc)), expected$loglik, tolerance = 1e-6)
 })
+
+test_that("events that last have a start and an end", {
+  talks <- rem_simulate(
+    ~ 1, -3, 300, end_formula = ~ 1, end_coefficients = 1, actors = letters[1:5], seed = 1
+  )
+  both <- rem(~ 1, talks, end_formula = ~ 1, origin = 0)
+  expect_named(coef(both), c("start.baseline", "end.baseline"))
+  expect_lt(max(abs(coef(both) - c(-3, 1)) / sqrt(diag(vcov(both)))), 3)
+})

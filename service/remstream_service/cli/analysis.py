@@ -152,6 +152,7 @@ def simulate(
     ] = None,
     sender_coefficients: Annotated[str | None, flag("X,Y", "For --sender-formula.")] = None,
     receiver_coefficients: Annotated[str | None, flag("X,Y", "For --receiver-formula.")] = None,
+    end_coefficients: Annotated[str | None, flag("X,Y", "For --end-formula.")] = None,
     random_effects: Annotated[
         str | None, flag("WHO=SD", "The sd of each random effect, such as sender=0.5,receiver=1.")
     ] = None,
@@ -160,7 +161,7 @@ def simulate(
 ) -> None:
     """Draw events from a model, as CSV."""
     import remstream
-    from remstream.documents import TIE, by_side
+    from remstream.documents import END, START, TIE, by_side
     from remstream.limits import MAX_ACTORS
 
     if (n_actors is None) == (model.actors is None):
@@ -169,10 +170,12 @@ def simulate(
         raise InputError(f"--n-actors is {n_actors}; expected a number from 2 to {MAX_ACTORS:,}.")
     check_outputs(None, model, output)
     built = model.build(reading, actors=[*range(1, n_actors + 1)] if n_actors else None)
-    given = {TIE: coefficients, "sender": sender_coefficients, "receiver": receiver_coefficients}
+    first = START if built.has_durations else TIE  # the side of --formula
+    given = {first: coefficients, END: end_coefficients}
+    given |= {"sender": sender_coefficients, "receiver": receiver_coefficients}
     values = {}
     for side, text in given.items():
-        prefix = "--" if side == TIE else f"--{side}-"
+        prefix = "--" if side == first else f"--{side}-"
         if text is None and side in built.names:
             raise InputError(f"Give {prefix}coefficients for {', '.join(built.names[side])}.")
         if text is not None:
