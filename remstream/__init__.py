@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from remstream.simulation import simulate
     from remstream.statistics_table import statistics
     from remstream.streaming.stream import Stream
+    from remstream.suggestion import suggest
 
 __version__ = "0.1.0"
 
@@ -34,6 +35,7 @@ __all__ = [
     "predict",
     "simulate",
     "statistics",
+    "suggest",
     "table",
 ]
 
@@ -53,6 +55,7 @@ _MODULES = {
     "predict": "prediction",
     "simulate": "simulation",
     "statistics": "statistics_table",
+    "suggest": "suggestion",
     "table": "charts.paper",
 }
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from remstream.assessment.results import Comparison
 from remstream.assessment.scoring import score_events
-from remstream.assessment.subjects import first_held_out, read_sequence
+from remstream.assessment.subjects import Subject, read_sequence
 from remstream.assessment.summaries import summary
-from remstream.diagnostics import fit_before
-from remstream.documents import TIE, Document
+from remstream.diagnostics import fit_unless_held_out
+from remstream.documents import Document
 from remstream.errors import EstimationError, InputError
 from remstream.events import Events
 from remstream.model.model import Model
@@ -17,7 +17,7 @@ from remstream.progress import Progress, silent
 # Likelihoods can be compared only if these options agree. The others shape the terms.
 DEFINING_THE_DATA = (
     *("directed", "ordinal", "two_mode", "time_unit", "origin", "burn_in", "dyads", "banned"),
-    *("modelled_types", "riskset_by_type", "sample"),
+    *("modelled_types", "riskset_by_type", "sample", "self_loops", "exclusive"),
 )
 
 
@@ -70,31 +70,32 @@ def compare(
     named = _named(models)
     if holdout is not None and not ranks:
         raise InputError("Events are held out in order to rank them. Leave out holdout, or rank.")
-    read = {name: read_sequence(events, model) for name, model in named.items()}
+    read = {name: read_sequence(events, model, holdout) for name, model in named.items()}
     _require_comparable(read)
     fits = {}
     rows: dict[str, list[Document]] = {}
-    for name, (sequence, model) in read.items():
+    for name, subject in read.items():
 
         def report(label: str, done: float, total: float | None, name: str = name) -> None:
             progress(f"Model {name}: {label}", done, total)
 
-        start = first_held_out(sequence, holdout)
         try:
-            fits[name] = fit_before(sequence, start, named[name], report, options)
+            fits[name] = fit_unless_held_out(subject, report, options)
         except EstimationError as error:
             raise EstimationError(f"Model {name}: {error}", error.terms) from None
         for side, estimates in fits[name].sides.items():
-            formula = model.to_dict()["formula" if side == TIE else f"{side}_formula"]
+            formula = subject.given.to_dict()[subject.model.designs[side].risk_set.formula]
             row = {"name": name, "formula": formula, "n_coefficients": len(estimates.names)}
+            if estimates.edf is not None:
+                row["edf"] = estimates.edf
             if estimates.loglik is not None:
                 row |= {"loglik": estimates.loglik, "aic": estimates.aic, "bic": estimates.bic}
             if ranks:
-                row |= summary(score_events(sequence, model, side, estimates, start, report))
+                row |= summary(score_events(subject, side, estimates, report))
             rows.setdefault(side, []).append(row)
     for of_side in rows.values():
         _add_distances_from_the_best(of_side)
-    return Comparison(fits, rows, len(sequence) - start if start else 0)
+    return Comparison(fits, rows, subject.n_held_out)
 
 
 def _named(models: Any) -> dict[str, Model]:
@@ -108,7 +109,7 @@ def _named(models: Any) -> dict[str, Model]:
     return named
 
 
-def _require_comparable(read: dict[str, tuple[Events, Model]]) -> None:
+def _require_comparable(read: dict[str, Subject]) -> None:
     def facts(events: Events, model: Model) -> Document:
         options = model.to_dict()
         return {key: options.get(key) for key in DEFINING_THE_DATA} | {
@@ -121,7 +122,9 @@ def _require_comparable(read: dict[str, tuple[Events, Model]]) -> None:
             "number of events": len(events),
         }
 
-    (first, expected), *others = ((name, facts(*each)) for name, each in read.items())
+    (first, expected), *others = (
+        (name, facts(each.events, each.model)) for name, each in read.items()
+    )
     for name, found in others:
         if differing := [key for key in expected if found[key] != expected[key]]:
             raise InputError(

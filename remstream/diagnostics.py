@@ -8,11 +8,10 @@ import numpy as np
 from remstream.assessment import resemblance
 from remstream.assessment.results import Diagnostics
 from remstream.assessment.scoring import score_events
-from remstream.assessment.subjects import first_held_out, read_sequence, require_fitting
+from remstream.assessment.subjects import Subject, read_sequence, require_fitting
 from remstream.assessment.summaries import EventScores
 from remstream.documents import Document, by_side
 from remstream.errors import InputError
-from remstream.estimation.breaks import resolved
 from remstream.events import Events
 from remstream.fitting import fit
 from remstream.model.model import Model, whole_number
@@ -26,7 +25,7 @@ NOTABLE_TIES = 0.01  # as a share of the events
 
 def diagnose(
     events: Any,
-    model: Model,
+    model: Model | None = None,
     *,
     holdout: int | None = None,
     simulations: int = 0,
@@ -42,7 +41,8 @@ def diagnose(
     Parameters
     ----------
     events : path, pandas or polars frame, or list of dicts
-    model : Model
+    model : Model, optional
+        By default that of `suggest`.
     holdout : int, optional
         Leave so many of the last events out of the fit, and score only those. By default all
         events are fitted and scored.
@@ -77,41 +77,42 @@ def diagnose(
     >>> found.summary["n_events"], found.summary["median_rank"]
     (100, 1.0)
     """
-    events, resolved = read_sequence(events, model)
-    start = first_held_out(events, holdout)
+    subject = read_sequence(events, model, holdout, estimates)
+    events, model = subject.events, subject.model
     simulations = whole_number("simulations", simulations, 0, MOST_SIMULATIONS)
     seed = model.seed if seed is None else whole_number("seed", seed, 0, 2**63 - 1)
-    simulator = _Simulator(events, resolved) if simulations else None
+    simulator = _Simulator(events, model) if simulations else None
     if estimates is None:
-        estimates = fit_before(events, start, model, progress, options)
-    elif start:
+        estimates = fit_unless_held_out(subject, progress, options)
+    elif subject.start:
         raise InputError(
             "holdout needs a fit of its own. To score given estimates on later events only, give "
             "the model a burn_in."
         )
     else:
-        require_fitting(estimates, resolved, options)
+        require_fitting(estimates, model, options)
     scores = {
-        side: score_events(events, resolved, side, fitted, start, progress)
+        side: score_events(subject, side, fitted, progress)
         for side, fitted in estimates.sides.items()
     }
     warnings = [text for each in scores.values() for text in each.caveats + _tie_warnings(each)]
     simulated = None
     if simulator is not None:
         simulated = simulator.compare(estimates, simulations, seed, warnings, progress)
-    n_held_out = len(events) - start if start else 0
-    return Diagnostics(estimates, events, scores, n_held_out, simulated, warnings)
+    return Diagnostics(
+        estimates, scores, subject.n_held_out, simulated, list(dict.fromkeys(warnings))
+    )
 
 
-def fit_before(
-    events: Events, start: int, model: Model, progress: Progress, options: dict[str, Any]
-) -> Result:
-    """Fits the events before position `start`, or all if that is 0, among the actors of all."""
-    if not start:
-        return fit(events, model, progress=progress, **options)
+def fit_unless_held_out(subject: Subject, progress: Progress, options: dict[str, Any]) -> Result:
+    """Fits the events that are not held out, among the actors of all."""
+    if not subject.start:
+        return fit(subject.events, subject.given, progress=progress, **options)
     if options.get("end") is not None:
         raise InputError("With holdout the fit stops before the last events, so it takes no end.")
-    return fit(events[:start], resolved(model, events), progress=progress, **options)
+    seen = subject.events[: subject.start]
+    end = seen.moment(-1) if subject.model.has_durations else None  # later ends are held out too
+    return fit(seen, subject.model, progress=progress, **options | {"end": end})
 
 
 def _tie_warnings(scores: EventScores) -> list[str]:
@@ -136,6 +137,7 @@ class _Simulator:
         if list(model.designs) == ["receiver"]:
             raise InputError("Simulating needs to know who acts. Add a sender formula.")
         self.events, self.model = events, copy.copy(model)
+        self.n_starts = len(events) - np.count_nonzero(events.end == events.time)  # less any stops
         self.model.origin = model.origin or events.moment(0)
         # A model that cannot be simulated is refused now, before the fit.
         no_effects = {who: 0 for design in model.designs.values() for who in design.random}
@@ -147,7 +149,7 @@ class _Simulator:
         self, fitted: Result, count: int, seed: int, warnings: list[str], progress: Progress
     ) -> Document | None:
         """Adds to `warnings` if simulations break down. If all do, there is no comparison."""
-        model, n_events = self.model, len(self.events)
+        model, n_events = self.model, self.n_starts
         coefficients = by_side({side: each.estimate for side, each in fitted.sides.items()})
         effects = {
             who: random["effects"]

@@ -3,8 +3,6 @@
 from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
 from remstream.covariates.summary import data_warnings, summarize_events
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.errors import EstimationError, InputError
@@ -13,6 +11,7 @@ from remstream.estimation.breaks import resolved
 from remstream.estimation.mle import FitOptions, fit_events
 from remstream.estimation.prior import Prior
 from remstream.events import Events, Moment
+from remstream.history import last_end
 from remstream.model.model import Model, require_model, whole_number
 from remstream.progress import Progress, silent
 from remstream.random_effects.fitting import fit_with_effects, has_random_effects
@@ -20,11 +19,12 @@ from remstream.reading import parse_time
 from remstream.results import Result
 from remstream.streaming.changes import USUAL_FALSE_ALARM_RATE
 from remstream.streaming.stream import Stream
+from remstream.suggestion import suggested
 
 
 def fit(
     events: Any,
-    model: Model,
+    model: Model | None = None,
     *,
     batch_size: int | None = None,
     pooling: str = "fixed",
@@ -47,7 +47,8 @@ def fit(
     ----------
     events : path, pandas or polars frame, or list of dicts
         Rows of time, sender and receiver.
-    model : Model
+    model : Model, optional
+        By default that of `suggest`.
     batch_size : int, optional
         Cuts the events into batches for a `Stream`. Without it, this is the exact fit.
     prior : Prior or dict, optional
@@ -89,6 +90,8 @@ def fit(
     >>> bool(abs(result.estimate[1] - 1.5) < 3 * result.se[1])
     True
     """
+    if model is None:
+        events, model = suggested(events, {})
     require_model(model)
     events = model.read(events)
     if not len(events):
@@ -168,12 +171,3 @@ def _ending(end: Any, events: Events, model: Model) -> Moment | None:
             f"not before the last of them at {last.plain()}."
         )
     return moment
-
-
-def last_end(events: Events) -> Moment:
-    """The last start or end, at which observation is taken to stop."""
-    assert events.end is not None and events.end_remainder is not None
-    known = np.isfinite(events.end)
-    ends = zip(events.end[known].tolist(), events.end_remainder[known].tolist(), strict=True)
-    time, remainder = max([events.moment(-1)[:2], *ends])
-    return Moment(time, remainder, events.dated)

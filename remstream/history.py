@@ -112,6 +112,14 @@ class History:
     def dated(self) -> bool:
         return self.start is not None and self.start.dated
 
+    def until(self, at: Moment) -> "History":
+        """This history with the known ends up to `at` among its recent events."""
+        ends = self.unended.part(np.lexsort((self.unended.remainder, self.unended.time)))
+        count = np.searchsorted(ends.time, at.time, "right")
+        come, ahead = ends.part(slice(count)), ends.part(slice(count, None))
+        points = self.recent.point[-1] + np.cumsum(np.diff(come.time, prepend=-np.inf) > 0)
+        return replace(self, recent=self.recent + come._replace(point=points), unended=ahead)
+
     def old_events(self, model: Model, half_life: float = np.inf, first: bool = False) -> Log:
         """The totals as events, each at its latest time with its decayed weight, or its `first`."""
         totals = self.totals
@@ -252,6 +260,15 @@ def _starts_and_ends(rows: Log, events: Events, unended: Log, until: Moment) -> 
     )
     log = rows._replace(is_start=~is_stop).part(~is_stop) + ends.part(has_come)
     return log.part(np.lexsort((log.remainder, log.time))), ends.part(~has_come)
+
+
+def last_end(events: Events) -> Moment:
+    """The last start or end, at which observation is taken to stop."""
+    assert events.end is not None and events.end_remainder is not None
+    known = np.isfinite(events.end)
+    ends = zip(events.end[known].tolist(), events.end_remainder[known].tolist(), strict=True)
+    time, remainder = max([events.moment(-1)[:2], *ends])
+    return Moment(time, remainder, events.dated)
 
 
 def late_problems(

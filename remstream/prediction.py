@@ -14,7 +14,7 @@ from remstream.results import Result
 
 def predict(
     events: Any,
-    model: Model,
+    model: Model | None = None,
     *,
     top: int = 10,
     sender: Any = None,
@@ -32,7 +32,8 @@ def predict(
     Parameters
     ----------
     events : path, pandas or polars frame, or list of dicts
-    model : Model
+    model : Model, optional
+        By default that of `suggest`.
     top : int, default 10
         How many events to list, at most 10,000.
     sender : str, optional
@@ -72,8 +73,8 @@ def predict(
     >>> predict(events, model, candidates=asked).events[0]["rank"]
     1.0
     """
-    events, resolved = read_sequence(events, model)
-    history = History().after(events, resolved)
+    events, model, resolved, _, end = read_sequence(events, model, estimates=estimates)
+    history = History().after(events, resolved, end)
     # The question is checked before the fit, which may be long.
     if candidates is None:
         checked_question(resolved, history, top, sender, at)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _OPTIONAL_FIELDS = (
     "n_modelled",
+    "formula",
     "labels",
     "reason",
     "loglik",
@@ -189,6 +190,8 @@ class Estimates(Presentable):
         last 5 min", and `meanings` has a plain sentence on each.
     estimate, covariance : numpy.ndarray
         Of shapes (P,) and (P, P). `coef` has the estimates by name, and `vcov` is the covariance.
+    formula : str
+        With the breaks and knots that were chosen.
     kind : {"exact", "sampled", "pooled"}
         One fit of all events; the same with sampled dyads; or a stream's batches.
     pooling : str
@@ -281,6 +284,7 @@ class Estimates(Presentable):
     edf: float | None = None
     smooths: list[Document] | None = None
     n_modelled: int | None = None
+    formula: str | None = None
     labels: list[str] | None = None
     definitions: dict[str, str] = field(default_factory=dict)  # see `differing_definition`
 

@@ -8,7 +8,7 @@ import numpy as np
 from remstream.assessment.rates import ROUNDING, Members, Rates, as_fitted, rate_of
 from remstream.assessment.scoring import EVENTS_AT_ONCE, standings
 from remstream.covariates import MODES, key_of
-from remstream.documents import TIE, Document
+from remstream.documents import END, Document
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.replay.prepared_batch import prepare_at
 from remstream.engine.replay.timeline import timeline_at
@@ -34,8 +34,14 @@ class _Scores(NamedTuple):
 
 def read_candidates(source: Any, model: Model, **options: Any) -> Events:
     """Unlike events, candidates need not be at risk, and none is dropped for being a loop."""
-    by_type = any(design.risk_set.types for design in model.designs.values())
-    own = {"self_loops": True, "drop_self_loops": False, "typed": by_type, "weight_column": "none"}
+    by_type = model.riskset_by_type
+    own: Document = {
+        "self_loops": True,
+        "drop_self_loops": False,
+        "typed": by_type,
+        "weight_column": "none",
+    }
+    own |= dict.fromkeys(["end_column", "duration_column", "state_column"]) | {"ends": False}
     try:
         found = read_events(source, **model.read_options | options | own)
     except InputError as error:
@@ -60,7 +66,11 @@ def score_candidates(
     for due, met, log in _with_histories(candidates, model, history, later):
         for some in due.blocks(EVENTS_AT_ONCE):
             progress("Scoring the candidates", len(rows), len(candidates))
-            scores = {side: _score(some, model, side, sides[side], met, log) for side in sides}
+            scores = {
+                side: _score(some, model, side, sides[side], met, log)
+                for side in sides
+                if side != END
+            }
             rows += _rows(some, model, scores)
     return [rows[i] for i in np.argsort(candidates.row, kind="stable")]
 
@@ -76,7 +86,8 @@ def _with_histories(
         if is_due.all():
             return
         candidates, history = candidates[~is_due], history.after(events, model)
-    yield candidates, history.with_declared_actors(model), history.recent
+    history = history.with_declared_actors(model).until(candidates.moment(-1))
+    yield candidates, history, history.recent
 
 
 def _score(
@@ -106,7 +117,7 @@ def _score(
     found = standings(part, beta, steps, log_rates)
     summed = np.nan if part.batch.model.sample else part.step_rates(beta).log_total[steps]
     log_totals = np.where(np.isfinite(summed), summed, found.log_tabled)
-    if side != TIE:
+    if not part.batch.risk.of_dyads:
         return _Scores(log_rates, log_totals, found.rank, log_totals, found.rank)
     rates, own = Rates(part, beta), np.zeros((2, len(steps)))
     for i, log_rate in enumerate(log_rates):
@@ -119,7 +130,7 @@ def _score(
 @np.errstate(invalid="ignore")
 def _rows(candidates: Events, model: Model, scores: dict[str, _Scores]) -> list[Document]:
     """An actor-oriented event has its sender's rate times the chance of that choice."""
-    ordered = [scores[side] for side in model.designs]
+    ordered = [scores[side] for side in model.designs if side in scores]
     first, last, columns = ordered[0], ordered[-1], {}
     probability = np.exp(sum(each.log_rate - each.log_total for each in ordered))
     if any(design.temporal for design in model.designs.values()):

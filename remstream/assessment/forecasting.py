@@ -20,7 +20,7 @@ from remstream.assessment.rates import (
 )
 from remstream.assessment.results import Prediction
 from remstream.covariates import key_of, name_of
-from remstream.documents import TIE, Document
+from remstream.documents import END, START, TIE, Document
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.warmup import warm_up
 from remstream.engine.snapshot import Snapshot
@@ -87,17 +87,20 @@ class Forecaster:
         with alone():  # a question must not queue behind a fit
             outlook = self._outlook(moment)
             ranking = outlook.overall(top) if actor is None else outlook.of_sender(actor, top)
-        if ranking.log_total == -np.inf:
+            ends = outlook.ends(actor, top) if self.model.has_durations else None
+        if ranking.log_total == -np.inf and ends is None:
             who = "Nothing is" if actor is None else f"No event of {sender!r} is"
             raise InputError(
                 f"{who} at risk at time {moment.plain()}. Check entries, exits and dyads."
             )
         has_rates = any(design.temporal for design in self.model.designs.values())
         return self._prediction(
-            self._rows(ranking, has_rates),
+            self._rows(ranking, has_rates, self.model.riskset_by_type),
             total_rate=float(rate_of(ranking.log_total)) if has_rates else None,
             at=moment.plain(),
             for_sender=None if sender is None else str(sender),
+            ends=ends and self._rows(ends, has_rates, by_type=False),
+            total_end_rate=ends and float(rate_of(ends.log_total)),
         )
 
     def score(
@@ -146,16 +149,15 @@ class Forecaster:
                 self._outlooks[at] = _Outlook(self.model, self.history, self.sides, at)
             return self._outlooks[at]
 
-    def _rows(self, ranking: Ranking, has_rates: bool) -> list[Document]:
+    def _rows(self, ranking: Ranking, has_rates: bool, by_type: bool) -> list[Document]:
         model, keys, rows = self.model, list(self.history.roster), []
-        kinds = [design.risk_set for design in model.designs.values()]
         for sender, receiver, event_type, log_rate in zip(
             *ranking.members, ranking.log_rates, strict=True
         ):
             row: Document = {"sender": name_of(keys[sender], model.two_mode), "receiver": None}
-            if kinds[-1].receivers_compete:
+            if list(model.designs) != ["sender"]:
                 row["receiver"] = name_of(keys[receiver], model.two_mode)
-            if kinds[0].types and model.types:
+            if by_type and model.types:
                 row["type"] = model.types[event_type]
             if has_rates:
                 row["rate"] = float(rate_of(log_rate))
@@ -221,7 +223,8 @@ class _Outlook:
     def __init__(
         self, model: Model, history: History, sides: dict[str, Estimates], at: Moment
     ) -> None:
-        self.model, self.history, self.sides, self.at = model, history, sides, at
+        self.model, self.history, self.sides, self.at = model, history.until(at), sides, at
+        self.first = next(iter(model.designs))  # the side that says who acts
         self._parts: dict[str, BatchLikelihood] = {}
         self._best = 0, Ranking()
         self._preparing, self._searching = threading.Lock(), threading.Lock()
@@ -234,12 +237,8 @@ class _Outlook:
 
     def of_sender(self, actor: int, top: int) -> Ranking:
         sender = np.array([actor])
-        if TIE in self.sides:
-            rates = self._rates(TIE)
-            ranking = _likeliest([rates.table(NOW, rates.sent_by(actor))], top)
-            senders, receivers, types = ranking.members  # if undirected, name this actor first
-            others = np.where(senders == actor, receivers, senders)
-            return ranking._replace(members=Members(np.full_like(others, actor), others, types))
+        if self.first in (TIE, START):
+            return self._dyads_of(self.first, actor, top)
         acting = RateTable(NOW, Members(sender, sender, NOW), np.zeros((1, 1)))
         if "sender" in self.sides:
             acting = self._rates("sender").table(NOW, acting.members)
@@ -247,9 +246,20 @@ class _Outlook:
             return _likeliest([acting], top)
         return _likeliest(self._choices(sender, acting.log_rates[0]), top)
 
+    def ends(self, actor: int | None, top: int) -> Ranking:
+        return self._likeliest_of(END, top) if actor is None else self._dyads_of(END, actor, top)
+
+    def _dyads_of(self, side: str, actor: int, top: int) -> Ranking:
+        """If they are undirected, this actor is named first."""
+        rates = self._rates(side)
+        ranking = _likeliest([rates.table(NOW, rates.sent_by(actor))], top)
+        senders, receivers, types = ranking.members
+        others = np.where(senders == actor, receivers, senders)
+        return ranking._replace(members=Members(np.full_like(others, actor), others, types))
+
     def _search(self, top: int) -> Ranking:
         if "receiver" not in self.sides:
-            return self._likeliest_of(next(iter(self.sides)), top)
+            return self._likeliest_of(self.first, top)
         # No dyad is likelier than its sender, so the least likely senders need no visit.
         acting = self._likeliest_of("sender", len(self.history.roster))
         ranking, begin = Ranking(log_total=acting.log_total), 0

@@ -27,7 +27,12 @@ class Features(NamedTuple):
 def features(events: Events, model: Model) -> Features:
     """Leaves out what the model says nothing of. Weights and types do not count."""
     history, log = History().meet(events, model)
-    risk = risk_set(model, DYADS, history.roster)
+    risk = risk_set(model, DYADS._replace(loops=model.self_loops), history.roster)
+    durations = np.zeros(0)
+    if model.has_durations:  # of the events that end before the last one starts
+        log = log.part(log.by_dyad_and_type())
+        durations = np.diff(log.time)[~log.is_start[1:]] / model.tick(events.dated)
+        log = log.part(np.flatnonzero(log.is_start)[np.argsort(log.point[log.is_start])])
     counts = np.zeros((risk.n_actors, risk.n_actors), np.float32)
     np.add.at(counts, (log.sender, log.receiver), 1)
     if not model.directed:
@@ -40,19 +45,24 @@ def features(events: Events, model: Model) -> Features:
         samples["indegree"] = counts.sum(axis=0, dtype=float)
     measures = {f"{name}_sd": float(degrees.std()) for name, degrees in samples.items()}
     if has_receivers:
-        measures |= _structure(counts, model, len(events) / len(risk.members()[0]))
+        measures |= _structure(counts, model, len(log.time) / len(risk.members()[0]))
     if not model.ordinal:
         waits = (np.diff(log.time) + np.diff(log.remainder)) / model.tick(events.dated)
         samples["wait"] = waits
         measures["wait_mean"], measures["wait_median"] = waits.mean(), float(np.median(waits))
         measures["wait_cv"] = _share(waits.std(), waits.mean())
+    if model.has_durations:
+        samples["duration"] = durations if len(durations) else np.zeros(1)
+        measures["duration_median"] = float(np.median(samples["duration"]))
     return Features(measures, {name: np.quantile(x, QUANTILES) for name, x in samples.items()})
 
 
 def _structure(counts: np.ndarray, model: Model, mean_count: float) -> dict[str, float]:
     """For closure, a tie needs the mean count of events, or a busy network would be complete."""
-    n_active = int(np.count_nonzero(counts))
-    measures = {"active_dyads": n_active / (1 if model.directed else 2)}
+    n_active = np.count_nonzero(counts if model.directed else np.triu(counts))
+    measures = {"active_dyads": float(n_active)}
+    if model.self_loops:  # a loop is no leg of a path, and cannot be returned
+        counts = counts - np.diag(counts.diagonal())
     ties = (counts >= math.ceil(mean_count)).astype(np.float32)
     if model.two_mode:
         shared = (ties @ ties.T).astype(float)

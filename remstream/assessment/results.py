@@ -9,7 +9,7 @@ from remstream.assessment import summaries, views
 from remstream.assessment.summaries import EventScores
 from remstream.charts import diagnostics
 from remstream.documents import TIE, Document, by_side
-from remstream.events import Events, time_column
+from remstream.events import time_column
 from remstream.results import Result
 
 if TYPE_CHECKING:
@@ -39,6 +39,8 @@ class Prediction:
         That of the rates, if the times are dates.
     warnings : list of str
         Those of the fit.
+    ends, total_end_rate
+        If events last: the same of the running events that end next. `events` are then starts.
 
     Examples
     --------
@@ -56,6 +58,8 @@ class Prediction:
     for_sender: str | None = None
     time_unit: str | None = None
     warnings: list[str] = field(default_factory=list)
+    ends: list[Document] | None = None
+    total_end_rate: float | None = None
 
     def to_dict(self) -> Document:
         """The prediction as JSON.
@@ -121,7 +125,6 @@ class Diagnostics:
     """
 
     estimates: Result
-    _events: Events
     _scores: dict[str, EventScores]
     n_held_out: int = 0
     simulated: Document | None = None
@@ -192,7 +195,7 @@ class Diagnostics:
 
         frames = []
         for side, scores in self._scores.items():
-            time = time_column(self._events.time[scores.rows], self._events.dated)
+            time = time_column(scores.events.time, scores.events.dated)
             columns: dict[str, Any] = {} if side == TIE else {"side": [side] * len(time)}
             columns |= {"time": time} | self._columns(scores)
             for term, residuals in zip(scores.terms, scores.schoenfeld.T, strict=True):
@@ -255,7 +258,7 @@ class Diagnostics:
         return views.with_warnings(text, views.diagnostics_warnings(document))
 
     def _columns(self, scores: EventScores) -> dict[str, list[Any]]:
-        events = self._events[scores.rows]
+        events = scores.events
         names = np.array(events.names, object)
         columns = {"sender": names[events.sender], "receiver": names[events.receiver]}
         if events.type is not None:
@@ -266,7 +269,7 @@ class Diagnostics:
         return {name: column.tolist() for name, column in columns.items()}
 
     def _rows(self, scores: EventScores) -> list[Document]:
-        columns = {"time": [self._events.moment(row).plain() for row in scores.rows]}
+        columns = {"time": [scores.events.moment(i).plain() for i in range(len(scores.events))]}
         residuals = [
             dict(zip(scores.terms, row, strict=True)) for row in scores.schoenfeld.tolist()
         ]

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from remstream.assessment.rates import ROUNDING, Rates, RateTable, as_fitted, rate_of
+from remstream.assessment.subjects import Subject
 from remstream.assessment.summaries import EventScores
+from remstream.covariates import name_of
 from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.total import MOST_HOURS, Batch, make_batch_likelihood
+from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.engine.threads import in_parallel, stretches
 from remstream.errors import InputError, TooLargeError
-from remstream.events import Events
+from remstream.events import Events, Moment
 from remstream.history import History
 from remstream.model.design import Design
 from remstream.model.model import Model
@@ -89,19 +92,19 @@ def standings(
 
 
 def score_events(
-    events: Events, model: Model, side: str, estimates: Estimates, start: int, progress: Progress
+    subject: Subject, side: str, estimates: Estimates, progress: Progress
 ) -> EventScores:
-    """Scores the modelled events from position `start` on, at which a time point must begin."""
-    columns, waits, caveats = [], [], []
-    beta, design, n_events = estimates.estimate, model.designs[side], len(events) - start
+    """Scores one side's modelled events, or those of them that are held out."""
+    model, start, scored, columns, waits, caveats = subject.model, subject.start, [], [], [], []
+    beta, design, n_events = estimates.estimate, model.designs[side], len(subject.events) - start
 
     def report(done: int, size: int, share: float) -> None:
         progress("Ranking the events", done + share * size, n_events)
 
-    for history, some in _parts(events, model, start):
+    for history, some, end in _parts(subject):
         done = history.n_events - start
         report(done, len(some), 0)
-        part = as_fitted(model, side, estimates, partial(_prepare, history, some))
+        part = as_fitted(model, side, estimates, partial(_prepare, history, some, end))
         if part is None:
             continue
         timeline, sums = part.batch.timeline, part.step_rates(beta)
@@ -116,9 +119,9 @@ def score_events(
         log_totals = np.where(is_exact, sums.log_total[steps], found.log_tabled)
         if not is_exact.all():
             caveats.append(SAMPLED if in_range.all() else OVERFLOWED)
+        scored.append(_as_events(part.batch) if model.has_durations else some[timeline.event_rows])
         columns.append(
             (
-                history.n_events + timeline.event_rows,
                 timeline.events.point,
                 found.rank,
                 np.round(part.batch.sizes[steps]).astype(np.int64),
@@ -130,12 +133,13 @@ def score_events(
         )
     if not columns:
         raise InputError("None of the events to be scored is modelled. Hold out more of them.")
-    positions, points, rank, n_at_risk, log_loss, residuals, top, hit = map(
+    points, rank, n_at_risk, log_loss, residuals, top, hit = map(
         np.concatenate, zip(*columns, strict=True)
     )
-    terms = slice(1 if design.temporal else 0, None)
+    events, terms = Events.concat(scored), slice(1 if design.temporal else 0, None)
     return EventScores(
-        rows=positions,
+        events=events,
+        rows=np.searchsorted(subject.events.time, events.time),
         points=points,
         rank=rank,
         n_at_risk=n_at_risk,
@@ -149,17 +153,28 @@ def score_events(
     )
 
 
-def _parts(events: Events, model: Model, start: int) -> Iterator[tuple[History, Events]]:
+def _parts(subject: Subject) -> Iterator[tuple[History, Events, Moment | None]]:
+    """The events to be scored, each part with the history before it and any end of observation."""
+    events, _, model, start, end = subject
     history = History().after(events[:start], model) if start else History()
     for some in events[start:].batches(EVENTS_AT_ONCE):
-        yield history, some
+        yield history, some, end if history.n_events + len(some) == len(events) else None
         history = history.after(some, model)
 
 
 def _prepare(
-    history: History, events: Events, model: Model, design: Design
+    history: History, events: Events, end: Moment | None, model: Model, design: Design
 ) -> BatchLikelihood | None:
-    return make_batch_likelihood(Batch(model, design, history, events))
+    return make_batch_likelihood(Batch(model, design, history, events, end))
+
+
+def _as_events(batch: PreparedBatch) -> Events:
+    """The batch's modelled starts or ends, each at its own time."""
+    log, model = batch.timeline.events, batch.model
+    names = [name_of(key, model.two_mode) for key in batch.history.roster]
+    columns = log.time, log.remainder, log.sender, log.receiver, log.weight, log.point
+    typed: dict[str, Any] = {"type": log.type, "types": model.types} if model.types else {}
+    return Events(*columns, names, batch.history.dated, **typed)
 
 
 def _wait_residuals(points: np.ndarray, waits: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -1,29 +1,65 @@
 """Checks the events and the fit that are to be assessed."""
 
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from remstream.errors import EstimationError, InputError
 from remstream.estimation.annotation import definitions_of
-from remstream.estimation.breaks import resolved
-from remstream.events import Events
+from remstream.estimation.breaks import with_breaks
+from remstream.events import Events, Moment
+from remstream.history import last_end
 from remstream.model.model import Model, require_model, whole_number
-from remstream.results import ActorEstimates, Estimates, differing_definition
+from remstream.results import Estimates, TwoSided, differing_definition
+from remstream.suggestion import suggested
+
+_BREAKS = re.compile(r",? *(breaks|knots)=c\([^()]*\)|\s")
 
 
-def read_sequence(source: Any, model: Model) -> tuple[Events, Model]:
-    """The events, and the model with the actors, dyads and types that it leaves to them."""
+class Subject(NamedTuple):
+    """The events to be assessed, and their model."""
+
+    events: Events
+    given: Model
+    model: Model  # with its actors, dyads, types and breaks
+    start: int  # the position of the first held-out event; 0 if none is
+    end: Moment | None  # the last start or end, if events last
+
+    @property
+    def n_held_out(self) -> int:
+        return len(self.events) - self.start if self.start else 0
+
+
+def read_sequence(
+    source: Any, model: Model | None, holdout: int | None = None, estimates: Any = None
+) -> Subject:
+    """Reads the events, and settles all that the model leaves open. None is the suggested model.
+
+    Actors and types come from all events. Breaks and knots are those of any `estimates`, or else
+    come from the events before those held out.
+    """
+    if model is None:
+        source, model = suggested(source, {}, holdout=holdout)
     require_model(model)
     events = model.read(source)
     if not len(events):
         raise InputError("There are no events. Expected rows of time, sender and receiver.")
-    return events, resolved(model, events)
+    start, fitted = _first_held_out(events, holdout), getattr(estimates, "sides", {})
+    for side, design in model.designs.items():
+        document, key = model.to_dict(), design.risk_set.formula
+        theirs = getattr(fitted.get(side), "formula", None) or ""
+        if design.unsettled and _BREAKS.sub("", theirs) == _BREAKS.sub("", document[key]):
+            model = Model.from_dict(document | {key: theirs})
+    resolved = with_breaks(model.resolved(events), events[:start] if start else events)
+    return Subject(
+        events, model, resolved, start, last_end(events) if model.has_durations else None
+    )
 
 
 def require_fitting(estimates: Any, model: Model, fit_options: dict[str, Any]) -> None:
     """Refuses given estimates that are not of this model, or that come with options for a fit."""
-    if not isinstance(estimates, Estimates | ActorEstimates):
+    if not isinstance(estimates, Estimates | TwoSided):
         raise InputError(
             f"estimates is a {type(estimates).__name__}; expected a result of fit or a stream."
         )
@@ -50,7 +86,7 @@ def require_fitting(estimates: Any, model: Model, fit_options: dict[str, Any]) -
             )
 
 
-def first_held_out(events: Events, holdout: int | None) -> int:
+def _first_held_out(events: Events, holdout: int | None) -> int:
     """The position of the first event to be scored. A time point is held out whole."""
     if holdout is None:
         return 0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.documents import Document
+from remstream.events import Events
 
 TOP = 0.05  # the share of the risk set within which an event counts as recalled
 MOST_QUANTILES = 200
@@ -17,7 +18,8 @@ CALIBRATION_ROWS = 5
 class EventScores(NamedTuple):
     """One side's modelled events, in order."""
 
-    rows: np.ndarray  # (n,): their positions in the sequence
+    events: Events
+    rows: np.ndarray  # (n,): how many events of the sequence came before each
     points: np.ndarray  # their time points
     rank: np.ndarray
     n_at_risk: np.ndarray

@@ -34,12 +34,14 @@ MEASURES = {
     "transitivity": "Transitivity",
     "cycles": "Cyclic closure",
     "four_cycles": "Four-cycle closure",
+    "duration_median": "Median duration",
     "wait_mean": "Mean wait",
     "wait_median": "Median wait",
     "wait_cv": "Waits' SD / mean",
 }
 COMPARED = {
     "n_coefficients": ("Coefficients", "{:,}"),
+    "edf": ("Effective coefficients", "{:,.1f}"),
     "loglik": ("Log-likelihood", "{:,.2f}"),
     "aic": ("AIC", "{:,.2f}"),
     "delta_aic": ("AIC less the best", "{:,.2f}"),
@@ -53,23 +55,38 @@ def with_warnings(text: str, warnings: Sequence[str]) -> str:
 
 
 def prediction_text(document: Document) -> str:
-    events = document["events"]
+    heading = "The candidates, each scored on the history before its time"
+    if "at" in document:
+        whose = f" of {document['for_sender']}" if "for_sender" in document else ""
+        after, at = formats.count(document["n_events"], "event"), formats.moment(document["at"])
+        what = "starts" if "ends" in document else "events"
+        heading = f"The likeliest next {what}{whose}, after {after}, at {at}"
+    unit = document.get("time_unit", "time units").removesuffix("s")
+    blocks = [
+        formats.printable(heading),
+        *_listed(document["events"], document.get("total_rate"), unit),
+    ]
+    if "ends" in document:
+        blocks += [
+            "The likeliest next ends",
+            *_listed(document["ends"], document["total_end_rate"], unit),
+        ]
+    return "\n\n".join(blocks)
+
+
+def _listed(events: list[Document], total_rate: float | None, unit: str) -> list[str]:
+    if not events:
+        return ["None is at risk."]
     named = [key for key in ("time", *MODES, "type") if events[0].get(key) is not None]
     numbers = [key for key in PREDICTED if key in events[0]]
     table = [[key.capitalize().replace("_", " ") for key in named + numbers]]
     for row in events:
         texts = [formats.moment(row[key]) if key == "time" else row[key] for key in named]
         table.append(texts + [_digits(row[key]) for key in numbers])
-    heading = "The candidates, each scored on the history before its time"
-    if "at" in document:
-        whose = f" of {document['for_sender']}" if "for_sender" in document else ""
-        after, at = formats.count(document["n_events"], "event"), formats.moment(document["at"])
-        heading = f"The likeliest next events{whose}, after {after}, at {at}"
-    lines = [formats.printable(heading), "", *aligned(table, lambda column: column < len(named))]
-    if "total_rate" in document:
-        unit = document.get("time_unit", "time units").removesuffix("s")
-        lines += ["", f"Total rate: {_digits(document['total_rate'])} events per {unit}"]
-    return "\n".join(lines)
+    text = "\n".join(aligned(table, lambda column: column < len(named)))
+    return [text] + (
+        [] if total_rate is None else [f"Total rate: {_digits(total_rate)} events per {unit}"]
+    )
 
 
 def scored(n_events: int, n_held_out: int) -> str:
@@ -190,8 +207,9 @@ def _side_by_side(models: list[Document]) -> Table:
     table = [["", *(model["name"] for model in models)], *paper.effect_rows(fits, decimals)]
     table.append([""] * len(table[0]))
     for key, (heading, pattern) in COMPARED.items():
-        if key in models[0]:
-            table.append([heading, *(pattern.format(model[key]) for model in models)])
+        if any(key in model for model in models):
+            cells = (pattern.format(model[key]) if key in model else "" for model in models)
+            table.append([heading, *cells])
     return table
 
 

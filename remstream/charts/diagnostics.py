@@ -14,6 +14,7 @@ DISTRIBUTIONS = {
     "indegree": "Events received",
     "degree": "Actors' events",
     "wait": "Waits",
+    "duration": "Durations",
 }
 
 
@@ -96,7 +97,7 @@ def simulated(document: Document) -> Document | None:
     drawn = []
     for each in document["simulated"]["distributions"]:
         # The longest wait would flatten all the others.
-        shown = slice(-1) if each["name"] == "wait" else slice(None)
+        shown = slice(-1) if each["name"] in ("wait", "duration") else slice(None)
         x, lower, upper, median, observed = (
             each[key][shown] for key in ("quantile", "lower", "upper", "median", "observed")
         )

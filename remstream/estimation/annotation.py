@@ -9,7 +9,7 @@ from remstream.covariates.summary import summarize
 from remstream.documents import Document
 from remstream.events import Events
 from remstream.history import NEVER, History, pack
-from remstream.model.curves import spline_curves
+from remstream.model.curves import fitted_curves
 from remstream.model.design import Design
 from remstream.model.model import Model
 from remstream.results import Estimates
@@ -34,11 +34,11 @@ _LENGTH_WITH_UNIT = re.compile(r"""['"][\d.]+ *[a-z]+['"]""")
 
 
 def annotate(estimates: Estimates, model: Model, design: Design) -> Estimates:
-    """Adds the model's warnings, sample size and spline curves. The covariance must be final."""
+    """Adds the model's warnings, sample size and fitted curves. The covariance must be final."""
     estimates.sample = model.sample
     estimates.warnings[:0] = model.warnings
     if estimates.names:
-        estimates.curves = spline_curves(design, estimates.estimate, estimates.covariance) or None
+        estimates.curves = fitted_curves(design, estimates.estimate, estimates.covariance) or None
     return estimates
 
 
@@ -48,6 +48,7 @@ def describe(estimates: Estimates, model: Model, design: Design, data: Document)
     if model.growing and model.riskset is None:
         estimates.warnings.append(FELL_BACK_ON_GROWING)
     if estimates.names:
+        estimates.formula = model.to_dict(tables=False)[design.risk_set.formula]
         estimates.labels = labels_of(model, design, data)
         estimates.definitions = definitions_of(model, design)
 

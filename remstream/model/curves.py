@@ -14,7 +14,7 @@ N_POINTS = 61
 _LAST_DONE = {"out": "sent", "in": "received"}
 
 
-def spline_curves(design: Design, estimate: np.ndarray, covariance: np.ndarray) -> list[Document]:
+def fitted_curves(design: Design, estimate: np.ndarray, covariance: np.ndarray) -> list[Document]:
     """Each curve's share of η, and the Wald statistic of its coefficients.
 
     A curve that varies the effect of another term, as in psABBA()*time(), includes that term's own

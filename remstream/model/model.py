@@ -430,8 +430,14 @@ class Model:
         return model
 
     def __repr__(self) -> str:
-        given = {key: text for key, text in self._options.items() if key.endswith("formula")}
-        return f"Model({', '.join(f'{key}={text!r}' for key, text in given.items() if text)})"
+        """With the options that say what kind of network it is of."""
+        given = {
+            key: text for key, text in self._options.items() if key.endswith("formula") and text
+        }
+        given |= {} if self.directed else {"directed": False}
+        for key in ("two_mode", "self_loops", "exclusive", "ordinal", "sample"):
+            given |= {key: self._options[key]} if self._options.get(key) else {}
+        return f"Model({', '.join(f'{key}={value!r}' for key, value in given.items())})"
 
     def _read_tables(self, **tables: Any) -> Document:
         return read_tables(self.formulas.values(), self.timezone, **tables)

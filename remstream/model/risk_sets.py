@@ -19,6 +19,11 @@ class RiskSetKind(NamedTuple):
         return self.side == END
 
     @property
+    def formula(self) -> str:
+        """The option of a model that holds this side's formula."""
+        return "formula" if self.side in (TIE, START) else f"{self.side}_formula"
+
+    @property
     def member(self) -> str:
         """One of its members, in words."""
         return "pair" if self.receivers_compete else "actor"

@@ -11,7 +11,8 @@ from remstream.engine.threads import n_threads
 from remstream.estimation.annotation import labels_of
 from remstream.estimation.quadratic import Guess, NetworkLikelihood
 from remstream.estimation.sandwich import ErrorChoice
-from remstream.model.curves import spline_curves
+from remstream.history import last_end
+from remstream.model.curves import fitted_curves
 from remstream.model.model import Model, require_model
 from remstream.multilevel.inputs import (
     NetworkInput,
@@ -125,7 +126,7 @@ def fit_multilevel(
         note_data(result, data)
         result.sample, result.meanings = model.sample, design.meanings
         result.labels = labels_of(model, design, data[0])
-        result.curves = spline_curves(design, result.estimate, result.covariance) or None
+        result.curves = fitted_curves(design, result.estimate, result.covariance) or None
         result.warnings[:0] = warnings
         results[side] = result
     if TIE in results:
@@ -166,7 +167,6 @@ def _fit_one(
 ) -> dict[str, NetworkLikelihood]:
     # These load numba, for which `pool_networks` should not wait.
     from remstream.estimation.mle import quadratic
-    from remstream.fitting import last_end
     from remstream.random_effects.fitting import has_random_effects, network_likelihoods
 
     events, model = network

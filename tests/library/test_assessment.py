@@ -18,6 +18,7 @@ from tests.library import twin
 from tests.library.worlds import as_remstream, random_world
 
 SCORES = "rank", "n_at_risk", "log_loss", "wait_residual"
+SEEDS = range(70)  # from 40 on with step functions, loops, durations or remstats' timing
 WAYS = {
     "whole": {},
     "in pieces": {(rates, "ROWS_AT_ONCE"): 16, (rates.Rates, "classes"): lambda *_: []},
@@ -47,8 +48,10 @@ def log_rates(columns, beta):
 @cache
 def scored_world(seed):
     """The model, events and estimates, and each event's SCORES and Schoenfeld residuals."""
-    world, model, events = random_world(seed, n_events=14, extended=seed % 2)
+    world, model, events = random_world(seed, n_events=14, extended=seed % 2, levels=seed >= 40)
     world.end, fitted = None, made_up(model, seed)
+    if world.ends:  # observation stops with the last start or end
+        world.end = max(t for t in [world.events[-1][0], *world.ends] if t < math.inf)
     beta, scores, waits, tops = fitted.sides[world.side].estimate, [], [0.0], []
     # The twin gives a time point's events first, and then the pieces of the wait for them.
     is_modelled = False
@@ -75,7 +78,7 @@ def in_order(scores):
     return scores[np.lexsort(np.round(scores, 6).T)]
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_every_event_is_scored_as_the_twin_scores_it(seed, monkeypatch):
     world, model, events, fitted, expected, tops = scored_world(seed)
     for way in WAYS:
@@ -111,12 +114,12 @@ def test_a_batchs_surprises_are_its_least_likely_events(seed):
     assert {(e["time"], frozenset([e["sender"], e["receiver"]])) for e in surprises} <= happened
 
 
-def next_rates(world, beta, at, sender=None, before=math.inf):
+def next_rates(world, beta, at, sender=None, before=None):
     """The twin's rate of each member at a time, after all events or those before some time."""
-    moment = twin.Moment(world, before, at)
+    moment = twin.Moment(world, math.nextafter(at, math.inf) if before is None else before, at)
     moment.now = at
     units = moment.dyads()
-    if world.by_type:
+    if world.by_type and world.side != "end":
         units = [(*dyad, each) for dyad in units for each in world.modelled]
     if world.side == "receiver":
         units = [unit for unit in units if unit[0] == sender]
@@ -128,6 +131,12 @@ def next_rates(world, beta, at, sender=None, before=math.inf):
         units = [(s, s) for s in sorted(able)]
     found = dict(zip(units, np.exp(log_rates(moment.design(units), beta)), strict=True))
     return {(unit[0], None) if world.side == "sender" else unit: r for unit, r in found.items()}
+
+
+def of_side(prediction, side):
+    if side != "end":
+        return prediction
+    return replace(prediction, events=prediction.ends, total_rate=prediction.total_end_rate)
 
 
 def assert_predicts(prediction, expected, top, directed=True, has_rates=True):
@@ -148,10 +157,10 @@ def assert_predicts(prediction, expected, top, directed=True, has_rates=True):
     assert len(listed) == len(prediction.events)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_likeliest_events_are_the_twins(seed, monkeypatch):
     world, model, events, fitted, *_ = scored_world(seed)
-    last, sender = world.events[-1][:2]
+    last, sender = world.time_points[-1], world.events[-1][1]
     at = last if world.unit > 1 or seed % 3 else last + 0.75
     everyone = next_rates(world, fitted.sides[world.side].estimate, at, sender)
     own = {unit: r for unit, r in everyone.items() if sender in unit[: 1 if world.directed else 2]}
@@ -160,9 +169,9 @@ def test_the_likeliest_events_are_the_twins(seed, monkeypatch):
         go(way, monkeypatch)
         checks = asked["top"], world.directed, world.temporal
         if world.side != "receiver":
-            assert_predicts(predict(events, model, **asked), everyone, *checks)
+            assert_predicts(of_side(predict(events, model, **asked), world.side), everyone, *checks)
         if own:
-            prediction = predict(events, model, sender=sender, **asked)
+            prediction = of_side(predict(events, model, sender=sender, **asked), world.side)
             assert_predicts(prediction, own, *checks)
             assert {event["sender"] for event in prediction.events} == {sender}
 

@@ -20,9 +20,11 @@ def rank(rate, rates):
     return (np.greater(rates, rate) & ~level).sum() + (level.sum() + 1) / 2
 
 
-@pytest.mark.parametrize("seed", [s for s in range(60) if scored_world(s)[0].unit == 1])
+@pytest.mark.parametrize("seed", range(20, 70))
 def test_candidates_are_scored_as_the_twin_scores_them(seed, monkeypatch):
     world, model, events, fitted, *_ = scored_world(seed)
+    if world.side == "end" or world.unit > 1:
+        pytest.skip("candidates are starts, and this test writes times as numbers")
     rng, beta, asked, expected = random.Random(seed), fitted.sides[world.side].estimate, [], []
     for time, sender, *_ in rng.choices(world.events, k=6):
         time += rng.choice([0, 0, 0.25, 30])

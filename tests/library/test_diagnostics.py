@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 import polars as pl
 import pytest
+from scipy import stats
 
 from remstream import (
     EstimationError,
@@ -58,6 +59,55 @@ def test_calibration_shows_a_model_that_is_too_sure():
     assert all(row["upper"] < row["stated"] for row in too_sure.to_dict()["calibration"])
     assert "Came true" in repr(too_sure)
     assert too_sure.plot("calibration").data[1].name == "Observed"
+
+
+def test_waits_are_exponential_where_steps_and_windows_fall_due_within_them():
+    formula = (
+        "~ since(inertia(), breaks=c(0.5, 3)) + outdegreeSender(memory='window', memory_value=1)"
+    )
+    model = Model(formula, actors=list("abcd"))
+    found = diagnose(simulate(model, [-3, 2.5, 0.5, 0, -0.3], 1000, seed=1), model)
+    assert stats.kstest(found.to_frame()["wait_residual"], "expon").pvalue > 0.01
+    without = diagnose(simulate(model, [-3, 2.5, 0.5, 0, -0.3], 1000, seed=1), Model("~ 1"))
+    assert stats.kstest(without.to_frame()["wait_residual"], "expon").pvalue < 1e-6
+
+
+def test_events_that_last_are_diagnosed_and_predicted_on_both_sides():
+    model = Model("~ inertia(scaling='log1p')", end_formula="~ age(breaks=1)", actors=list("abcde"))
+    events = simulate(model, {"start": [-3, 0.3], "end": [-1, 1]}, 400, seed=1)
+    found = diagnose(events, model, holdout=200, simulations=3)
+    assert found.estimates.end.n_modelled == (events["end"] <= events["time"][199]).sum()
+    for side in ("start", "end"):
+        assert found.summary[side]["wait_mean"] == pytest.approx(1, abs=0.25)
+    ended = found.to_frame().filter(side="end")["time"]
+    assert ended.to_list() == sorted(events["end"].filter(events["end"] > events["time"][199]))
+    (lengths,) = (row for row in found.simulated["measures"] if row["name"] == "duration_median")
+    assert lengths["median"] == pytest.approx(lengths["observed"], rel=0.3)
+    assert "Ends: which running event" in found.report_html()
+
+    stream = Stream(model)
+    stream.update(events[:300])
+    for at in (events["time"][299], events["time"][299] + 0.5):
+        running = events[:300].filter(pl.col("end") > at).select("sender", "receiver").rows()
+        prediction = stream.predict(top=20, at=at)
+        assert {(end["sender"], end["receiver"]) for end in prediction.ends} == set(running)
+        assert len(prediction.events) == 20 - len(running)
+    assert "The likeliest next ends" in repr(prediction)
+
+
+def test_breaks_come_from_the_events_that_were_fitted():
+    events, model = simulated(), Model("~ smooth(since(inertia()))", actors=ACTORS)
+    slower = events.with_columns(
+        time=pl.col("time")
+        .diff()
+        .fill_null(0)
+        .mul(pl.int_range(pl.len()).gt(600) * 99 + 1)
+        .cum_sum()
+    )
+    earlier = fit(slower[:600], model)
+    assert earlier.formula != fit(slower, model).formula
+    assert diagnose(slower, model, holdout=len(slower) - 600).estimates.formula == earlier.formula
+    assert predict(slower, model, estimates=earlier).events
 
 
 def test_an_effect_that_changes_shows_in_its_residuals():

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from remstream import InputError, Model, Stream, fit, simulate, statistics
-from remstream.model.curves import spline_curves
+from remstream.model.curves import fitted_curves
 from tests.library.sequences import ACTORS, CASES, assert_agrees, expected, rows, simulated
 
 PREFIXES = "type_", "by_type", "modelled_", "sender_", "degrees", "factor", "arithmetic"
@@ -122,7 +122,7 @@ def test_an_expression_need_only_be_finite_where_there_is_risk():
 def test_a_splines_curve_is_its_share_of_the_predictor():
     model = Model("~ spline(inertia(), knots=c(1, 4, 7, 13)) + psABBA()")
     result = fit(TYPED, model)
-    (curve,) = spline_curves(model.designs["tie"], result.estimate, result.covariance)
+    (curve,) = fitted_curves(model.designs["tie"], result.estimate, result.covariance)
     columns = statistics(TYPED, model).select(result.names[1:4]).unique().sort(result.names[1])
     share = (columns.to_numpy() @ result.estimate[1:4])[1:]  # at an inertia of 1, 2, 3, ...
     np.testing.assert_allclose(curve["estimate"][::5], share[:13] - share[0], atol=1e-9)

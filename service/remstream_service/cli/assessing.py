@@ -104,7 +104,7 @@ def diagnose(
     check_outputs(events, model, report, residuals, level=level)
     with progress_bar() as progress:
         progress("Reading", 0, None)
-        built, sequence = model.load(events, reading)
+        built, sequence = model.load(events, reading, holdout)
         found = diagnostics.diagnose(
             sequence,
             built,

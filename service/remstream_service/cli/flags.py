@@ -143,10 +143,17 @@ class ModelFlags:
             )
         return Model(**self.options(reading) | _given({"actors": actors}))
 
-    def load(self, source: str, reading: ReadOptions) -> tuple["Model", "Events"]:
-        """The model, and the events as it needs them."""
-        model = self.build(reading)
-        return model, read_sequence(source, reading, model.read_options)
+    def load(
+        self, source: str, reading: ReadOptions, holdout: int | None = None
+    ) -> tuple["Model", "Events"]:
+        """The model, and the events as it needs them. Without a formula, it is the suggested one."""
+        if self.formula or self.sender_formula or self.receiver_formula:
+            model = self.build(reading)
+            return model, read_sequence(source, reading, model.read_options)
+        from remstream.suggestion import suggested
+
+        events, model = suggested(source, self.options(reading), _given(asdict(reading)), holdout)
+        return model, events
 
 
 def read_sequence(source: str, reading: ReadOptions, of_model: dict[str, Any]) -> "Events":
