@@ -18,7 +18,7 @@ from remstream.reading import read_events
 from remstream.reading.roles import END as END_HEADINGS
 from remstream.reading.roles import folded
 
-EXAMPLES = 5  # a term needs so many events at which it is 0, and so many at which it is not
+EXAMPLES = 5  # a term needs so many events at which it is not 0
 EVENTS_PER_TERM = 25
 EVENTS_TO_GUESS = 50  # fewer can look undirected or two-mode by chance
 MOST_EXACT = 50_000_000  # events × actors, unless the model is temporal and directed
@@ -189,9 +189,14 @@ def _formula(terms: list[str], events: Events, options: Document, side: str | No
     warm_up()
     part = make_batch_likelihood(Batch(model, design, History(), events), among=0)
     values = part.replay().of_events().values[-len(distinct) :] if part else np.zeros((0, 0))
-    n_modelled, n_examples = values.shape[1], np.count_nonzero(values, axis=1)
-    fewest = dict(zip(distinct, np.minimum(n_examples, n_modelled - n_examples), strict=False))
-    kept = [term for term in terms if fewest.get(counts[term], n_modelled) >= EXAMPLES]
+    n_modelled, examples = values.shape[1], dict(zip(distinct, values != 0, strict=False))
+
+    def is_estimable(term: str) -> bool:
+        """Dummies also need an event at which they are all 0."""
+        found = examples.get(counts[term], np.arange(n_modelled) > 0)
+        return found.sum() >= EXAMPLES and ("log1p" in term or not found.all())
+
+    kept = list(filter(is_estimable, terms))
     if not kept and not design.temporal:
         raise InputError("These events are too few to suggest a model of their order. Give more.")
     return "~ " + (" + ".join(kept[: max(1, n_modelled // EVENTS_PER_TERM)]) or "1")

@@ -24,7 +24,7 @@ def frame(pairs, timed=True):
     ("events", "options", "term"),
     [
         (frame(PAIRS), {}, "smooth(since(reciprocity()))"),
-        (frame(np.sort(PAIRS)), {"directed": False}, "totaldegreeDyad"),
+        (frame(np.sort(PAIRS)), {"directed": False}, "totaldegreeDyad(scaling"),
         (frame(np.add(PAIRS, [0, 20])), {"two_mode": True}, "indegreeReceiver"),
         (frame(PAIRS, timed=False), {"ordinal": True}, "smooth(since(inertia()))"),
         (CASES / "ext_typed.csv", {}, "type="),

@@ -147,7 +147,7 @@ class ModelFlags:
         self, source: str, reading: ReadOptions, holdout: int | None = None
     ) -> tuple["Model", "Events"]:
         """The model, and the events as it needs them. Without a formula, it is the suggested one."""
-        if self.formula or self.sender_formula or self.receiver_formula:
+        if {self.formula, self.sender_formula, self.receiver_formula} != {None}:
             model = self.build(reading)
             return model, read_sequence(source, reading, model.read_options)
         from remstream.suggestion import suggested
