@@ -93,8 +93,8 @@ def _times(events: Events) -> list[str]:
 
 
 def _lasting_times(events: Events) -> list[str]:
-    """Periods that grow by half each, from the span of these events or, with dates, from a day."""
-    first = 86400.0 if events.dated else float(np.ptp(events.time)) or 1.0
+    """Periods that grow by half each, from half these events' span or, with dates, from a day."""
+    first = 86400.0 if events.dated else float(np.ptp(events.time)) / 2 or 1.0
     times = events.time[0] + first * 1.5 ** np.arange(N_PERIODS - 1)
     times = np.round(times) if events.dated else times
     return [repr(Moment(float(time), 0.0, events.dated).plain()) for time in times]

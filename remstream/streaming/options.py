@@ -8,6 +8,7 @@ from remstream.errors import InputError, suggest
 from remstream.estimation.prior import Prior, as_prior
 from remstream.estimation.sandwich import ErrorChoice
 from remstream.model.model import Model, whole_number
+from remstream.terms.families.levels import Period
 from remstream.terms.memory import Memory
 
 POOLINGS = ("exact", "dynamic", "fixed", "bayes", "sequential")
@@ -55,7 +56,7 @@ class Options(NamedTuple):
         if raw.batch_size is not None:
             size = whole_number("batch_size", raw.batch_size, 1, 2**62)
             options = options._replace(batch_size=size)
-        options._refuse_conflicts()
+        options._refuse_conflicts(model)
         return options
 
     @property
@@ -75,7 +76,12 @@ class Options(NamedTuple):
     def to_dict(self) -> Document:
         return self._asdict() | {"prior": self.prior and self.prior.to_dict()}
 
-    def _refuse_conflicts(self) -> None:
+    def _refuse_conflicts(self, model: Model) -> None:
+        if self.discounting and any(isinstance(each, Period) for each in model.statistics):
+            raise InputError(
+                f"With {', '.join(self.discounting)} a stream forgets the early periods, which "
+                "time() compares the later ones with. Leave out one of the two."
+            )
         if self.prior is not None and self.pooling == "fixed":
             raise InputError(
                 "Fixed pooling takes no prior. Use exact, dynamic, bayes or sequential pooling."

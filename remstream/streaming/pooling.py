@@ -12,6 +12,7 @@ from remstream.estimation.newton import Point, search
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.estimation.sampling_error import sampling_error_of
 from remstream.events import Events
+from remstream.kernels.codes import RATE_ONLY
 from remstream.progress import Progress
 from remstream.results import BatchEstimates
 from remstream.streaming import predictive_score
@@ -46,11 +47,8 @@ def update(
     if not posterior.started:
         return pooler.start(provisional)
     outcome = pooler.count_provisionally() if provisional else pooler.pool()
-    if rule.options.quality and pooler.new.summary.n_modelled:
-        baseline_only = pooler.new.baseline_only(posterior.n_modelled, posterior.exposure)
-        scores = predictive_score.score(pooler.new, posterior.moments(rule)[0], baseline_only)
-        outcome.record.quality, outcome.record.surprises = scores
-    return outcome
+    after, record = pooler.scored(outcome, posterior)
+    return Update(after.with_best_smoothness(rule, batch.design), record)
 
 
 class _Pooler:
@@ -95,8 +93,10 @@ class _Pooler:
         if (early := self._too_early()) is not None:
             return early
         own, failure = self._own_estimate(None)
-        point, prior = own, self.rule.prior
-        if prior.information.any() and (own is None or self.options.pooling not in AT_OWN_ESTIMATE):
+        point, prior = own, Quadratic.zero(len(self.rule.prior.shift))
+        is_enough = own is not None and self.options.pooling in AT_OWN_ESTIMATE
+        if self.rule.prior.information.any() and not is_enough:
+            prior = self.rule.prior
             try:
                 point = maximum(self.whole, None, self.on_pass, prior)
             except EstimationError as error:
@@ -105,6 +105,8 @@ class _Pooler:
             many = self.whole.summary.n_modelled > ALWAYS_RETRIED
             known = quadratic_of(self.whole, len(self.gathered.events)) if many else None
             return self._wait(str(failure), known)
+        if self.batch.design.smooths:
+            self.posterior = self.posterior._replace(roughness=point.penalty - prior)
         if provisional and not self.options.exact:
             count = self.whole.summary.n_modelled
             return self._provisional(
@@ -117,13 +119,14 @@ class _Pooler:
         if self.options.pooling != "dynamic":
             return outcome
         n_modelled = self.whole.summary.n_modelled
-        dynamics, outcome.record.motion = Dynamics.first(point.quadratic, prior, n_modelled)
+        penalty = self.posterior.penalty(self.rule)
+        dynamics, outcome.record.motion = Dynamics.first(point.quadratic, penalty, n_modelled)
         return Update(outcome.posterior._replace(dynamics=dynamics), outcome.record)
 
     def count_provisionally(self) -> Update:
         """Takes the sequential step, and keeps the events to pool them by the rule later."""
         posterior = self.posterior
-        point = self._mode(self.new, self.rule.prior + posterior.total)
+        point = self._mode(self.new, posterior.penalty(self.rule) + posterior.total)
         if self.options.exact:
             return self._provisional(self._added(posterior, self.new, point))
         quadratic, count = point.quadratic, self.new.summary.n_modelled
@@ -149,8 +152,29 @@ class _Pooler:
         if own is not None and self.options.pooling in AT_OWN_ESTIMATE:
             point = own
         else:
-            point = self._mode(likelihood, self.rule.prior + kept.likelihood)
+            point = self._mode(likelihood, kept.penalty(self.rule) + kept.likelihood)
         return self._pooled(self._added(kept, likelihood, point), likelihood, point, own, failure)
+
+    def scored(self, outcome: Update, before: PooledState) -> Update:
+        """Notes how well the estimates from before the batch predicted it, if that is wanted.
+
+        Dynamic pooling always asks, since one burst can throw its estimates far off.
+        """
+        is_wanted = self.options.quality or self.options.pooling == "dynamic"
+        if not is_wanted or not (summary := self.new.summary).n_modelled:
+            return outcome
+        beta = before.moments(self.rule)[0]
+        baseline_only = self.new.baseline_only(before.n_modelled, before.exposure)
+        if self.options.quality:
+            scores = predictive_score.score(self.new, beta, baseline_only)
+            outcome.record.quality, outcome.record.surprises = scores
+            per_event = scores.quality["gain"]
+            gain = -np.inf if per_event is None else per_event * summary.n_modelled
+        else:
+            null = summary.null_loglik(baseline_only[0] if self.batch.design.temporal else None)
+            gain = self.new.evaluate(beta, order=RATE_ONLY).loglik - null
+        track_record = before.track_record.after(self.number, gain)
+        return Update(outcome.posterior._replace(track_record=track_record), outcome.record)
 
     def _filter(self, dynamics: Dynamics, own: Point | None, failure: str | None) -> Update:
         """One step of dynamic pooling."""
@@ -163,7 +187,7 @@ class _Pooler:
         n_set_aside = dynamics.n_set_aside
         dynamics, filtered, motion = dynamics.after(
             self.posterior.likelihood,
-            self.rule.prior,
+            self.posterior.penalty(self.rule),
             self.whole.summary.n_modelled,
             take,
             self.batch.design.temporal,
@@ -191,9 +215,13 @@ class _Pooler:
         return None
 
     def _own_estimate(self, guess: np.ndarray | None) -> tuple[Point | None, str | None]:
-        """The maximum of the gathered events alone, or why there is none."""
+        """The maximum of the gathered events alone, or why there is none.
+
+        Its curves are as smooth as the stream's, once that has an estimate.
+        """
+        roughness = self.posterior.roughness if self.posterior.started else None
         try:
-            return maximum(self.whole, guess, self.on_pass), None
+            return maximum(self.whole, guess, self.on_pass, roughness=roughness), None
         except EstimationError as error:
             return None, str(error)
 

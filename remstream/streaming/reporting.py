@@ -17,21 +17,37 @@ from remstream.model.model import Model
 from remstream.results import BatchEstimates, Estimates
 from remstream.streaming.dynamic import smoothed
 from remstream.streaming.exact.blocks import meats_of_blocks
-from remstream.streaming.state import IN_BURN_IN, PooledState, Rule
+from remstream.streaming.state import IN_BURN_IN, PooledState, Rule, StreamState
 
 FEWEST_DYADS_JUDGED = 100  # a young stream's few dyads show any pattern by chance
+
+
+def older_rules(model: Model, state: StreamState) -> list[str]:
+    """Warns of the rules that a stream has kept from its start, and says how to move on."""
+    warnings = [LOGISTIC_FORM] if model.sample and state.history.logistic_sample else []
+    if model.timing_matters and model.timing == "remstats":
+        warnings.append(
+            "A stream keeps the timing that it began with. To move on, send its events to a new "
+            'stream, or in the service derive one with "timing": "exact".'
+        )
+    if model.growing and state.n_older_batches:
+        warnings.append(
+            f"Only from batch {state.n_older_batches + 1:,} on is an actor at risk after its first "
+            "event. The earlier batches put it at risk of that event too, which biases degrees and "
+            "the baseline. To be rid of that, send the events to a new stream."
+        )
+    return warnings
 
 
 def what_was_read(model: Model, history: History) -> tuple[Document, list[str]]:
     """A result's field "data", and warnings where the events do not look like the model's kind."""
     data = data_of(model, history)
-    warnings = [LOGISTIC_FORM] if model.sample and history.logistic_sample else []
     if len(history.totals.dyad) < FEWEST_DYADS_JUDGED:
-        return data, warnings
+        return data, []
     senders, receivers = unpack(history.totals.dyad)
     senders = np.concatenate([senders, history.recent.sender])
     receivers = np.concatenate([receivers, history.recent.receiver])
-    return data, warnings + dyad_warnings(model.covariates, senders, receivers)
+    return data, dyad_warnings(model.covariates, senders, receivers)
 
 
 def estimates_of(
@@ -61,9 +77,15 @@ def estimates_of(
         changes=posterior.watch.to_dict(options.false_alarm_rate),
         dynamics=posterior.dynamics.to_dict(design.names) if posterior.dynamics else None,
     )
+    estimates.warnings = posterior.track_record.warnings()
+    if posterior.roughness is not None:
+        from remstream.estimation.smoothing import effective_sizes  # loads numba
+
+        sizes = effective_sizes(design, posterior.roughness, estimates.covariance)
+        estimates.edf, estimates.smooths = sizes
     if not options.exact:
         estimates.n_provisional = len(posterior.waiting.events) if posterior.waiting else None
-        estimates.warnings = _small_batches(posterior, rule, estimates, design.temporal)
+        estimates.warnings += _small_batches(posterior, rule, estimates, design.temporal)
         estimates.warnings += _drift(estimates)
         return with_sampling_error(estimates, estimates.covariance, posterior.sampling_error)
     estimates.distance = float(posterior.errors(rule).estimate.sum())
@@ -74,7 +96,7 @@ def estimates_of(
             f"{estimates.distance:.2g} standard errors from the exact fit."
         )
     meats = meats_of_blocks(posterior.blocks, estimates.estimate, options.blocks)
-    asked = with_errors(estimates, meats, options.se, rule.prior)
+    asked = with_errors(estimates, meats, options.se, posterior.penalty(rule))
     return with_sampling_error(asked, estimates.covariance, posterior.sampling_error)
 
 
@@ -89,7 +111,7 @@ def with_pooled(record: BatchEstimates, posterior: PooledState, rule: Rule) -> B
     else:
         meats = meats_of_blocks(posterior.blocks, estimate, rule.options.blocks)
         if meat := meats.get(rule.options.se):
-            covariance, df = meat.around(covariance, rule.prior), meat.df
+            covariance, df = meat.around(covariance, posterior.penalty(rule)), meat.df
     return replace(record, pooled=np.array([estimate, np.sqrt(np.diag(covariance))]), df=df)
 
 

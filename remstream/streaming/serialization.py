@@ -32,6 +32,7 @@ from remstream.streaming.dynamic_steps import Steps
 from remstream.streaming.exact.blocks import Block, Sensitivity
 from remstream.streaming.exact.staleness import Leverage
 from remstream.streaming.state import PooledState, StreamState, Waiting
+from remstream.streaming.track_record import TrackRecord
 from remstream.streaming.upgrades import upgraded
 
 VERSION = 3
@@ -55,7 +56,9 @@ class Record(NamedTuple):
 
 
 RECORDS = {
-    "state": Record(StreamState, "history posteriors records n_batches events"),
+    "state": Record(
+        StreamState, "history posteriors records n_batches events formulas n_older_batches"
+    ),
     "history": Record(History, "roster debut totals recent unended n_events start logistic_sample"),
     "dyad totals": Record(
         DyadTotals, "dyad weights time remainder point debut debut_time type n_events"
@@ -67,12 +70,13 @@ RECORDS = {
         PooledState,
         "likelihood drift n_modelled exposure way waiting"
         " provisional n_own blocks leverage n_retaken watch dynamics sampling_error"
-        " n_outcomes n_provisional_outcomes",
+        " n_outcomes n_provisional_outcomes roughness track_record",
     ),
     "block": Record(Block, "start stop quadratic centre spread beta sensitivity products"),
     "leverage": Record(Leverage, "weights rows"),
     "sensitivity": Record(Sensitivity, "estimate se"),
     "score products": Record(ScoreProducts, "total first last first_point last_point"),
+    "track record": Record(TrackRecord, "n_scored n_failed last_failed batch"),
     "sampling error": Record(SamplingError, "variance bias"),
     "quadratic": Record(Quadratic, "information shift"),
     "drift": Record(Drift, "n_batches information mean q weights means qs latest"),

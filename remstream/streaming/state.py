@@ -8,6 +8,7 @@ from remstream.engine.likelihood.sampled.error import SamplingError
 from remstream.estimation.quadratic import NetworkLikelihood, Quadratic
 from remstream.events import Events
 from remstream.history import History
+from remstream.model.design import Design
 from remstream.results import BatchEstimates
 from remstream.streaming.changes import Watch
 from remstream.streaming.drift import Drift
@@ -15,6 +16,7 @@ from remstream.streaming.dynamic import Dynamics
 from remstream.streaming.exact.blocks import Block
 from remstream.streaming.exact.staleness import Errors, Leverage
 from remstream.streaming.options import USUAL_TOLERANCE, Options
+from remstream.streaming.track_record import TrackRecord
 
 SE_TOLERANCE = 0.035  # the share by which exact pooling's standard errors may be off
 IN_BURN_IN = "The events so far lie in the burn-in, and only make the history."
@@ -66,6 +68,8 @@ class PooledState(NamedTuple):
     sampling_error: SamplingError | None = None
     n_outcomes: int | None = 0  # `n_modelled` without discounts; old formats may not tell
     n_provisional_outcomes: int = 0  # the modelled events behind `provisional`
+    roughness: Quadratic | None = None  # the penalty on smooth curves, at the latest λ
+    track_record: TrackRecord = TrackRecord()
 
     @classmethod
     def none(cls, count: int) -> "PooledState":
@@ -92,9 +96,22 @@ class PooledState(NamedTuple):
             return self.n_outcomes
         return self.n_outcomes + self.n_provisional_outcomes
 
+    def penalty(self, rule: Rule) -> Quadratic:
+        """All that is not data: the prior, and the roughness of smooth curves."""
+        return rule.prior if self.roughness is None else rule.prior + self.roughness
+
     def moments(self, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and the model's covariance."""
-        return (rule.prior + self.total).moments()
+        return (self.penalty(rule) + self.total).moments()
+
+    def with_best_smoothness(self, rule: Rule, design: Design) -> "PooledState":
+        """Chooses each curve's λ anew, by REML on the pooled quadratic."""
+        if self.roughness is None:
+            return self
+        from remstream.estimation.smoothing import Smoothness  # loads numba
+
+        known = rule.prior + self.total
+        return self._replace(roughness=Smoothness(design).best_penalty(known, self.roughness))
 
     def errors(self, rule: Rule) -> Errors:
         assert self.leverage is not None
@@ -115,3 +132,5 @@ class StreamState(NamedTuple):
     records: dict[str, list[BatchEstimates]]
     n_batches: int
     events: list[Events]  # all so far, if exact pooling has no other source of them
+    formulas: dict[str, str] | None = None  # by side, if the stream has chosen breaks or knots
+    n_older_batches: int = 0  # those taken by a release that put newcomers at risk

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate, zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,8 +22,9 @@ from remstream.streaming import pieces, reporting, serialization
 from remstream.streaming.changes import USUAL_FALSE_ALARM_RATE
 from remstream.streaming.exact.block_likelihoods import BlockLikelihoods
 from remstream.streaming.options import Options, refuse_unfit_model
-from remstream.streaming.past import Past, appended, past_of
+from remstream.streaming.past import Past, appended, events_after, past_of
 from remstream.streaming.state import PooledState, Rule, StreamState
+from remstream.streaming.upgrades import with_stored_timing
 
 if TYPE_CHECKING:
     from remstream.assessment.forecasting import Forecaster
@@ -215,9 +217,9 @@ class Stream:
         if provisional is None:
             provisional = self.n_provisional + len(events) < (self._options.batch_size or 0)
         warm_up(progress)
-        posteriors, records = {}, {}
-        for side, design in self.model.designs.items():
-            batch = Batch(self.model, design, before.history, events, end)
+        model, posteriors, records = self._with_breaks(events), {}, {}
+        for side, design in model.designs.items():
+            batch = Batch(model, design, before.history, events, end)
             posteriors[side], records[side] = update(
                 before.posteriors[side],
                 self._rules[side],
@@ -233,12 +235,14 @@ class Stream:
             n_batches=before.n_batches + 1,
             events=appended(before.events, events) if keeps_events else before.events,
         )
+        if model is not self.model and any(each.has_estimates for each in posteriors.values()):
+            state = state._replace(formulas=model.formulas)
         if self._options.exact:
             self._likelihoods.checkpoints.offer(before.history)
             self._likelihoods.end = end and (state.history.n_events, end)
         if catch_up:
             try:
-                state = self._retaken(state, None, progress)
+                state = self._retaken(state, model, None, progress)
             except BaseException:
                 self._likelihoods = BlockLikelihoods()  # it may hold the refused batch
                 raise
@@ -250,7 +254,24 @@ class Stream:
             for side, outcome in outcomes.items():
                 state.records[side].append(outcome)
         self._state, self._forecast = state, None
+        if state.formulas:
+            self.model = model
         return outcomes
+
+    def _with_breaks(self, events: Events) -> Model:
+        """The model with any breaks and knots that it leaves out, chosen from all events so far.
+
+        They are chosen anew with each batch, until one gives an estimate.
+        """
+        from remstream.estimation.breaks import with_breaks  # loads numba
+
+        if not any(design.unsettled for design in self.model.designs.values()):
+            return self.model
+        waiting = next(iter(self._state.posteriors.values())).waiting
+        so_far = Events.concat([waiting.events, events]) if waiting else events
+        model = with_breaks(self.model, so_far, lasting=True)
+        priors_by_side(self._options.prior, model.names)  # refuses one on names that are now gone
+        return model
 
     def catch_up(self, progress: Progress = silent, steps: int | None = None) -> bool:
         """Brings exact pooling within its tolerance, after `update(..., catch_up=False)`.
@@ -277,7 +298,7 @@ class Stream:
         (False, True)
         """
         steps = None if steps is None else whole_number("steps", steps, 1, 2**62)
-        state = self._retaken(self._state, steps, progress)
+        state = self._retaken(self._state, self.model, steps, progress)
         for side, records in state.records.items():
             if records and state is not self._state:
                 records[-1] = reporting.with_pooled(
@@ -290,7 +311,9 @@ class Stream:
         behind = (s for s, rule in self._rules.items() if not state.posteriors[s].caught_up(rule))
         return next(behind, None)
 
-    def _retaken(self, state: StreamState, steps: int | None, progress: Progress) -> StreamState:
+    def _retaken(
+        self, state: StreamState, model: Model, steps: int | None, progress: Progress
+    ) -> StreamState:
         """The state once it has caught up, or after so many steps towards that."""
         n_steps = 0
         while n_steps != steps and (side := self._side_behind(state)):
@@ -300,9 +323,7 @@ class Stream:
             warm_up(progress)
             progress("Catching up", n_steps, None)
             past = self.past or past_of(state.events)
-            likelihood_of = partial(
-                self._likelihoods.of, self.model, self.model.designs[side], past
-            )
+            likelihood_of = partial(self._likelihoods.of, model, model.designs[side], past)
             posterior = step(state.posteriors[side], self._rules[side], likelihood_of, progress)
             state = state._replace(posteriors=state.posteriors | {side: posterior})
             n_steps += 1
@@ -329,7 +350,7 @@ class Stream:
                 posterior, rule, design, self.n_events, state.n_batches
             )
             describe(estimates, self.model, design, data)
-            estimates.warnings[:0] = doubts
+            estimates.warnings[:0] = [*reporting.older_rules(self.model, state), *doubts]
             estimates.history = reporting.history_of(state.records[side], rule)
             sides[side] = annotate(estimates, self.model, design)
         return result_of(sides)
@@ -433,7 +454,7 @@ class Stream:
                 known[side] = reporting.network_likelihood(
                     posterior, rule, design.names, self.n_events
                 )
-            elif posterior.waiting is None:
+            elif posterior.waiting is None or design.unsettled:
                 known[side] = NetworkLikelihood.empty(design.names)
             elif posterior.waiting.known:
                 known[side] = posterior.waiting.known
@@ -465,7 +486,8 @@ class Stream:
         Stream(Model(formula='~ inertia()'), 0 events, 0 batches)
         """
         model = self.model.to_dict() if with_model else None
-        return serialization.write(self._state, model=model, options=self._options.to_dict())
+        options, timing = self._options.to_dict(), self.model.timing
+        return serialization.write(self._state, model=model, options=options, timing=timing)
 
     @classmethod
     def from_bytes(
@@ -495,15 +517,40 @@ class Stream:
         contents = serialization.read(data)
         if model is None and contents.get("model") is None:
             raise InputError("This stream was saved without its model. Give the model too.")
-        stream = cls(model or Model.from_dict(contents["model"]), **contents["options"], past=past)
-        stream._state = contents["state"]
+        model = with_stored_timing(model or Model.from_dict(contents["model"]), contents)
+        stream = cls._restored(contents["state"], model, contents["options"], past)
         n_kept = sum(map(len, stream._state.events))
         if stream._options.exact and past is None and n_kept < stream.n_events:
             raise InputError(
                 "This stream was saved without its events, which exact pooling needs. Open it with "
                 "Stream.from_bytes(data, past=...)."
             )
+        if model.growing and stream._state.n_older_batches and stream._options.exact:
+            return stream._fitted_again()
         return stream
+
+    @classmethod
+    def _restored(
+        cls, state: StreamState, model: Model, options: dict[str, Any], past: Past | None
+    ) -> "Stream":
+        if state.formulas and state.formulas != model.formulas:
+            model = model.with_formulas(state.formulas)
+        stream = cls(model, **options, past=past)
+        stream._state = state
+        return stream
+
+    def _fitted_again(self) -> "Stream":
+        """An exactly pooled stream made anew, batch by batch or, without a history, by blocks."""
+        state, again = self._state, Stream(self.model, **self._options.to_dict(), past=self.past)
+        past, records = self.past or past_of(state.events), next(iter(state.records.values()))
+        blocks = max((each.blocks for each in state.posteriors.values()), key=len)
+        stops = [*accumulate(each.n_events for each in records)] or [each.stop for each in blocks]
+        for stop, record in zip_longest(stops, records):
+            events = events_after(again._state.history, past, stop)
+            provisional = record is not None and record.status == "provisional"
+            again.pool_batch(events, None, silent, provisional=provisional)
+        again._state = again._state._replace(n_batches=state.n_batches)
+        return again
 
     def to_pieces(self) -> dict[str, bytes]:
         """The stream without its model, history and events, in pieces of which a batch changes few.
@@ -522,9 +569,7 @@ class Stream:
     ) -> "Stream":
         """The stream that `to_pieces` gave. `snapshot` may be of the same moment or any earlier."""
         state, options = pieces.join(saved, model, past, snapshot)
-        stream = cls(model, **options, past=past)
-        stream._state = state
-        return stream
+        return cls._restored(state, model, options, past)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the stream to a file. An interruption leaves the old file whole.

@@ -8,7 +8,9 @@ from remstream.engine.likelihood.sampled.error import SamplingError
 from remstream.estimation.quadratic import Quadratic
 from remstream.events import COLUMNS
 from remstream.history import NO_EVENTS
+from remstream.model.model import Model
 from remstream.streaming.changes import Watch
+from remstream.streaming.track_record import TrackRecord
 
 Fields = dict[str, Any]
 
@@ -60,7 +62,10 @@ def _from_2(kind: str, fields: Fields) -> tuple[str, Fields]:
             fields["n_provisional_outcomes"] = 0  # until they are pooled
             noise = fields.pop("noise")
             error = None if noise is None else SamplingError(noise, np.zeros(len(noise)))
-            fields["sampling_error"] = error
+            fields |= {"sampling_error": error, "roughness": None, "track_record": TrackRecord()}
+        case "state":
+            is_fitted = any(each.has_estimates for each in fields["posteriors"].values())
+            fields |= {"formulas": None, "n_older_batches": fields["n_batches"] if is_fitted else 0}
     return kind, fields
 
 
@@ -73,3 +78,11 @@ def upgraded(kind: str, fields: Fields, version: int) -> tuple[str, Fields]:
     for step in STEPS[version - 1 :]:
         kind, fields = step(kind, fields)
     return kind, fields
+
+
+def with_stored_timing(model: Model, stored: Fields) -> Model:
+    """The model under the timing that was stored with it. Before there was a choice, none was."""
+    timing = stored.get("timing", "remstats")
+    if not model.timing_matters or model.timing == timing:
+        return model
+    return Model.from_dict(model.to_dict() | {"timing": timing})

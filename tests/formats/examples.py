@@ -59,6 +59,7 @@ STREAMS = {  # the file of events, and the body that creates the stream
         },
     ),
 }
+BEFORE_TIMING = ("stream1", "stream2")  # whose growing risk sets and controls differ too
 POOLED = (
     2  # of the four batches. In the database the third is queued, and the fourth in the buffer.
 )
@@ -91,17 +92,26 @@ def all_rows():
     return [row for batch in batches("first") for row in batch]
 
 
-def began_under_an_older_rule(name, release):
-    """Whether a stored stream's first batches count otherwise than they would in a new stream."""
-    return name == "sampled" and release.startswith(("stream1", "stream2"))
+def is_growing(name):
+    return "actors" not in STREAMS[name][1]
+
+
+def made_anew(name, release):
+    """What a new stream makes of all the batches, under the timing that the stored one has."""
+    timing = {"timing": "remstats"} if release.startswith(BEFORE_TIMING) else {}
+    return library_estimates(STREAMS[name][1] | timing, batches(name))
 
 
 def carried_on(name, release, taken=None):
-    """What a new stream makes of all the batches, or else the saved one of the later batches."""
-    taken = taken or batches(name)
-    if not began_under_an_older_rule(name, release):
-        return library_estimates(STREAMS[name][1], taken)
+    """What the saved stream makes of the later batches."""
     stream = Stream.load(Path(__file__).parent / release / file_name(name))
-    for batch in taken[POOLED:]:
+    for batch in (taken or batches(name))[POOLED:]:
         stream.update(batch)
-    return stream.estimates().to_dict()
+    return stream.estimates()
+
+
+def served(name, release, taken=None):
+    """What the service should come to. It fits a growing stream of an older release again."""
+    if is_growing(name) and release.startswith(BEFORE_TIMING):
+        return made_anew(name, release)
+    return carried_on(name, release, taken).to_dict()

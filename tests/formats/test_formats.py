@@ -14,7 +14,7 @@ from remstream_store.database import Database
 from remstream_store.messages import Partition
 from remstream_workers.inbox import Inbox
 from tests.formats import examples
-from tests.formats.examples import POOLED, batches, carried_on, file_name, first_request
+from tests.formats.examples import batches, carried_on, file_name, first_request
 from tests.rigs.processes import serving
 from tests.rigs.sequences import (
     assert_same_estimates,
@@ -23,6 +23,8 @@ from tests.rigs.sequences import (
 )
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.json"))
+# Standard errors: a stored batch was fitted by its own release's search, to that one's precision.
+SEARCHED_OTHERWISE = 0.002
 
 
 def expected(release):
@@ -54,13 +56,12 @@ def test_the_current_formats_have_their_folder():
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 def test_saved_streams_open_and_carry_on(release):
     for name, recorded in expected(release)["streams"].items():
-        stream = Stream.load(release / file_name(name))
-        assert_holds(stream.estimates().to_dict(), recorded)
-        for batch in batches(name)[POOLED:]:
-            stream.update(batch)
-        result = stream.estimates()
-        if not examples.began_under_an_older_rule(name, release.name):
-            assert_same_estimates(result.to_dict(), carried_on(name, release.name))
+        assert_holds(Stream.load(release / file_name(name)).estimates().to_dict(), recorded)
+        result = carried_on(name, release.name)
+        is_older = release.name.startswith(examples.BEFORE_TIMING)
+        if not (is_older and (name == "sampled" or examples.is_growing(name))):
+            anew = examples.made_anew(name, release.name)
+            assert_same_estimates(result.to_dict(), anew, within=SEARCHED_OTHERWISE)
         for side in result.sides.values():
             assert [record.batch for record in side.history] == [1, 2, 3, 4]
 
@@ -82,7 +83,7 @@ def test_a_database_opens_and_carries_on(release, tmp_path):
             assert again.json()["repeated"]
             client.post(f"{path}/flush?wait=true").raise_for_status()
             found = client.get(f"{path}/estimates").json()
-            assert_same_estimates(found, carried_on(name, release.name))
+            assert_same_estimates(found, examples.served(name, release.name))
             assert [row["time"] for row in stored_rows(client, name)] == [
                 row["time"] for part in parts for row in part
             ]

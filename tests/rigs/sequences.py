@@ -85,18 +85,18 @@ def library_estimates(definition, batches):
     return library_stream(definition, batches, keep_history=False).estimates().to_dict()
 
 
-def assert_same_estimates(found, expected):
+def assert_same_estimates(found, expected, within=1e-6):
     if "coefficients" not in expected:
         assert found.keys() == expected.keys()
         for side in expected:
-            assert_same_estimates(found[side], expected[side])
+            assert_same_estimates(found[side], expected[side], within)
         return
     assert expected["coefficients"], "nothing to compare"
     assert found["n_events"] == expected["n_events"]
     for ours, theirs in zip(found["coefficients"], expected["coefficients"], strict=True):
         assert ours["name"] == theirs["name"]
-        assert abs(ours["estimate"] - theirs["estimate"]) < 1e-6 * theirs["se"], (ours, theirs)
-        assert abs(ours["se"] / theirs["se"] - 1) < 1e-6, (ours, theirs)
+        assert abs(ours["estimate"] - theirs["estimate"]) < within * theirs["se"], (ours, theirs)
+        assert abs(ours["se"] / theirs["se"] - 1) < within, (ours, theirs)
 
 
 def assert_same_rows(found, expected, name):

@@ -211,7 +211,7 @@ def test_a_database_of_the_first_release_migrates_and_can_be_corrected(url, tmp_
         for name in names:
             batches = examples.batches(name)
             batches = batches[:2] + batches[3:] if name == "first" else batches
-            expected = examples.carried_on(name, FIRST_RELEASE.name, batches)
+            expected = examples.served(name, FIRST_RELEASE.name, batches)
             assert_same_estimates(documents(intake).estimates(name), expected)
             _, loaded = states.current(database, Models(), name)
             assert_same_estimates(loaded.estimates().to_dict(), expected)

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from typing import Generic, TypeVar
 
 from remstream.model.model import Model
+from remstream.streaming.upgrades import with_stored_timing
 from remstream_store import streams
 from remstream_store.database import Transaction
 from remstream_store.heartbeat import keep_alive
@@ -60,7 +61,7 @@ class Models:
         if model is None:
             document = streams.model(tx, stream.id)
             with keep_alive(tx):
-                model = Model.from_dict(document)
+                model = with_stored_timing(Model.from_dict(document), document)
             rows = sum(len(value) for value in document.values() if isinstance(value, list))
             self._cache.put(stream.id, version, model, MODEL_OVERHEAD + rows)
         return model

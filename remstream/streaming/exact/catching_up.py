@@ -12,7 +12,7 @@ from remstream.engine.likelihood.derivatives import Derivatives
 from remstream.engine.likelihood.total import Likelihood
 from remstream.estimation.mle import maximum
 from remstream.estimation.newton import Point
-from remstream.estimation.quadratic import Quadratic, covariance_of
+from remstream.estimation.quadratic import Quadratic
 from remstream.estimation.sandwich import ScoreProducts
 from remstream.progress import Progress
 from remstream.streaming.exact.blocks import (
@@ -77,7 +77,8 @@ def step(
     after = posterior._replace(blocks=blocks, likelihood=total_of(blocks))
     seen = _sensitivity_seen(posterior, after, worst, rule)
     blocks[worst] = blocks[worst]._replace(sensitivity=_learnt(old.sensitivity, seen))
-    return after._replace(blocks=blocks, n_retaken=posterior.n_retaken + 1)
+    after = after._replace(blocks=blocks, n_retaken=posterior.n_retaken + 1)
+    return after.with_best_smoothness(rule, likelihood.design) if after.caught_up(rule) else after
 
 
 def _worst(blocks: list[Block], errors: Errors, rule: Rule) -> int:
@@ -132,7 +133,7 @@ def _sensitivity_seen(
     moved = old.moved(new.beta)
     if moved < 1e-9:
         return old.sensitivity
-    covariance = covariance_of(rule.prior.information + after.likelihood.information)
+    covariance = after.moments(rule)[1]
     error = new.score(new.beta) - old.score(new.beta)
     distance = np.sqrt(max(error @ covariance @ error, 0))
     variances = partial(_variances, beta=new.beta, rule=rule)
@@ -149,7 +150,9 @@ def _variances(posterior: PooledState, beta: np.ndarray, rule: Rule) -> np.ndarr
     if rule.options.se == "robust":
         meat = meats_of_blocks(posterior.blocks, beta, rule.options.blocks).get("robust")
         if meat is not None:
-            return np.append(np.diag(covariance), np.diag(meat.around(covariance, rule.prior)))
+            return np.append(
+                np.diag(covariance), np.diag(meat.around(covariance, posterior.penalty(rule)))
+            )
     return np.diag(covariance)
 
 
@@ -177,4 +180,7 @@ def _fitted_afresh(
     for span in spans:
         likelihood = likelihood_of(*span)
         blocks.append(_block(span, likelihood, beta, likelihood.evaluate(beta), rule))
-    return posterior._replace(blocks=blocks, likelihood=total_of(blocks), n_retaken=0)
+    roughness = posterior.roughness and point.penalty - rule.prior
+    return posterior._replace(
+        blocks=blocks, likelihood=total_of(blocks), n_retaken=0, roughness=roughness
+    )

@@ -107,7 +107,9 @@ class CorrectionReceipt(_Receipt):
 class Correction(BaseModel):
     number: int
     at: str
-    kind: Literal["after", "batch", "actor", "events", "add", "replay", "wrong_date", "undo"]
+    kind: Literal[
+        "after", "batch", "actor", "events", "add", "replay", "wrong_date", "upgrade", "undo"
+    ]
     summary: str
     by: str | None = Field(description="The name of its token.")
     n_removed: int
