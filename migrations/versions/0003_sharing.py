@@ -43,6 +43,8 @@ def upgrade() -> None:
     add_undo()
     add_expiry()
     add_totals()
+    add_optional("streams", sa.LargeBinary, "running")
+    add_required("streams", sa.BigInteger, "0", "running_after")
     add_ids_and_publishing()
     add_required("jobs", sa.Boolean, sa.false(), "paused", "compiling")
 

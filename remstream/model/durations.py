@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -35,14 +34,17 @@ def joined(model: "Model", events: Events, running: Events | None) -> Events:
     if events.end is None:
         return events
     if not model.has_durations:
-        starts = replace(events[~events.is_stop], end=None, end_remainder=None)
-        return starts.warned(f"The ends are not used. {AS_INSTANTS}")
+        return as_instants(events).warned(f"The ends are not used. {AS_INSTANTS}")
     if events.deferred.get("drop_incomplete"):
         problems = conflicts(model, events, running)
         if strays := [problem.row or 0 for problem in problems if problem.field == "state"]:
             warning = f"Dropped {counted_rows('stop', strays)} without a start."
             return events[~np.isin(events.row, strays)].warned(warning)
     return events
+
+
+def as_instants(events: Events) -> Events:
+    return replace(events[~events.is_stop], end=None, end_remainder=None)
 
 
 def dyads_of(events: Events, directed: bool, by_type: bool = True) -> list[int]:
@@ -117,12 +119,12 @@ def conflicts(model: "Model", events: Events, earlier: Events | None) -> list[Pr
     if events.end is None:
         return []
     if earlier is not None and len(earlier):  # they have no row, and are never to blame
-        events = Events.concat([replace(earlier, row=np.zeros(len(earlier), int)), events]).sorted()
+        events = Events.concat([replace(earlier, row=np.full(len(earlier), -1)), events]).sorted()
     events = paired(events, model.directed)
     remedy = f"Correct it, or drop such rows with {option('drop_incomplete')}."
     problems = [
         Problem(
-            row or None,
+            row if row >= 0 else None,
             "state",
             "a stop has no running event to end, or leaves one no length",
             remedy,
@@ -132,7 +134,7 @@ def conflicts(model: "Model", events: Events, earlier: Events | None) -> list[Pr
     events = events[~events.is_stop]
     dyads = [[dyad] for dyad in dyads_of(events, model.directed, model.riskset_by_type)]
     remedy = f"Correct the times, or make one event of them with {option('merge_within', '0')}."
-    found = list(_overlaps(events, dyads, "in the same dyad", remedy))
+    found = _overlaps(events, dyads, "in the same dyad", remedy)
     if model.exclusive and not found:
         actors = np.column_stack(
             [events.sender, events.receiver + model.two_mode * len(events.names)]
@@ -142,17 +144,24 @@ def conflicts(model: "Model", events: Events, earlier: Events | None) -> list[Pr
     return sorted(problems + found, key=lambda problem: problem.row or 0)
 
 
-def _overlaps(events: Events, uses: list[list[int]], how: str, remedy: str) -> Iterator[Problem]:
+def _overlaps(events: Events, uses: list[list[int]], how: str, remedy: str) -> list[Problem]:
     """One for each event that starts while another still has something that it `uses`."""
     columns = {name: values.tolist() for name, values in events.columns().items()}
     starts = zip(columns["time"], columns["remainder"], strict=True)
     ends = list(zip(columns["end"], columns["end_remainder"], strict=True))
     holders: dict[int, int] = {}
+    clashes = []
     for index, (start, keys) in enumerate(zip(starts, uses, strict=True)):
         busy = [holders[key] for key in keys if key in holders and start <= ends[holders[key]]]
-        if not busy:
+        if busy:
+            clashes.append(events.row[[index, busy[0]]].tolist())
+        else:
             holders |= dict.fromkeys(keys, index)
-            continue
-        row, other = int(events.row[index]), int(events.row[busy[0]])
-        which = f"that of row {other}" if row and other else "one of the stream's"
-        yield Problem(row or other or None, "time", f"the event overlaps {which}, {how}", remedy)
+    # Clashes with the stream's own come first: without those rows, the others may be fine.
+    if blamed := [max(rows) for rows in clashes if min(rows) < 0]:
+        message = f"the event overlaps one of the stream's, {how}"
+        return [Problem(row if row >= 0 else None, "time", message, remedy) for row in blamed]
+    return [
+        Problem(row, "time", f"the event overlaps that of row {other}, {how}", remedy)
+        for row, other in clashes
+    ]

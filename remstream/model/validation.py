@@ -29,6 +29,8 @@ def admitted(
     model: "Model", events: Events, after: Moment | None, running: Events | None
 ) -> Events:
     """The `prepared` events. Raises any problems."""
+    if running is not None:  # when they started is not kept
+        running = replace(running, time=np.full(len(running), -np.inf))
     events = prepared(model, events, after, running)
     if problems := find_problems(model, events) or durations.conflicts(model, events, running):
         raise InputError.of(problems)

@@ -4,7 +4,7 @@ import time
 import uuid
 from collections.abc import Sequence
 from hashlib import sha256
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import httpx
 from pydantic_core import to_json
@@ -52,10 +52,11 @@ class Remote:
     ) -> Document:
         return self._request(method, path, body, key).json()
 
-    def events(self, skip: int, typed: bool) -> Events:
-        """The stream's events, but for the first `skip`."""
+    def events(self, skip: int, like: Events) -> Events:
+        """The stream's events, but for the first `skip`, with the columns of `like`."""
         lines = self._request("GET", f"/events?format=jsonl&skip={skip}").content
-        return read_events(lines, format="jsonl", self_loops=True, typed=typed)
+        typed, ends = like.type is not None, like.end is not None
+        return read_events(lines, format="jsonl", self_loops=True, typed=typed, ends=ends)
 
     def _request(
         self, method: str, path: str, body: bytes | None = None, key: str | None = None
@@ -88,13 +89,23 @@ class Remote:
             time.sleep(pause)
             pause = min(2 * pause, 2)
 
-    def send(self, parts: Sequence[Events], route: str, progress: Progress, salt: str = "") -> int:
+    def send(
+        self,
+        parts: Sequence[Events],
+        route: str,
+        progress: Progress,
+        salt: str = "",
+        chosen: bool = False,
+    ) -> int:
         """Returns how many events the service had from an identical run with the same `salt`."""
         # Keys follow from the content, so that two runs at once store it once. Events without
         # times can truly repeat, so theirs are new each run.
         chain = sha256((route + salt).encode() if parts[0].timed else uuid.uuid4().bytes)
-        # The stream's definition may expect types under another heading.
-        path = f"/{route}" if parts[0].type is None else f"/{route}?type_column=type"
+        # The stream's definition may expect types under another heading, and have a condition on
+        # columns that these events have left behind.
+        query = {} if parts[0].type is None else {"type_column": "type"}
+        query |= {"where": "sender != ''"} if chosen else {}
+        path = f"/{route}?{urlencode(query)}".removesuffix("?")
         sent = repeated = 0
         total = sum(map(len, parts))
         for part in parts:

@@ -115,6 +115,8 @@ def _warnings(stream: Status) -> list[str]:
         for role, outcome in (("weight", "they weigh 1"), ("id", "their repeats would count"))
         if (kind := f"without_{role}") in tally
     ]
+    if "left_out" in tally:
+        warnings.append(f"Left out {tally['left_out']:,} Kafka events that did not meet `where`.")
     if newest and newest.dated and newest.time > stream.now + wrong_dates.CLOCK_SLACK:
         warnings.append(wrong_dates.in_the_future(newest))
     return warnings

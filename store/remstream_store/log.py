@@ -179,6 +179,8 @@ def _step_back(tx: Transaction, stream: Record, first: int) -> None:
     stream.n_closed, stream.n_buffered, stream.due_at = first - 1, 0, None
     stream.n_events = last.total_events if last else 0
     stream.closed = stream.newest = last.events.moment(-1) if last else None
+    if stream.running_after >= first:
+        stream.running, stream.running_after = None, 0
     if last is None:
         stream.clock = None
     pooled_by_rule = select(batches.c.total_events).where(

@@ -10,7 +10,7 @@ from sqlalchemy import Row, bindparam, case, func, insert, select, update
 
 from remstream.documents import Document
 from remstream.errors import InputError
-from remstream.events import Moment
+from remstream.events import Events, Moment
 from remstream_store import jobs, tables
 from remstream_store.database import Transaction
 from remstream_store.dialects import Now, ServerStart, insert_if_new
@@ -38,6 +38,7 @@ class Settings:
     max_wait: float | None = 60.0
     max_lateness: float = 0.0
     fields: dict[str, str] | None = None  # what Kafka messages call time, sender and so on
+    where: str | None = None  # the condition that rows and messages must meet
 
 
 @dataclass
@@ -67,6 +68,8 @@ class Record:
     total_events: int
     total_rejected: int
     tally: dict[str, int] | None
+    running: Events | None
+    running_after: int
     now: float  # when the row was read
     server_start: float  # part of the key to whatever is cached of the stream
 

@@ -86,6 +86,8 @@ streams = Table(
     _count("total_events"),  # the sum of all rises in n_events, so it never falls
     _count("total_rejected"),  # likewise
     Column("tally", Json),  # by kind, how many records were skipped or lacked their weight
+    Column("running", Block),  # the events with durations that outlast the batch `running_after`
+    _count("running_after"),
     sqlite_autoincrement=True,
 )
 

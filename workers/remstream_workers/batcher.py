@@ -12,13 +12,15 @@ so that together they make the batch that would have formed without the clock.
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import groupby, takewhile
 
 import numpy as np
 
-from remstream.errors import Problem
+from remstream.errors import InputError, Problem
 from remstream.events import Events, Moment
 from remstream.history import late_problems
+from remstream.model import durations
 from remstream.model.model import Model
 from remstream_store import log, streams
 from remstream_store.database import Database, Transaction
@@ -40,8 +42,17 @@ def clock_of(events: Events) -> str:
     return "dated" if events.dated else "numbers"
 
 
-def problems(stream: Record, model: Model, events: Events, horizon: Moment | None) -> list[Problem]:
-    """Why the stream cannot take these events. Those before `horizon` come too late."""
+def problems(
+    stream: Record,
+    model: Model,
+    events: Events,
+    horizon: Moment | None,
+    tx: Transaction | None = None,
+) -> list[Problem]:
+    """Why the stream cannot take these events. Those before `horizon` come too late.
+
+    With `tx`, events that last are also checked against those that are running.
+    """
     clock = clock_of(events)
     if stream.clock not in (None, clock):
         ours = _CLOCKS[str(stream.clock)]
@@ -54,20 +65,47 @@ def problems(stream: Record, model: Model, events: Events, horizon: Moment | Non
             "A correction can add them to the past."
         )
         found += late_problems(events, horizon, remedy)
+    if tx is not None and not found:
+        found = durations.conflicts(model, events, unsettled(tx, stream, model))
     return sorted(dict.fromkeys(found), key=lambda problem: problem.row or 0)
 
 
 def screen(
-    stream: Record, model: Model, events: Events, horizon: Moment | None
+    stream: Record,
+    model: Model,
+    events: Events,
+    horizon: Moment | None,
+    tx: Transaction | None = None,
 ) -> tuple[Events, dict[int, Problem]]:
     """The events that the stream can take, and by row why it cannot take the others."""
     refused: dict[int, Problem] = {}
-    while len(events) and (found := problems(stream, model, events, horizon)):
+    while len(events) and (found := problems(stream, model, events, horizon, tx)):
         for problem in found:
             for row in events.row.tolist() if problem.row is None else [problem.row]:
                 refused.setdefault(row, problem)
         events = events[~np.isin(events.row, list(refused))]
     return events, refused
+
+
+def unsettled(tx: Transaction, stream: Record, model: Model, check: bool = False) -> Events | None:
+    """What new events can clash with: those running after the closed batches, and the buffer.
+
+    With `check`, raises if the stream's own events clash, as they may after a correction.
+    """
+    for batch in log.scan(tx, stream, stream.running_after + 1) if model.has_durations else ():
+        events = replace(batch.events, row=np.arange(len(batch.events)))
+        if check and (found := durations.conflicts(model, events, stream.running)):
+            raise InputError(
+                "This would leave an overlap, or a stop without its start, at time "
+                f"{events.moment(found[0].row or 0).plain()}. Correct that event too."
+            )
+        events = Events.concat([stream.running, events]) if stream.running else events
+        if batch.closed_by == log.OPEN:
+            return events
+        events = durations.paired(events, model.directed)
+        stream.running = events[events.columns()["end"] >= batch.events.time[-1]]
+        stream.running_after = batch.batch
+    return stream.running
 
 
 def add_batch(tx: Transaction, stream: Record, events: Events) -> None:

@@ -13,6 +13,7 @@ from remstream.errors import InputError, Problem
 from remstream.events import Events
 from remstream.model.model import Model
 from remstream.reading import REQUEST_LIMITS, screen_events
+from remstream.reading.conditions import Condition
 from remstream.reading.nested import CHANGE_FIELDS, follow, is_later_change
 from remstream_store.errors import UnavailableError
 from remstream_store.messages import Partition, Rejection
@@ -148,10 +149,28 @@ def _records(delivery: Delivery, model: Model, stream: Record) -> dict[int, Any]
     type_column = model.read_options["type_column"] if model.uses_types else None
     keeps_numbers = "unix_time" in fields or stream.clock == "numbers"
     records = dict(enumerate(delivery.records))
+    named: list[str] = []
+    if stream.settings.where:
+        condition = Condition(stream.settings.where)
+        named = condition.columns
+        meets = condition.met(lambda path: [follow(each, path) for each in delivery.records])
     for position, record in enumerate(delivery.records):
         if not isinstance(record, dict):
             continue
-        if not CHANGE_FIELDS.isdisjoint(record) and is_later_change(record):
+        # What `send` writes has only the usual fields, and has been chosen already.
+        if (
+            named
+            and not meets[position]
+            and not (_is_usual(record, {}) and record.keys().isdisjoint(named))
+        ):
+            delivery.tally["left_out"] += 1
+            del records[position]
+            continue
+        if (
+            CHANGE_FIELDS.isdisjoint(named)
+            and not CHANGE_FIELDS.isdisjoint(record)
+            and is_later_change(record)
+        ):
             delivery.tally["skipped_changes"] += 1
             del records[position]
             continue

@@ -11,6 +11,7 @@ import numpy as np
 
 from remstream.errors import InputError, Problem
 from remstream.events import Events
+from remstream.model import durations
 from remstream.model.model import Model
 from remstream_store import jobs, log, set_aside, streams
 from remstream_store.database import Transaction
@@ -44,7 +45,7 @@ def check_model(tx: Transaction, stream: Record, model: Model, source: Record) -
             f"The model uses event types, but {source.name!r} has stored none, as its own model "
             "declares no `types`. Send the events to a new stream."
         )
-    taken, refused = batcher.screen(stream, model, events, None)
+    taken, refused = batcher.screen(stream, model, _for(model, events), None)
     if not refused:
         return []
     why = reason_of(next(iter(refused.values())))
@@ -65,7 +66,7 @@ def copy_page(tx: Transaction, stream: Record, model: Model) -> bool:
         return False
     source, stream.n_copied = streams.status(tx, stream.source_id), found[-1].total_events
     events = _as_sent(source, model, found)
-    taken, refused = batcher.screen(stream, model, events, None)
+    taken, refused = batcher.screen(stream, model, _for(model, events), None, tx)
     _set_aside(tx, stream, events, refused)
     if stream.settings.batch_size == source.settings.batch_size and not stream.n_buffered:
         stops = np.searchsorted(taken.row, np.cumsum([len(batch.events) for batch in found]))
@@ -108,6 +109,10 @@ def _as_sent(source: Record, model: Model, batches: list[log.Batch]) -> Events:
     events = Events.concat([batch.events for batch in batches])
     events = replace(events, row=np.arange(len(events)), timed=source.clock != "untimed")
     return events if model.uses_types else replace(events, type=None, types=())
+
+
+def _for(model: Model, events: Events) -> Events:
+    return events if model.has_durations else durations.as_instants(events)
 
 
 def _set_aside(tx: Transaction, stream: Record, events: Events, why: dict[int, Problem]) -> None:

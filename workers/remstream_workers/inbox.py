@@ -159,7 +159,7 @@ def _add(
     if not len(events):
         return model
     model, events, _ = wrong_dates.screen(tx, stream, model, events)
-    events, refused = batcher.screen(stream, model, events, stream.closed)
+    events, refused = batcher.screen(stream, model, events, stream.closed, tx)
     for row, problem in refused.items():
         delivery.reject(row, reason_of(problem))
     if len(events):

@@ -144,9 +144,9 @@ class Intake:
         with self.database.read() as tx:
             return self.models.of(tx, streams.model_key(tx, name))
 
-    def id_field(self, name: str) -> str | None:
+    def settings(self, name: str) -> Settings:
         with self.database.read() as tx:
-            return (streams.status(tx, name).settings.fields or {}).get("id")
+            return streams.status(tx, name).settings
 
     def add(
         self,
@@ -176,7 +176,9 @@ class Intake:
             model, events, warnings = wrong_dates.screen(
                 tx, stream, self.models.of(tx, stream), events
             )
-            events = _admitted(stream, model, events, stream.newest if as_batch else stream.closed)
+            events = _admitted(
+                tx, stream, model, events, stream.newest if as_batch else stream.closed
+            )
             # Setting a wrong date aside may be the very thing that gets a full stream going.
             if not warnings and stream.n_logged >= self.max_backlog:
                 self._require_room(streams.status(tx, stream.id))
@@ -361,10 +363,13 @@ def _differences(stored: Document, given: Document, keys: Iterable[str]) -> list
     return [key for key in keys if stored.get(key) != given.get(key)]
 
 
-def _admitted(stream: Record, model: Model, events: Events, horizon: Moment | None) -> Events:
+def _admitted(
+    tx: Transaction, stream: Record, model: Model, events: Events, horizon: Moment | None
+) -> Events:
     """With the model's warnings, and without the events of actors that it drops."""
-    events = prepared(model, events, Moment(stream.n_events), running=events[:0])
-    if problems := batcher.problems(stream, model, events, horizon):
+    earlier = batcher.unsettled(tx, stream, model) or events[:0]
+    events = prepared(model, events, Moment(stream.n_events), earlier)
+    if problems := batcher.problems(stream, model, events, horizon, tx):
         raise InputError.of(problems)
     if not len(events):
         raise InputError(f"The model can use none of these events. {' '.join(events.warnings)}")

@@ -12,6 +12,7 @@ from remstream.documents import Document
 from remstream.errors import InputError
 from remstream.model.model import Model
 from remstream.reading import REQUEST_LIMITS, read_actors, read_dyads
+from remstream.reading.conditions import Condition
 from remstream_service.api.requests import Options, Reading, json_text, reading_arguments
 from remstream_service.api.responses import invalid
 from remstream_store.streams import Settings
@@ -129,6 +130,7 @@ class Definition(Options):
     fields: dict[EventField, FieldName] | None = Field(
         None, description='What Kafka messages call these, such as {"sender": "user.id"}.'
     )
+    where: str | None = Field(None, description="Only rows that meet it, such as op == 'c'.")
     group: str | None = Field(None, description="Streams in one group are fitted multilevel.")
 
     @field_validator(*_READERS, mode="before")
@@ -157,6 +159,8 @@ class Definition(Options):
     def completed(self, source: Document) -> "Definition":
         """With the options that it leaves out taken from its source's definition."""
         given = self.model_fields_set
+        if self.where not in (None, source.get("where")):
+            raise InputError("A derived stream has all its source's events. Give `where` there.")
         displaced = {other for key in given for other in _DISPLACES.get(key, ())}
         left_out = source.keys() - given - displaced
         inherited = as_saved({key: source[key] for key in left_out})
@@ -177,6 +181,8 @@ class Definition(Options):
         return definition
 
     def settings(self) -> Settings:
+        if self.where is not None:
+            Condition(self.where)  # raises if it is malformed
         return Settings(**{name: getattr(self, name) for name in _SETTINGS})
 
     def model(self, warnings: list[str]) -> Model:

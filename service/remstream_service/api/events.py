@@ -78,9 +78,10 @@ class Upload:
     def _read(self, as_batch: bool, body: bytes) -> tuple[Events, repeats.Ids | None, Key | None]:
         model = self.intake.model(self.name)
         content_type = self.request.headers.get("content-type")
-        arguments = event_arguments(self.options, model)
+        settings = self.intake.settings(self.name)
+        arguments = {"where": settings.where} | event_arguments(self.options, model)
         events = read_events(body, content_type=content_type, **arguments)
-        field = self.intake.id_field(self.name)
+        field = (settings.fields or {}).get("id")
         ids = repeats.read_ids(body, field, content_type, arguments) if field else None
         return events, ids, request_key(self.key, as_batch, self.options, body)
 

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 LOOSE_EVENTS = 10_000  # in one request
 # An existing stream keeps these, unless they are given.
-KEPT = ("batch_size", "max_wait", "max_lateness", "quality", "fields")
+KEPT = ("batch_size", "max_wait", "max_lateness", "quality", "fields", "where")
 
 
 @dataclass(frozen=True)
@@ -72,26 +72,26 @@ def send(
     if url is None:
         if topic is None:
             raise InputError("Say where to send: --url URL, or --brokers HOST:PORT --topic T.")
-        if wait or json or options or replace(model, two_mode=False) != ModelFlags():
+        if (
+            wait
+            or json
+            or options
+            or replace(model, two_mode=False, self_loops=False) != ModelFlags()
+        ):
             raise InputError(
                 "Kafka only carries events. Creating a stream and --wait need --url instead."
             )
         from remstream_service.producer import produce
 
         with progress_bar() as progress:
-            sequence = _read_for_kafka(events, model.two_mode, reading)
+            sequence = _read_for_kafka(events, model.two_mode or model.self_loops, reading)
             produce(sequence, stream, topic, kafka.settings(), patience, progress, warn)
         tell(f"Sent {len(sequence):,} events for {stream!r} to the topic {topic!r}.")
         return
     remote = client.Remote(url, stream, checked_token("token", token), patience)
     with closing(remote), progress_bar() as progress:
-        built, size, definition = _settle(remote, model, options, reading)
-        reading = replace(
-            reading,
-            timezone=reading.timezone or built.timezone,
-            type_column=reading.type_column or built.to_dict(tables=False).get("type_column"),
-        )
-        sequence = _read(events, built.two_mode, built.uses_types, reading)
+        built, size, where, definition = _settle(remote, model, options, reading)
+        sequence = _read(events, built.read_options | {"where": where}, reading, built)
         # Checked now, so that a bad row leaves nothing half sent.
         if problems := built.problems(sequence, times_known=sequence.timed):
             raise InputError.of(problems)
@@ -100,17 +100,28 @@ def send(
                 warn(warning)
         report = _post(remote, sequence, None if loose else size, progress)
         for warning in remote.warnings:
-            warn(warning)
+            if warning not in sequence.warnings:
+                warn(warning)
         estimates = remote.wait(progress) if wait or json else None
     tell(report)
     if estimates:
         print_estimates(estimates, json)
 
 
-def _read(source: str | bytes, two_mode: bool, typed: bool, reading: ReadOptions) -> "Events":
+def _read(
+    source: str | bytes,
+    of_model: dict[str, Any],
+    reading: ReadOptions,
+    model: "Model | None" = None,
+) -> "Events":
+    from remstream.model.validation import prepared
     from remstream.reading import read_events
 
-    events = read_events(source, self_loops=two_mode, typed=typed, **asdict(reading))
+    events = read_events(source, **of_model | {k: v for k, v in asdict(reading).items() if v})
+    if model is not None:  # stops stay rows, so that a file that has grown can be continued
+        events = prepared(model, events, None, running=events[:0])
+    elif reading.merge_within:
+        raise InputError("--merge-within needs the stream's model. Send with --url.")
     for warning in events.warnings:
         warn(warning)
     if not len(events):
@@ -119,7 +130,7 @@ def _read(source: str | bytes, two_mode: bool, typed: bool, reading: ReadOptions
     return events
 
 
-def _read_for_kafka(name: str, two_mode: bool, reading: ReadOptions) -> "Events":
+def _read_for_kafka(name: str, loops: bool, reading: ReadOptions) -> "Events":
     """The model is out of reach, so types are sent if the file has them."""
     source: str | bytes = name
     if name == "-":  # it may have to be read twice
@@ -127,11 +138,11 @@ def _read_for_kafka(name: str, two_mode: bool, reading: ReadOptions) -> "Events"
     elif Path(name).is_fifo():
         source = Path(name).read_bytes()
     try:
-        return _read(source, two_mode, True, reading)
+        return _read(source, {"self_loops": loops, "typed": True}, reading)
     except InputError as error:
         if reading.type_column is not None:
             raise
-        events = _read(source, two_mode, False, reading)
+        events = _read(source, {"self_loops": loops}, reading)
         if any(problem.field == "type" and problem.row for problem in error.problems):
             warn("Some events have no type, so all are sent without one.")
         return events
@@ -139,8 +150,8 @@ def _read_for_kafka(name: str, two_mode: bool, reading: ReadOptions) -> "Events"
 
 def _settle(
     remote: "Remote", flags: ModelFlags, options: dict[str, Any], reading: ReadOptions
-) -> tuple["Model", int, bytes | None]:
-    """The stream's model and batch size, and its definition if the flags give one."""
+) -> tuple["Model", int, str | None, bytes | None]:
+    """The stream's model, batch size and condition, and its definition if the flags give one."""
     from pydantic_core import to_json
 
     from remstream.model.model import Model
@@ -163,10 +174,10 @@ def _settle(
     size = options.get("batch_size", Settings.batch_size)
     if defines:
         model = flags.build(reading)
-        return model, size, to_json(model.to_dict() | options)
+        return model, size, options.get("where"), to_json(model.to_dict() | options)
     settings = {field.name for field in fields(Settings)}
     document = {key: value for key, value in existing["model"].items() if key not in settings}
-    return Model.from_dict(document), size, None
+    return Model.from_dict(document), size, options.get("where"), None
 
 
 def _post(remote: "Remote", events: "Events", size: int | None, progress: Progress) -> str:
@@ -174,15 +185,21 @@ def _post(remote: "Remote", events: "Events", size: int | None, progress: Progre
     from remstream_service.resuming import already_stored
 
     status = remote.call("GET", "?tables=false")
-    n_stored, typed = status["n_events"], events.type is not None
-    stored = already_stored(events, n_stored, lambda count: remote.events(n_stored - count, typed))
+    n_stored = status["n_events"]
+    stored = already_stored(events, n_stored, lambda count: remote.events(n_stored - count, events))
     new = events[~stored]
     if not len(new):
         return f"Sent no events.{_had(events, len(events))}"
     parts = new.blocks(LOOSE_EVENTS) if size is None else list(new.batches(size))
     # Events that a correction removed are new again, although their keys are used.
     salt = str(status.get("n_corrections") or "")
-    repeated = remote.send(parts, "events" if size is None else "batches", progress, salt)
+    repeated = remote.send(
+        parts,
+        "events" if size is None else "batches",
+        progress,
+        salt,
+        bool(status["model"].get("where")),
+    )
     had = len(events) - len(new) + repeated
     how = "" if size is None else f" in {len(parts):,} batch{'es' if len(parts) > 1 else ''}"
     return f"Sent {len(new) - repeated:,} events{how}.{_had(events, had)}"

@@ -41,6 +41,7 @@ def apply_undoably(
             expires_at=stream.now + seconds,
         )
     rewriting.apply(tx, stream, model, change)
+    batcher.unsettled(tx, stream, model, check=True)
     undo.note_outcome(tx, stream)
 
 
@@ -63,6 +64,7 @@ def take_back(tx: Transaction, stream: Record, model: Model, author: str | None)
         _add_later(tx, stream, model, _came_since(current, kept, model, is_timed))
     for each in [stream, *streams.lock_derived(tx, stream)]:
         _restore_amendments(tx, each, kept.amended_after.get(str(each.id), []), newest)
+    batcher.unsettled(tx, stream, model, check=True)
     if kept.replayed is not None:
         set_aside.add(tx, stream, kept.replayed, ["Its replay was undone."] * len(kept.replayed))
     undo.forget(tx, stream.id)
