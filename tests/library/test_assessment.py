@@ -1,6 +1,7 @@
 """Ranks, residuals, predictions and surprises against the slow twin, found in every way."""
 
 import math
+from copy import copy
 from dataclasses import replace
 from functools import cache
 
@@ -117,7 +118,7 @@ def test_a_batchs_surprises_are_its_least_likely_events(seed):
 def next_rates(world, beta, at, sender=None, before=None):
     """The twin's rate of each member at a time, after all events or those before some time."""
     moment = twin.Moment(world, math.nextafter(at, math.inf) if before is None else before, at)
-    moment.now = at
+    moment.last_rise, moment.now = copy(moment).last_rise, at  # windows end at `at`
     units = moment.dyads()
     if world.by_type and world.side != "end":
         units = [(*dyad, each) for dyad in units for each in world.modelled]

@@ -146,7 +146,7 @@ class ModelFlags:
     def load(
         self, source: str, reading: ReadOptions, holdout: int | None = None
     ) -> tuple["Model", "Events"]:
-        """The model, and the events as it needs them. Without a formula, it is the suggested one."""
+        """The model, and the events as it needs them. Without a formula, one is suggested."""
         if {self.formula, self.sender_formula, self.receiver_formula} != {None}:
             model = self.build(reading)
             return model, read_sequence(source, reading, model.read_options)
