@@ -26,6 +26,7 @@ lint: .venv/installed-dev
 # Compiled once here, and not by every test process at the same time.
 kernels: .venv/installed-dev
 	$(BIN)/remstream fit tests/cases/plain.csv --formula "~ otp()" --sample 5 --json >/dev/null
+	$(BIN)/python -m remstream.engine.likelihood.warmup
 
 # Apache Kafka, Connect and Debezium, for the tests that otherwise skip.
 kafka: $(if $(and $(shell command -v java),$(shell command -v mvn)),.venv/kafka)

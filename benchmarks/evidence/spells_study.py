@@ -44,7 +44,12 @@ def row(folder):
     exact = sum(by_steps, Derivatives.zero(len(beta)))
     covariance = np.linalg.inv(exact.information)
     moved, errors = covariance @ exact.score / se, np.sqrt(covariance.diagonal()) / se - 1
-    return [folder.name, point.sums.way, f"{np.abs(moved).max():.4f}", f"{np.abs(errors).max():.3%}"]
+    return [
+        folder.name,
+        point.sums.way,
+        f"{np.abs(moved).max():.4f}",
+        f"{np.abs(errors).max():.3%}",
+    ]
 
 
 def run(seed):

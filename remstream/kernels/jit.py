@@ -22,15 +22,10 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "fastmath": {"
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def all_cached(*kernels: Any) -> bool:
-    """Whether these kernels can be had without compiling."""
-    return all(each._cache.is_filled() for each in kernels)
-
-
 def kernel(function: Function) -> Function:
     """A kernel that Python calls, cached on disk."""
     compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
-    compiled._cache = KernelCache(function.__name__)
+    KernelCache(compiled)
     return cast(Function, compiled)
 
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from remstream.errors import InputError
-from remstream.progress import Progress
+from remstream.progress import COMPILING, Progress, compiling
 
 BAR_DELAY = 0.7  # seconds; quick work shows no bar, and does not wait for rich to load
 BAR_INTERVAL = 0.1
@@ -106,6 +106,7 @@ class _Watcher(threading.Thread):
         super().__init__(daemon=True)
         start = Report("Working", 0, None, time.monotonic())
         self.reports = start, start  # the stage's first and latest, replaced together
+        self.notice = start._replace(label=COMPILING)
         self.finished = threading.Event()
 
     def report(self, label: str, done: float, total: float | None) -> None:
@@ -114,6 +115,9 @@ class _Watcher(threading.Thread):
         if latest.stage != before.stage or done < before.done:
             first = latest
         self.reports = first, latest
+
+    def _current(self) -> tuple[Report, Report]:
+        return (self.notice, self.notice) if compiling.is_set() else self.reports
 
     def run(self) -> None:
         if not sys.stderr.isatty():
@@ -126,7 +130,7 @@ class _Watcher(threading.Thread):
             self._draw()
 
     def _line(self) -> str:
-        first, latest = self.reports
+        first, latest = self._current()
         if not latest.total:
             return f"{latest.label} ..."
         line = f"{latest.label}: {latest.done / latest.total:.0%}"
@@ -148,7 +152,7 @@ class _Watcher(threading.Thread):
         ) as bar:
             task, shown = None, None
             while not self.finished.wait(BAR_INTERVAL):
-                first, latest = self.reports
+                first, latest = self._current()
                 if task is None or first is not shown:  # rich cannot take a total back
                     if task is not None:
                         bar.remove_task(task)
