@@ -65,7 +65,7 @@ def test_clean_elections_lose_and_report_nothing(cluster, readers):
     finally:
         cluster.nodes[2].thaw()
     readers.send()
-    cluster.elect(readers.topic, 2)
+    cluster.elect(readers.topic)
     readers.check([])
 
 

@@ -115,7 +115,7 @@ def test_latest_skips_only_what_came_before_the_first_start(intake, broker):
     with consuming(intake, broker, topic, **LATEST):
         has(intake, 10)
         broker.admin.create_partitions([NewPartitions(topic, 2)])[topic].result()
-        eventually(lambda: broker.end(topic, 1) is not None)
+        eventually(lambda: len(broker.admin.list_topics(topic, 30).topics[topic].partitions) == 2)
         broker.send(topic, keyed(sent[17:]), broker.new_producer(), partition=1)
         has(intake, 13)
         eventually(lambda: metric(intake, "lag_messages") == {0: 0, 1: 0})

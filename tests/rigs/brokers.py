@@ -20,7 +20,7 @@ from confluent_kafka import (
     Producer,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
+from confluent_kafka.admin import AdminClient, NewTopic
 
 from tests.rigs.processes import eventually, free_port, listens
 
@@ -127,8 +127,7 @@ class Broker:
         self.nodes = {node.id: node for node in nodes}
         self.address = ",".join(f"127.0.0.1:{node.port}" for node in nodes)
         self.protocol = "classic"
-        forgetful = IMPATIENT | {"log_level": 0, "metadata.max.age.ms": 200}
-        self.admin = AdminClient({"bootstrap.servers": self.address} | forgetful)
+        self.admin = AdminClient({"bootstrap.servers": self.address, "log_level": 0} | IMPATIENT)
         self.producer = self.new_producer()
         eventually(lambda: len(self._metadata().brokers) == len(nodes), every=0.2)
 
@@ -157,7 +156,7 @@ class Broker:
         self.admin.create_topics([NewTopic(name, partitions, config=config, **places)])[
             name
         ].result()
-        eventually(lambda: self.end(name, partitions - 1) is not None)
+        eventually(lambda: self.partition(name).leader > 0)
         return name
 
     def _metadata(self):
@@ -170,13 +169,6 @@ class Broker:
     def partition(self, topic):
         """The first, with its `leader` and its `isrs`."""
         return eventually(lambda: self._metadata().topics.get(topic)).partitions[0]
-
-    def end(self, topic, number=0):
-        """None while the partition has no leader."""
-        place = TopicPartition(topic, number)
-        with suppress(KafkaException):
-            asked = self.admin.list_offsets({place: OffsetSpec.latest()}, request_timeout=2)
-            return asked[place].result().offset
 
     def send(self, topic, messages, producer=None, **options):
         """Sends (key, value) pairs, as JSON unless bytes, and waits for the broker's word."""
@@ -222,33 +214,44 @@ class Broker:
         place = TopicPartition(topic, 0, before)
         self.admin.delete_records([place])[place].result()
 
-    def elect(self, topic, leader, kind=ElectionType.PREFERRED):
-        """Asks for elections in the first partition until that node leads it."""
+    def elect(self, topic, kind=ElectionType.PREFERRED):
+        """Asks the controller until the first partition has such a leader.
 
-        def leads():
+        Only its word counts: a broker that was frozen tells what it knew before.
+        """
+
+        def is_done():
             with suppress(KafkaException):
-                self.admin.elect_leaders(kind, [TopicPartition(topic, 0)]).result()
-            return self.partition(topic).leader == leader
+                (error,) = (
+                    self.admin.elect_leaders(kind, [TopicPartition(topic, 0)]).result().values()
+                )
+                return error is None or error.code() == KafkaError.ELECTION_NOT_NEEDED
 
-        eventually(leads, every=0.2)
+        eventually(is_done, every=0.2)
+
+    def wait_for(self, topic, leader, in_sync):
+        def is_so():
+            partition = self.partition(topic)
+            return (partition.leader, sorted(partition.isrs)) == (leader, in_sync)
+
+        eventually(is_so, every=0.2)
 
     def elect_uncleanly(self, topic, write):
         """Of a topic on nodes 2 and 3, loses what `write` gives to the leader while it is alone."""
-        eventually(lambda: len(self.partition(topic).isrs) == 2, every=0.2)
-        leader = self.nodes[self.partition(topic).leader]
-        follower = self.nodes[5 - leader.id]
+        self.elect(topic)
+        self.wait_for(topic, 2, [2, 3])
+        leader, follower = self.nodes[2], self.nodes[3]
         follower.freeze()
         try:
-            eventually(lambda: self.partition(topic).isrs == [leader.id], every=0.2)
+            self.wait_for(topic, 2, [2])
             write()
             leader.freeze()
             eventually(lambda: self.partition(topic).leader == -1, every=0.2)
             follower.thaw()
-            self.elect(topic, follower.id, ElectionType.UNCLEAN)
+            self.elect(topic, ElectionType.UNCLEAN)
         finally:
-            follower.thaw()
-            leader.thaw()
-        eventually(lambda: len(self.partition(topic).isrs) == 2, every=0.2)
+            self.thaw()
+        self.wait_for(topic, 3, [2, 3])
 
     def freeze(self):
         for node in self.nodes.values():

@@ -217,6 +217,7 @@ class Trial:
             self._change_log(fault)
 
     def _restart(self, process):
+        assert process.process.poll() is None, f"{process.log} ended by itself"
         process.kill()
         process.start()
 
@@ -347,7 +348,7 @@ class Trial:
             finally:
                 (node.start if by_killing else node.thaw)()
             node.wait_until_up()
-            self.broker.elect(self.cut_topic, 2)
+            self.broker.elect(self.cut_topic)
 
         self._frozen[self.broker] = self._pool.submit(bring_back)
 

@@ -32,7 +32,7 @@ class Nursery:
         self._process = subprocess.Popen(
             [sys.executable, "-m", __name__, json.dumps(definitions)],
             cwd=Path(__file__).parents[2],
-            env=environment(**ONE_THREAD),
+            env=environment(**ONE_THREAD, PYTHONFAULTHANDLER="1"),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,

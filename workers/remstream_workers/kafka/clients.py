@@ -8,13 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 
 from confluent_kafka import (
     OFFSET_INVALID,
-    IsolationLevel,
     KafkaError,
     KafkaException,
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType
+from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
 
 from remstream.errors import InputError
 from remstream_store.messages import Partition
@@ -79,8 +78,7 @@ class Cluster:
 
     def __init__(self, settings: Mapping[str, str]) -> None:
         # Silent, since the consumer or producer beside it logs the same troubles.
-        own = {"log_level": "0", "metadata.max.age.ms": "1000"}  # to learn of new partitions
-        own["allow.auto.create.topics"] = "false"
+        own = {"log_level": "0", "allow.auto.create.topics": "false"}
         self._admin = client(AdminClient, {}, {**settings, **own})
         self._has_controller: bool | None = None  # librdkafka's mock cluster has none
 
@@ -111,17 +109,6 @@ class Cluster:
             if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
                 raise
             return None
-
-    def ends(
-        self, partitions: Collection[Partition], isolation: IsolationLevel
-    ) -> dict[Partition, Future[Any]]:
-        if not partitions:
-            return {}
-        asked = {place(partition): OffsetSpec.latest() for partition in partitions}
-        found = self._admin.list_offsets(
-            asked, isolation_level=isolation, request_timeout=ANSWER_SECONDS
-        )
-        return {partition: found[place(partition)] for partition in partitions}
 
     def compaction(self, topic: str) -> str | None:
         """Says so if the topic is compacted."""

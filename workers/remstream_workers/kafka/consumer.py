@@ -156,8 +156,7 @@ class Consumer:
                 raise LogChanged(*poll.out_of_range)
             with suppress(UnavailableError):
                 self._pressure.review()
-                held = {p: self._known[p] for p in self._ours(self._client.assignment())}
-                self._watch.review(held, self._pressure.paused)
+                self._watch.review(self._client, self._known, self._pressure.paused)
 
     def _note_waiting(self) -> None:
         """So that a consumer that never comes to read anything shows in the metrics."""
