@@ -72,14 +72,14 @@ class Program:
     def column_of(self, statistic: Statistic) -> int:
         return self.columns.index((statistic,))
 
-    def new_block(self) -> np.ndarray:
+    def new_tile(self) -> np.ndarray:
         """Room for this program's rows."""
-        block = aligned_zeros(self.n_rows)
-        block[0] = 1.0
-        return block
+        tile = aligned_zeros(self.n_rows)
+        tile[0] = 1.0
+        return tile
 
 
-def aligned_zeros(n_rows: int, length: int = codes.BLOCK) -> np.ndarray:
+def aligned_zeros(n_rows: int, length: int = codes.TILE) -> np.ndarray:
     """Rows that start on cache lines, so that no vector straddles two. 8 divides `length`."""
     memory = np.zeros(n_rows * length + 8)
     skip = -memory.ctypes.data % 64 // 8

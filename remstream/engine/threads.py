@@ -58,14 +58,6 @@ def in_parallel(function: Callable[[Item], Outcome], items: Sequence[Item]) -> l
     return [first, *others]
 
 
-def shares_evenly(seconds: Sequence[float]) -> bool:
-    """Whether tasks of these lengths, taken in turn, keep all threads busy nearly to the end."""
-    loads = [0.0] * n_threads()
-    for each in seconds:
-        loads[loads.index(min(loads))] += each
-    return min(loads) >= 0.85 * max(loads)
-
-
 def stretches(count: int, seconds: float) -> list[slice]:
     """Splits `count` items that take about `seconds` in all, as far as threads pay."""
     parts = max(1, min(n_threads(), count, int(seconds / SHORTEST_TASK)))

@@ -109,7 +109,7 @@ def with_errors(
 
 
 def _slow_drift(estimates: Estimates, meat: Meat) -> list[str]:
-    """Blocks are taken to be independent. Warns if neighbours pull an estimate the same way."""
+    """Blocks are taken to be independent. Warns if their scores are autocorrelated."""
     assert meat.scores is not None
     pulls = meat.scores @ estimates.covariance
     pulls -= pulls.mean(axis=0)
@@ -119,9 +119,9 @@ def _slow_drift(estimates: Estimates, meat: Meat) -> list[str]:
     if not slow:
         return []
     return [
-        f"Neighbouring blocks err alike in {', '.join(slow)}: these effects drift more slowly than "
-        "a block is long, so even the block errors are too small. Use fewer blocks, such as "
-        f"{max(len(pulls) // 6, 2)}."
+        f"The blocks' scores are autocorrelated for {', '.join(slow)}: these effects drift more "
+        "slowly than a block is long, so even the block errors are too small. Use fewer blocks, "
+        f"such as {max(len(pulls) // 6, 2)}."
     ]
 
 

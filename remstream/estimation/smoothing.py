@@ -28,7 +28,7 @@ from remstream.estimation.quadratic import Quadratic, covariance_of
 from remstream.model.design import Design
 
 LEAST_EDF = 1e-4  # a curve with so few effective bends is a line, and its λ rises no further
-MOST_UPDATES = 500
+MOST_UPDATES, FULL_MOVES = 500, 10
 TILT_HOLDS_WITHIN = 0.1  # standard errors
 SETTLED_WITHIN = 5e-4  # standard errors; the step of that length is still taken
 
@@ -72,6 +72,7 @@ class Smoothness:
         `tilt` is the gradient in β of the log det, without which every c is 0. The updates are
         those of Wood and Fasiolo (2017): λ ← λ × edf / (λ β′Sβ + c).
         """
+        tilt = np.zeros(len(self.basis)) if tilt is None else tilt
         information, shift = self.basis.T @ known.information @ self.basis, known.shift @ self.basis
         for _ in range(MOST_UPDATES):
             precisions = lambdas @ self.owns
@@ -79,11 +80,7 @@ class Smoothness:
             gamma = covariance @ shift
             edf = self.owns @ (covariance * information).sum(axis=1)
             pulls = precisions * gamma
-            c = (
-                0 * edf
-                if tilt is None
-                else -self.owns @ (pulls * (covariance @ (tilt @ self.basis)))
-            )
+            c = -self.owns @ (pulls * (covariance @ (tilt @ self.basis)))
             with np.errstate(all="ignore"):
                 ratios = (edf - np.minimum(c, 0)) / (self.owns @ (pulls * gamma) + np.maximum(c, 0))
             # The events may say nothing of a curve's bends.
@@ -118,12 +115,14 @@ def search_smooth(
     optimum = search(
         likelihood, prior + smoothness.penalty(lambdas), start, on_pass, THINNED_WITHIN
     )
-    for _ in range(MOST_PASSES):
+    for turn in range(MOST_PASSES):
         if (point := optimum.point) is None or not optimum.converged:
             return optimum
         # The tilt changes slowly, so it is taken again only after a move of some size.
         moved = np.inf if tilted_at is None else point.length_of(point.beta - tilted_at)
-        lambdas = smoothness.chosen(point.quadratic + prior, lambdas, tilt)
+        best = smoothness.chosen(point.quadratic + prior, lambdas, tilt)
+        # With few events the choices can alternate. Ever shorter moves then settle between them.
+        lambdas = lambdas * (best / lambdas) ** min(1.0, 2.0 ** (FULL_MOVES - turn))
         objective = Objective(likelihood, prior + smoothness.penalty(lambdas), on_pass)
         point = Point.at(point.beta, point.sums, objective.penalty)
         assert point is not None
@@ -149,14 +148,11 @@ def _tilt(
     for own in np.diag(lambdas):
         move = covariance @ smoothness.penalty(own).information @ point.beta
         length = point.length_of(move)
-        if length * np.abs(move @ likelihood.event_rows).max() > SETTLED_WITHIN:
+        if length * likelihood.largest_change(move) > SETTLED_WITHIN:
             objective.on_pass(point.beta)
             directions.append(0.01 * move / length)
-            change = (
-                likelihood.evaluate(point.beta + directions[-1]).information
-                - point.sums.information
-            )
-            slopes.append((covariance * change).sum())
+            moved = likelihood.evaluate(point.beta + directions[-1])
+            slopes.append((covariance * (moved.information - point.sums.information)).sum())
     if not directions:
         return np.zeros(likelihood.count)
     along = np.array(directions) @ point.curvature

@@ -1,12 +1,12 @@
 """The numbers by which Python tells the kernels what to do. Importing this does not load numba."""
 
-BLOCK = 384
-"""Dyads per block: enough to hide the cost of starting each loop, few enough to stay in cache."""
+TILE = 384
+"""Dyads per tile: enough to hide the cost of starting each loop, few enough to stay in cache."""
 
-# An instruction is (operation, target row, a, b), and fills one row of a block.
+# An instruction is (operation, target row, a, b), and fills one row of a tile.
 # These read row a of the state, column a of the clock, the float whose bits are a, or path rule a:
 DYAD, REVERSE, SENDER, RECEIVER, EVERYONE, CLOCK, CONSTANT, PATHS = range(8)
-# These combine rows a and b of the block. SHARE is 0 where b is. For IS, b is a number.
+# These combine rows a and b of the tile. SHARE is 0 where b is. For IS, b is a number.
 ADD, SUBTRACT, MULTIPLY, SHARE, MINIMUM, MAXIMUM, DISTANCE, SAME, IS = range(8, 17)
 # These change the target row in place. SCALE and RECENCY read column a of the clock.
 SCALE, POSITIVE, INVERT, RECENCY, LOG1P = range(17, 22)

@@ -21,6 +21,7 @@ from remstream.limits import MAX_SAMPLE
 from remstream.model.as_read import reads_receivers
 from remstream.model.design import Design, read_design
 from remstream.model.event_types import EventTypes
+from remstream.model.risk_sets import BY_SIDE
 from remstream.model.validation import admitted, find_problems
 from remstream.reading import parse_time, read_events
 from remstream.reading.options import checked_timezone
@@ -31,8 +32,6 @@ from remstream.terms.statistic import NetworkKind, Setting, Statistic
 
 RISK_SETS = ("full", "active", "growing")
 TIMINGS = ("exact", "remstats")
-_FORMULAS = {TIE: "formula", START: "formula", END: "end_formula"}
-_FORMULAS |= {"sender": "sender_formula", "receiver": "receiver_formula"}
 REMSTATS_TIMING = (
     "With timing='remstats', windows and recency are read at the end of each wait and applied to "
     "all of it. That finds effects in pure noise. For valid tests, use timing='exact'."
@@ -410,7 +409,7 @@ class Model:
         """This model with other formulas for these of its sides."""
         model = copy.copy(self)
         model.formulas = self.formulas | formulas
-        return model.narrowed(**{_FORMULAS[side]: text for side, text in formulas.items()})
+        return model.narrowed(**{BY_SIDE[side].formula: text for side, text in formulas.items()})
 
     def amended(self, actors: Any = None, ties: Any = None, after: Moment | None = None) -> "Model":
         """This model with more rows on actors or ties, which change nothing up to `after`."""

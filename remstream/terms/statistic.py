@@ -218,7 +218,7 @@ Factors = tuple[Statistic, ...]
 class Writer:
     """Collects the instructions that compute some statistics, and the state that they read.
 
-    `rows` says which row of the block some statistics must fill. Further rows follow `n_rows`.
+    `rows` says which row of the tile some statistics must fill. Further rows follow `n_rows`.
     """
 
     def __init__(

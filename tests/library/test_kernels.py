@@ -51,6 +51,7 @@ def test_thinning_keeps_the_heavy_steps_and_the_total():
 @pytest.mark.parametrize("ordinal", [False, True])
 def test_a_thinned_start_leaves_the_result_as_it_is(ordinal, monkeypatch):
     model = Model(FORMULA, actors=ACTORS, ordinal=ordinal)
+    monkeypatch.setattr("remstream.estimation.newton.LAST_STEP", 1e-5)  # both go all the way
     monkeypatch.setattr(Likelihood, "thinnings", lambda self: [])
     plain = fit(simulated(), model)
     monkeypatch.setattr(Likelihood, "thinnings", lambda self: [1 / 512, 1 / 8])

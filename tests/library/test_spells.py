@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 from remstream import EstimationError, Model, Prior, fit, simulate
-from remstream.engine.likelihood.scaling import find_scales
 from remstream.engine.likelihood.spells.integral import Integral
-from remstream.engine.likelihood.spells.spread import column_sums
 from remstream.engine.likelihood.spells.visits import plan_visits
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.estimation.mle import likelihood_of, maximum
@@ -40,7 +38,7 @@ def test_mean_scales_reach_the_maximum_of_exact_passes(events, more, options, mo
 
 
 @pytest.mark.parametrize("directed", [True, False])
-def test_lines_longer_than_a_block_equal_a_sweep_of_every_dyad(directed, monkeypatch):
+def test_lines_longer_than_a_tile_equal_a_sweep_of_every_dyad(directed, monkeypatch):
     rng, actors = np.random.default_rng(1), [f"a{i}" for i in range(420)]
     pairs = rng.choice(actors[::23], (150, 2))
     rows = [
@@ -63,9 +61,6 @@ def test_lines_longer_than_a_block_equal_a_sweep_of_every_dyad(directed, monkeyp
     np.testing.assert_allclose(
         found.information / se / se[:, None], expected.information / se / se[:, None], atol=1e-3
     )
-    by_lines = column_sums(part.batch, visits, part.batch.compiled.spells)
-    np.testing.assert_allclose(by_lines[0, 0], part.batch.sizes)
-    np.testing.assert_allclose(find_scales(part.batch), part.scales, rtol=1e-12)
 
 
 def test_a_start_whose_rates_explode_is_given_up(events):

@@ -154,6 +154,13 @@ def test_a_straight_effect_is_smoothed_to_a_line():
     assert result.smooths[0]["edf"] < 1.5
 
 
+@pytest.mark.parametrize("seed", range(25))
+def test_the_smoothness_of_a_few_events_of_noise_settles(seed):
+    model = Model("~ smooth(since(inertia()))", actors=ACTORS[:5])
+    result = fit(simulate(Model("~ 1", actors=ACTORS[:5]), [-3], 40, seed=seed), model)
+    assert 2.99 < result.edf <= len(result.names)
+
+
 def dated(frame, unit):
     start = datetime(2024, 1, 1, tzinfo=UTC)
     return frame.with_columns(time=pl.Series([start + time * unit for time in frame["time"]]))

@@ -56,10 +56,6 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
     # The same again with what only larger work gets: threads and no dense index.
     monkeypatch.setattr("remstream.engine.threads.SHORTEST_TASK", 1e-9)
     monkeypatch.setenv("REMSTREAM_THREADS", "3")
-    by_lines = 1e-8 if seed % 4 < 2 else 1e3  # and 'std' scales by each of the two ways
-    monkeypatch.setattr(
-        "remstream.engine.likelihood.spells.spread.seconds_to_sum", lambda *_: by_lines
-    )
     if seed % 2:
         monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_ACTORS", 0)
         monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_DYADS_PER_SLOT", 0)

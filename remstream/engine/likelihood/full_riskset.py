@@ -14,17 +14,16 @@ from remstream.engine.likelihood.riskset_sums import PrecisionLost, RiskSetSums
 from remstream.engine.likelihood.scaling import find_scales, require_finite
 from remstream.engine.likelihood.spells.integral import Integral
 from remstream.engine.likelihood.spells.separable import SeparableIntegral
-from remstream.engine.likelihood.spells.visits import may_pay, plan_visits
+from remstream.engine.likelihood.spells.visits import plan_visits
 from remstream.engine.likelihood.strategy import Strategy, strategies
 from remstream.engine.likelihood.time_points import StepRates, TimePoints
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
 from remstream.engine.threads import in_parallel, stretches
 from remstream.kernels.codes import FULL, GRADIENT
-from remstream.kernels.spells.lines import Visits
 from remstream.kernels.sums.accumulate import Totals, Weighting, accumulate
-from remstream.kernels.sums.sweep import Expansion, Predictor
+from remstream.kernels.sums.sweep import Expansion, LinearPredictor
 
-AFFORDABLE_SECONDS = 60  # for a pass made again without the background
+AFFORDABLE_SECONDS = 60  # for a pass that is made again because a background lost precision
 EXACT_UP_TO_SECONDS = 0.01  # a sweep this quick is preferred to spells with mean 'std' scales
 
 
@@ -40,16 +39,13 @@ class BatchLikelihood:
     @classmethod
     def of(cls, batch: PreparedBatch) -> "BatchLikelihood":
         compiled, timeline = batch.compiled, batch.timeline
-        visits = plan_visits(batch) if compiled.standardised else None
-        scales, is_sampled = find_scales(batch, visits), batch.model.samples(batch.design)
+        scales, is_sampled = find_scales(batch), batch.model.samples(batch.design)
         if not is_sampled:  # else only the dyads that are drawn are checked
             require_finite(batch, scales)
         expansion = compiled.expansion(scales)
         sweeps = strategies(batch, compiled.likelihood, len(expansion.weights))
         has_spells = batch.design.temporal and not is_sampled
-        integral = (
-            _cheapest_spells(batch, scales, visits, sweeps[0].seconds) if has_spells else None
-        )
+        integral = _cheapest_spells(batch, scales, sweeps[0].seconds) if has_spells else None
 
         rows = Replay(batch, scales).of_events()
         sizes = batch.sizes if batch.design.temporal else np.log(np.maximum(batch.sizes, 1))
@@ -125,7 +121,7 @@ class BatchLikelihood:
             Totals(*(np.sum(each, axis=0) for each in zip(*parts, strict=True))),
             slice(len(beta)),
         )
-        # In an ordinal model, the predictor's constant has taken the events' Σ η off already.
+        # An ordinal model's rates are divided by exp(mean η of the events), which cancels Σ η.
         events_eta = self._events_eta(beta) if self.temporal else 0.0
         lower = totals.information[kept, kept]
         return Derivatives(
@@ -169,19 +165,19 @@ class BatchLikelihood:
     def _events_eta(self, beta: np.ndarray) -> float:
         return float(beta @ self.summary.observed) + self.summary.offset
 
-    def _predictor(self, beta: np.ndarray) -> Predictor:
+    def _predictor(self, beta: np.ndarray) -> LinearPredictor:
         # An ordinal likelihood ignores a common factor; take the one that keeps exp in range.
         constant = (
             0.0 if self.temporal else -self._events_eta(beta) / max(self.summary.n_modelled, 1)
         )
-        return Predictor(self.expansion, self.batch.compiled.with_offsets(beta), constant)
+        return LinearPredictor(self.expansion, self.batch.compiled.with_offsets(beta), constant)
 
     @property
     def _unfactorised(self) -> Strategy:
         return next(each for each in self.strategies if not each.factorised)
 
     def _moments(
-        self, strategy: Strategy, order: int, predictor: Predictor, steps: np.ndarray
+        self, strategy: Strategy, order: int, predictor: LinearPredictor, steps: np.ndarray
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """The moments (types, steps, width, width), some steps at a time."""
         masks = self.batch.compiled.masks
@@ -198,21 +194,22 @@ class BatchLikelihood:
 
 
 def _cheapest_spells(
-    batch: PreparedBatch, scales: Scales, visits: Visits | None, sweep_seconds: float
+    batch: PreparedBatch, scales: Scales, sweep_seconds: float
 ) -> Integral | SeparableIntegral | None:
     """None if a sweep is better."""
     if batch.compiled.standardised and sweep_seconds < EXACT_UP_TO_SECONDS:
         return None
-    ways: list[Integral | SeparableIntegral | None] = [SeparableIntegral.of(batch)]
-    if may_pay(batch, min(sweep_seconds, ways[0].seconds if ways[0] else np.inf)):
-        visits = visits or plan_visits(batch)
-        ways.append(Integral.of(batch, scales, visits) if visits else None)
+    visits = plan_visits(batch)
+    ways = SeparableIntegral.of(batch), Integral.of(batch, scales, visits) if visits else None
     cheaper = [way for way in ways if way and way.seconds < sweep_seconds]
     return min(cheaper, key=lambda way: way.seconds, default=None)
 
 
 def thinned(masses: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
-    """A systematic sample of steps, the heavy ones for certain, reweighted to the same total."""
+    """A share of the steps, with masses that add up to the same total.
+
+    They are spread evenly over the total mass, so a step heavier than their spacing is certain.
+    """
     steps = np.flatnonzero(masses)
     masses, wanted = masses[steps], int(np.ceil(share * len(steps)))
     if wanted >= len(steps):

@@ -12,7 +12,7 @@ from remstream.kernels.state.statistics import Dyads
 from remstream.kernels.sums import lines
 from remstream.kernels.sums.factorised_sums import Background
 from remstream.kernels.sums.moments import SCRATCH_ROWS
-from remstream.kernels.sums.sweep import Plan, Predictor, Running, sweep
+from remstream.kernels.sums.sweep import LinearPredictor, Running, SweepPlan, sweep
 from remstream.terms.statistic import DependsOn
 
 MOMENTS_BYTES = 1 << 18  # of one call's output, to stay in the second-level cache
@@ -29,7 +29,7 @@ class RiskSetSums:
     strategy: Strategy
 
     def moments(
-        self, order: int, predictor: Predictor, steps: np.ndarray
+        self, order: int, predictor: LinearPredictor, steps: np.ndarray
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """The risk set's moments at `steps`, some at a time, in one reused array."""
         n_actors, width = self.batch.risk.n_actors, self.program.width
@@ -51,7 +51,7 @@ class RiskSetSums:
                 raise PrecisionLost
             yield slice(begin, begin + size), out[: len(some)]
 
-    def plan(self, order: int) -> Plan:
+    def plan(self, order: int) -> SweepPlan:
         program, risk, factorised = self.program, self.batch.risk, self.strategy.factorised
         line = lines.SENT_AND_RECEIVED if risk.of_dyads and risk.model.directed else lines.SENT
         apart = lines.Selection(
@@ -69,7 +69,7 @@ class RiskSetSums:
             width=program.end_of(DependsOn.ANYTHING),
             depth=program.depth(DependsOn.ANYTHING),
         )
-        return Plan(
+        return SweepPlan(
             steady=steady,
             apart=apart,
             choice=not risk.kind.senders_compete,
@@ -86,12 +86,12 @@ class RiskSetSums:
             classes, examples = batch.classes
         sums = np.zeros((2, len(examples), bounds[2], bounds[2]))
         queue = lines.QUEUED + 2 * batch.risk.n_actors + 1
-        work = lines.Work(
+        work = lines.LineBuffers(
             roles=batch.risk.roles,
             counted=np.zeros(batch.risk.n_actors, np.uint8),
             dyads=Dyads(*np.zeros((3, queue), np.uint32)),
             status=np.zeros(queue, np.uint8),
-            block=program.new_block(),
+            tile=program.new_tile(),
             scratch=aligned_zeros(SCRATCH_ROWS),
         )
         background = Background(classes, examples, bounds, program.depth(DependsOn.RECEIVER), sums)

@@ -4,22 +4,20 @@ import numpy as np
 
 from remstream.engine.compilation import Scales, z_score
 from remstream.engine.likelihood.riskset_sums import RiskSetSums
-from remstream.engine.likelihood.spells import spread
 from remstream.engine.likelihood.strategy import strategies
 from remstream.engine.program import Program
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
 from remstream.engine.threads import in_parallel, stretches
 from remstream.kernels.codes import SENDS, SPREAD
-from remstream.kernels.spells.lines import Visits
-from remstream.kernels.sums.sweep import Expansion, Predictor
+from remstream.kernels.sums.sweep import Expansion, LinearPredictor
 
 
-def find_scales(batch: PreparedBatch, visits: Visits | None = None) -> Scales:
+def find_scales(batch: PreparedBatch) -> Scales:
     """Also puts them on the batch's clock, for arithmetic on 'std' terms."""
     compiled = batch.compiled
     if not compiled.standardised:
         return Scales(*np.zeros((2, 0, batch.n_steps)))
-    totals, squares = _column_sums(batch, compiled.scaling, visits)
+    totals, squares = _column_sums(batch, compiled.scaling)
     columns = [compiled.scaling.column_of(statistic) for statistic in compiled.standardised]
     scales = z_score(totals[0], totals[columns], squares[columns], len(batch.risk.types))
     compiled.note_scales(scales, batch.updates.clock)
@@ -41,15 +39,11 @@ def require_finite(batch: PreparedBatch, scales: Scales) -> None:
         replay.statistics(np.full(count, step), *members, np.full(count, risk.types[0]))
 
 
-def _column_sums(
-    batch: PreparedBatch, program: Program, visits: Visits | None = None
-) -> np.ndarray:
+def _column_sums(batch: PreparedBatch, program: Program) -> np.ndarray:
     """(2, columns, steps): the sum of each column over the risk set, and that of its square."""
     strategy, steps = strategies(batch, program)[0], np.arange(batch.n_steps)
-    if visits and spread.seconds_to_sum(batch, visits, program) < strategy.seconds:
-        return spread.column_sums(batch, visits, program)
     sums, nothing = RiskSetSums(batch, program, strategy), np.zeros(0, np.int64)
-    equal_rates = Predictor(Expansion(nothing, nothing, np.zeros((1, 0))), np.zeros(0), 0.0)
+    equal_rates = LinearPredictor(Expansion(nothing, nothing, np.zeros((1, 0))), np.zeros(0), 0.0)
     out = np.zeros((2, program.width, batch.n_steps))
 
     def cover(stretch: slice) -> None:

@@ -16,7 +16,7 @@ from remstream.engine.likelihood.spells.visits import plan_visits, with_cuts
 from remstream.engine.likelihood.strategy import strategies
 from remstream.engine.likelihood.time_points import TimePoints
 from remstream.engine.replay.prepared_batch import Batch, PreparedBatch, prepare_batch
-from remstream.engine.threads import SHORTEST_TASK, in_parallel, shares_evenly
+from remstream.engine.threads import SHORTEST_TASK, in_parallel, n_threads
 from remstream.errors import TooLargeError
 from remstream.kernels.codes import FULL
 from remstream.model.design import Design
@@ -31,7 +31,7 @@ BatchMap = Callable[[Task], Iterable[Any]]
 
 
 def make_batch_likelihood(batch: Batch, among: int = 1) -> BatchLikelihood | None:
-    """None if there is nothing to model. `among` counts the batches that one machine sums."""
+    """None if there is nothing to model. The time limit is for `among` such batches."""
     prepared = _prepare(batch, among)
     return _likelihood_of(prepared) if prepared else None
 
@@ -79,12 +79,11 @@ def held(batches: Sequence[Batch]) -> BatchMap:
     # The last is the largest. It goes first, so that a refusal comes at once.
     prepared = in_parallel(partial(_prepare, among=len(batches)), batches[::-1])
     parts = in_parallel(_likelihood_of, [each for each in prepared if each])
-    # No thread should end alone with a costly part.
+    # The costliest go first, so that the threads finish together.
     parts.sort(key=attrgetter("summary.seconds"), reverse=True)
-    seconds = [part.summary.seconds for part in parts]
 
     def each(task: Task) -> list[Any]:
-        if shares_evenly(seconds):
+        if len(parts) >= 2 * n_threads():
             return in_parallel(task, parts)
         return [task(part) for part in parts]  # each uses the threads itself
 
@@ -138,17 +137,11 @@ class Likelihood:
         return [share for share in shares if share * summary.n_steps >= 2 * self.count]
 
     def largest_change(self, step: np.ndarray) -> float:
-        """That a step makes in an event's log rate; in an ordinal model, against another's."""
+        """max |step · x| over the events; in an ordinal model, the range of step · x."""
         changes = step @ self.summary.rows
         if not len(changes):
             return 0.0
         return float(np.abs(changes).max() if self.design.temporal else np.ptp(changes))
-
-    @property
-    def event_rows(self) -> np.ndarray:
-        """(P, n): some events' statistics; in an ordinal model, their differences."""
-        rows = self.summary.rows
-        return rows if self.design.temporal else rows - rows[:, :1]
 
     @property
     def event_information(self) -> np.ndarray:
@@ -178,7 +171,7 @@ class Likelihood:
     def with_best_baseline(
         self, beta: np.ndarray, sums: Derivatives
     ) -> tuple[np.ndarray, Derivatives]:
-        """The baseline only scales the rates, so its best value costs no further pass."""
+        """Multiplies all rates by observed / expected events, which needs no further pass."""
         total, summary = sums.information[0, 0], self.summary
         if not self.design.temporal or not 0 < total < np.inf or not summary.n_modelled:
             return beta, sums

@@ -15,8 +15,8 @@ from remstream.engine.likelihood.full_riskset import BatchLikelihood
 from remstream.engine.likelihood.sampled.estimate import SampledLikelihood
 from remstream.engine.likelihood.scaling import find_scales
 from remstream.engine.likelihood.spells.integral import Integral
-from remstream.engine.likelihood.spells.spread import column_sums
-from remstream.engine.likelihood.spells.visits import plan_visits
+from remstream.engine.likelihood.spells.separable import SeparableIntegral
+from remstream.engine.likelihood.spells.visits import plan_visits, reach_of_changes
 from remstream.engine.likelihood.total import Batch, make_batch_likelihood
 from remstream.engine.replay.prepared_batch import prepare_batch
 from remstream.engine.threads import n_threads
@@ -65,7 +65,7 @@ def compile_all() -> None:
     likelihood = BatchLikelihood.of(batch)
     likelihood.evaluate(beta)
     likelihood.evaluate_by_spells(Integral.of(batch, scales, visits), beta)
-    column_sums(batch, visits, batch.compiled.scaling)
+    likelihood.evaluate_by_spells(SeparableIntegral(batch, reach_of_changes(batch, False), 0), beta)
     sampled = make_batch_likelihood(_tiny_batch(sample=1))
     assert isinstance(sampled, SampledLikelihood)
     sampled.sampling_error(beta)

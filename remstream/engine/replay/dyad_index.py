@@ -12,7 +12,6 @@ from remstream.terms.state_layout import StateLayout
 MAX_PATH_DYADS = 12_000_000
 INDEXED_ACTORS = 1_200  # up to here, slots are looked up in a dense plane
 INDEXED_DYADS_PER_SLOT = 30  # and beyond, if the plane is no larger than the state
-MARKED_DYADS_PER_SLOT = 8
 
 
 def reverse(dyads: np.ndarray) -> np.ndarray:
@@ -44,7 +43,7 @@ def build_index(
     tracked = layout.path_rules[layout.path_rules[:, TARGET] >= 0]
     if len(tracked) and risk.listed is None and len(linked) < n_actors * (n_actors - 1):
         parts.append(_path_ends(linked, n_actors, int(tracked[:, LEGS].max())))
-    dyads = _distinct_dyads(parts, n_actors)
+    dyads = distinct(*parts)
 
     senders, receivers = unpack(dyads)
     is_named = np.zeros(len(dyads) + 1, bool)
@@ -74,16 +73,6 @@ def build_index(
     if layout.loop_row is not None:
         blank.dyad_rows[layout.loop_row, :-1] = senders == receivers
     return index, dyads, blank
-
-
-def _distinct_dyads(parts: list[np.ndarray], n_actors: int) -> np.ndarray:
-    """As `distinct`. If they fill much of the plane, marking them there beats sorting."""
-    if n_actors**2 > MARKED_DYADS_PER_SLOT * sum(map(len, parts)):
-        return distinct(*parts)
-    senders, receivers = unpack(np.concatenate(parts))
-    is_marked = np.zeros(n_actors**2, bool)
-    is_marked[senders * n_actors + receivers] = True
-    return pack(*np.divmod(np.flatnonzero(is_marked), n_actors))
 
 
 def _starts(dyads: np.ndarray, n_actors: int) -> np.ndarray:

@@ -182,7 +182,7 @@ def _classes(compiled: CompiledDesign, state: State, updates: StateChanges) -> C
     _, examples, of_actor = np.unique(
         state.actor_rows[rows, :-1], axis=1, return_index=True, return_inverse=True
     )
-    return Classes(of_actor.ravel(), examples) if len(examples) ** 2 <= codes.BLOCK else None
+    return Classes(of_actor.ravel(), examples) if len(examples) ** 2 <= codes.TILE else None
 
 
 class Replay:

@@ -39,7 +39,7 @@ class Reader:
     ) -> None:
         self.compiled, self.risk, self.index = compiled, risk, index
         self.state, self.updates, self.played = state, updates, 0
-        self._block = compiled.single.new_block()
+        self._tile = compiled.single.new_tile()
 
     def raw(
         self, steps: np.ndarray, senders: np.ndarray, receivers: np.ndarray
@@ -62,7 +62,7 @@ class Reader:
             self.played,
             program.instructions,
             queries,
-            self._block,
+            self._tile,
         )
         return queries.values, queries.at_risk
 

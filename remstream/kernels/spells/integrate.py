@@ -32,8 +32,8 @@ from remstream.kernels.sums.moments import (
 from remstream.kernels.vector_math import exponentiate
 
 
-class Formula(NamedTuple):
-    """How a block's columns are made, and weighed."""
+class SpellProgram(NamedTuple):
+    """How a tile's columns are made, and weighed."""
 
     instructions: np.ndarray
     steady_depth: int  # the instructions that compute the steady columns
@@ -47,13 +47,13 @@ class Sums(NamedTuple):
     order: int
     moments: np.ndarray  # (types, width + 2, width + 2), the lower triangles
     scratch: np.ndarray
-    exposure: np.ndarray  # (BLOCK,): each row's length, or 0 if it is not at risk
+    exposure: np.ndarray  # (TILE,): each row's length, or 0 if it is not at risk
     ends: Ends
 
 
 @inner
 def _expect(
-    block: np.ndarray,
+    tile: np.ndarray,
     interactions: np.ndarray,
     slope: np.ndarray,
     n_summed: int,
@@ -63,11 +63,11 @@ def _expect(
     """Fills `out` with exposure × exp(β · x). The predictor holds the first `n_summed` columns."""
     for step in range(len(interactions)):
         _, target, a, b = interactions[step]
-        combine(whole(codes.MULTIPLY), block[a], block[b], block[target][: len(out)])
+        combine(whole(codes.MULTIPLY), tile[a], tile[b], tile[target][: len(out)])
     predictor, exposure = sums.scratch[PREDICTOR][: len(out)], sums.exposure
     if n_summed == 0:
         fill(predictor, slope[0])
-    predict(block, slope, max(n_summed, 1), len(slope), predictor)
+    predict(tile, slope, max(n_summed, 1), len(slope), predictor)
     exponentiate(predictor, out, sums.scratch[WEIGHTED])
     for i in range(len(out)):
         expected = out[i] * exposure[i]
@@ -77,7 +77,7 @@ def _expect(
 @inner
 def _add_rows(
     walk: Walk,
-    formula: Formula,
+    formula: SpellProgram,
     running: RunningSums,
     sums: Sums,
     piece: Piece,
@@ -85,7 +85,7 @@ def _add_rows(
     shifted: bool,
 ) -> None:
     """Adds the rows that last for the span. If `shifted`, the step before has rows of its own."""
-    block, scratch, exposure, order = walk.block, sums.scratch, sums.exposure, sums.order
+    tile, scratch, exposure, order = walk.tile, sums.scratch, sums.exposure, sums.order
     count, steady, lasts = piece.n_halves * piece.size, formula.steady_width, span.start < span.end
     # add_products weighs the steady columns by the first, and those of the shifts by the second.
     expected, with_shifts = scratch[EXCESS][:count], scratch[RATE][:count]
@@ -99,19 +99,19 @@ def _add_rows(
                 out = exposure[at : at + piece.size]
                 combine(whole(codes.MULTIPLY), sums.ends.length, walk.at_risk[at:], out)
             spans.scale_by_means(formula.standardised, walk, running, sums.ends, piece, span)
-            _expect(block, formula.interactions, slope[:steady], whole(0), sums, expected)
+            _expect(tile, formula.interactions, slope[:steady], whole(0), sums, expected)
         if lasts and not as_one:
             fill(with_shifts, 0.0)
-            add_products(block, count, Columns(steady, steady, order), 1.0, scratch, moments)
+            add_products(tile, count, Columns(steady, steady, order), 1.0, scratch, moments)
         if shifted:
             step, n_summed = span.start - 1, steady if as_one else 0
             for i in range(count):
                 exposure[i] = running.masses[step] * walk.at_risk[i]
-            spans.scale_by_step(formula.standardised, running.scales[step], block, count)
-            _expect(block, formula.interactions, slope, n_summed, sums, with_shifts)
+            spans.scale_by_step(formula.standardised, running.scales[step], tile, count)
+            _expect(tile, formula.interactions, slope, n_summed, sums, with_shifts)
             for i in range(count):
                 expected[i] = with_shifts[i] + (expected[i] if as_one else 0.0)
-            add_products(block, count, Columns(steady, len(slope), order), 1.0, scratch, moments)
+            add_products(tile, count, Columns(steady, len(slope), order), 1.0, scratch, moments)
 
 
 @kernel
@@ -119,7 +119,7 @@ def integrate(
     walk: Walk,
     updates: StateChanges,
     visits: Visits,
-    formula: Formula,
+    formula: SpellProgram,
     running: RunningSums,
     sums: Sums,
     begin: int,

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.kernels import codes
-from remstream.kernels.codes import ABSENT, AT_RISK, BLOCK, MARKED_IN, MARKED_OUT, RECEIVES, SENDS
+from remstream.kernels.codes import ABSENT, AT_RISK, MARKED_IN, MARKED_OUT, RECEIVES, SENDS, TILE
 from remstream.kernels.jit import inlined, inner, whole
 from remstream.kernels.state.network import DyadIndex, State
 from remstream.kernels.state.statistics import compute, fill
 
-PARTNERS = BLOCK // 2
-"""How many partners' dyads fill a block."""
+PARTNERS = TILE // 2
+"""How many partners' dyads fill a tile."""
 PADDING = 32
 """The roster is padded to a multiple of this, so that vector loops leave no remainder."""
 
@@ -47,12 +47,12 @@ class Walk(NamedTuple):
     until: np.ndarray  # (padded N,): the step at which each actor next changes
     counted: np.ndarray  # (2, padded N): 1 for the partners in a SENT and in a RECEIVED line
     due: np.ndarray  # (N,): the actors to visit at this step, in order
-    block: np.ndarray
-    at_risk: np.ndarray  # (BLOCK,): 1 for each of the block's dyads that counts
+    tile: np.ndarray
+    at_risk: np.ndarray  # (TILE,): 1 for each of the tile's dyads that counts
 
 
 class Piece(NamedTuple):
-    """The part of a line that one block holds: one or two halves of `size` dyads each."""
+    """The part of a line that one tile holds: one or two halves of `size` dyads each."""
 
     actor: int
     begin: int  # the first partner
@@ -92,7 +92,7 @@ def list_due(walk: Walk, visits: Visits, step: int, is_cut: bool) -> tuple[int, 
 
 @inlined
 def piece_of(walk: Walk, actor: int, begin: int, stop: int) -> Piece:
-    """The dyads with the partners from `begin`, as many as fit a block, towards `stop`."""
+    """The dyads with the partners from `begin`, as many as fit a tile, towards `stop`."""
     size = min(PARTNERS, -(-(stop - begin) // PADDING) * PADDING)
     role = walk.roles[actor]
     both = walk.directed and role == SENDS | RECEIVES
@@ -147,7 +147,7 @@ def _read_actors(values: np.ndarray, piece: Piece, of_receiver: bool, out: np.nd
 
 @inner
 def read_piece(walk: Walk, instructions: np.ndarray, clock: np.ndarray, piece: Piece) -> None:
-    """Fills the walk's block and `at_risk`."""
+    """Fills the walk's tile and `at_risk`."""
     index, state, actor, size = walk.dyad_index, walk.state, piece.actor, piece.size
     first = _first_from(index.partner, index.start[actor], index.start[actor + 1], piece.begin)
     slots = first, _first_from(index.partner, first, index.start[actor + 1], piece.begin + size)
@@ -168,7 +168,7 @@ def read_piece(walk: Walk, instructions: np.ndarray, clock: np.ndarray, piece: P
 
     for step in range(len(instructions)):
         operation, row = instructions[step, 0], instructions[step, 2]
-        out = walk.block[instructions[step, 1]]
+        out = walk.tile[instructions[step, 1]]
         if operation <= codes.REVERSE:
             of_links, values = walk.needs_link[row], state.dyad_rows[row]
             bounds = links if of_links else slots
@@ -176,4 +176,4 @@ def read_piece(walk: Walk, instructions: np.ndarray, clock: np.ndarray, piece: P
         elif operation <= codes.RECEIVER:
             _read_actors(state.actor_rows[row], piece, operation == codes.RECEIVER, out)
         else:
-            compute(instructions[step], state, clock, walk.block, out[: piece.n_halves * size])
+            compute(instructions[step], state, clock, walk.tile, out[: piece.n_halves * size])

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from remstream.kernels.codes import ABSENT, AT_RISK, BLOCK, TO_ACTORS, TO_DYAD, TO_LINES
+from remstream.kernels.codes import ABSENT, AT_RISK, TILE, TO_ACTORS, TO_DYAD, TO_LINES
 from remstream.kernels.jit import inlined, inner, kernel, whole
 from remstream.kernels.state.network import DyadIndex, State
 from remstream.kernels.state.replay import RECEIVER, SENDER, SLOT, StateChanges, play
@@ -39,7 +39,7 @@ class Factors(NamedTuple):
     credits: np.ndarray  # (2 N, width): those events × the columns of the later kinds
 
 
-class Background(NamedTuple):
+class ActorSums(NamedTuple):
     """Σ rate × x over the senders and over the receivers. Column 0 has Σ rate."""
 
     sums: np.ndarray  # (2, width)
@@ -67,12 +67,12 @@ class Workspace(NamedTuple):
     dyad_index: DyadIndex
     state: State
     factors: Factors
-    background: Background
+    background: ActorSums
     moments: np.ndarray  # (width, width), the upper triangle
-    queue: Dyads  # (BLOCK + 2 N,): to be read
+    queue: Dyads  # (TILE + 2 N,): to be read
     actors: np.ndarray  # (N,): to be read
     last_read: np.ndarray  # (2, N): the step at which each actor, and each line, was last queued
-    block: np.ndarray
+    tile: np.ndarray
 
 
 @inlined
@@ -188,10 +188,10 @@ def _read_actors(
     work: Workspace, sums: Separable, clock: np.ndarray, count: int, now: float
 ) -> None:
     instructions, state = sums.instructions[: sums.actor_depth], work.state
-    for begin in range(0, count, BLOCK):
-        actors = work.actors[begin : min(begin + BLOCK, count)]
+    for begin in range(0, count, TILE):
+        actors = work.actors[begin : min(begin + TILE, count)]
         themselves = Dyads(actors, actors, work.queue.slots[: len(actors)])
-        run(instructions, work.dyad_index.reverse, state, clock, themselves, work.block)
+        run(instructions, work.dyad_index.reverse, state, clock, themselves, work.tile)
         for i in range(len(actors)):
             actor = whole(actors[i])
             for kind in range(DYADS):
@@ -199,7 +199,7 @@ def _read_actors(
                     sums.roles[actor] & (1 << kind) > 0 and not state.actor_rows[ABSENT, actor]
                 )
                 number = kind * len(work.actors) + actor
-                if _is_new(work.factors, sums, kind, number, work.block[:, i], at_risk):
+                if _is_new(work.factors, sums, kind, number, work.tile[:, i], at_risk):
                     _change_actor(work, sums.bounds, kind, actor, now)
 
 
@@ -209,13 +209,13 @@ def _read_dyads(
 ) -> None:
     factors, n_actors = work.factors, len(work.actors)
     senders, receivers, slots = work.queue
-    for begin in range(0, count, BLOCK):
-        end = min(begin + BLOCK, count)
+    for begin in range(0, count, TILE):
+        end = min(begin + TILE, count)
         dyads = Dyads(senders[begin:end], receivers[begin:end], slots[begin:end])
-        run(sums.instructions, work.dyad_index.reverse, work.state, clock, dyads, work.block)
+        run(sums.instructions, work.dyad_index.reverse, work.state, clock, dyads, work.tile)
         for i in range(begin, end):
             number, at_risk = 2 * n_actors + whole(slots[i]), work.state.status[slots[i]] == AT_RISK
-            if _is_new(factors, sums, whole(DYADS), number, work.block[:, i - begin], at_risk):
+            if _is_new(factors, sums, whole(DYADS), number, work.tile[:, i - begin], at_risk):
                 ends = whole(senders[i]), n_actors + whole(receivers[i]), number
                 _settle(factors, work.background.untracked, ends, now)
                 _end_spell(factors, number, len(work.moments), work.moments)
@@ -260,7 +260,7 @@ def integrate_separable(
             if reach & TO_LINES and work.last_read[1, actor] != step:
                 work.last_read[1, actor], line = step, (index.start[actor], index.start[actor + 1])
                 n_queued = _queue(work, actor, line, not is_cut, n_queued)
-            if n_queued >= BLOCK:
+            if n_queued >= TILE:
                 _read_dyads(work, sums, clock, n_queued, now)
                 n_queued = 0
         _read_dyads(work, sums, clock, n_queued, now)

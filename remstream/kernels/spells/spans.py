@@ -31,7 +31,7 @@ class Ends(NamedTuple):
     """One thread's notes on when spells end."""
 
     at_change: np.ndarray  # (SCALES + 2 S, padded N): RunningSums.sums when each actor next changes
-    # These are (BLOCK,), and hold a number for each partner of the piece at hand.
+    # These are (TILE,), and hold a number for each partner of the piece at hand.
     length: np.ndarray
     per_length: np.ndarray  # 0 if the length is
 
@@ -68,11 +68,11 @@ def measure(walk: Walk, running: RunningSums, ends: Ends, piece: Piece, span: Sp
 
 @inlined
 def scale_by_step(
-    standardised: np.ndarray, scales: np.ndarray, block: np.ndarray, count: int
+    standardised: np.ndarray, scales: np.ndarray, tile: np.ndarray, count: int
 ) -> None:
     """`standardised` (S, 2) has each statistic's raw row, and its row once scaled."""
     for k in range(len(standardised)):
-        raw, out = block[standardised[k, 0]], block[standardised[k, 1]]
+        raw, out = tile[standardised[k, 0]], tile[standardised[k, 1]]
         slope, intercept = scales[2 * k], scales[2 * k + 1]
         for i in range(count):
             out[i] = slope * raw[i] + intercept
@@ -95,7 +95,7 @@ def scale_by_means(
         start_a, start_b, end_a, end_b = start[a], start[b], end[a], end[b]
         cut_a, cut_b = at_cut[2 * k], at_cut[2 * k + 1]
         for at in range(0, piece.n_halves * piece.size, piece.size):
-            raw, out = walk.block[standardised[k, 0]][at:], walk.block[standardised[k, 1]][at:]
+            raw, out = walk.tile[standardised[k, 0]][at:], walk.tile[standardised[k, 1]][at:]
             for i in range(piece.size):
                 reached_a, reached_b = their_a[i], their_b[i]
                 if until[i] >= span.end:

@@ -1,6 +1,6 @@
-"""Computes statistics for a block of dyads by running a short list of instructions.
+"""Computes statistics for a tile of dyads by running a short list of instructions.
 
-Each instruction fills one row of the block from the network or from other rows, in a loop of its
+Each instruction fills one row of the tile from the network or from other rows, in a loop of its
 own that the compiler can vectorise. So kernels compile once, whatever the formula.
 """
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from remstream.kernels import codes
-from remstream.kernels.codes import ABSENT, AT_RISK, BLOCK
+from remstream.kernels.codes import ABSENT, AT_RISK, TILE
 from remstream.kernels.jit import inner, kernel, part, whole
 from remstream.kernels.state.arithmetic import calculate
 from remstream.kernels.state.network import DyadIndex, State, find
@@ -86,7 +86,7 @@ def _transform(operation: int, row: np.ndarray, number: float) -> None:
 
 @part
 def compute(
-    instruction: np.ndarray, state: State, clock: np.ndarray, block: np.ndarray, out: np.ndarray
+    instruction: np.ndarray, state: State, clock: np.ndarray, tile: np.ndarray, out: np.ndarray
 ) -> None:
     """Runs an instruction from EVERYONE on: one that need not know whose statistics these are."""
     operation, a, b = instruction[0], instruction[2], instruction[3]
@@ -95,16 +95,16 @@ def compute(
     elif operation <= codes.CONSTANT:
         fill(out, clock[a] if operation == codes.CLOCK else float_of(a))
     elif operation <= codes.SAME:
-        combine(operation, block[a], block[b], out)
+        combine(operation, tile[a], tile[b], out)
     elif operation == codes.IS:
-        levels = block[a]
+        levels = tile[a]
         for i in range(len(out)):
             out[i] = 1.0 if levels[i] == b else 0.0
     elif operation <= codes.LOG1P:
         reads_clock = operation in (codes.SCALE, codes.RECENCY)
         _transform(operation, out, clock[a] if reads_clock else 0.0)
     else:
-        calculate(operation, block[a], block[b], out)
+        calculate(operation, tile[a], tile[b], out)
 
 
 @inner
@@ -114,13 +114,13 @@ def run(
     state: State,
     clock: np.ndarray,
     dyads: Dyads,
-    block: np.ndarray,
+    tile: np.ndarray,
 ) -> None:
     """Runs every instruction but PATHS, which only `observe` meets."""
     count = len(dyads.slots)
     for step in range(len(instructions)):
         operation, row = instructions[step, 0], instructions[step, 2]
-        out = block[instructions[step, 1]][:count]
+        out = tile[instructions[step, 1]][:count]
         if operation == codes.DYAD:
             _gather(state.dyad_rows[row], dyads.slots, out)
         elif operation == codes.REVERSE:
@@ -131,7 +131,7 @@ def run(
             actors = dyads.senders if operation == codes.SENDER else dyads.receivers
             _gather(state.actor_rows[row], actors, out)
         else:
-            compute(instructions[step], state, clock, block, out)
+            compute(instructions[step], state, clock, tile, out)
 
 
 class Queries(NamedTuple):
@@ -151,7 +151,7 @@ def observe(
     played: int,
     instructions: np.ndarray,
     queries: Queries,
-    block: np.ndarray,
+    tile: np.ndarray,
 ) -> int:
     """Answers the queries, applying changes from `played` on. Returns how many are applied."""
     senders, receivers, slots = queries.dyads
@@ -160,7 +160,7 @@ def observe(
         step, end = queries.steps[begin], begin
         play(index, state, updates, played, updates.stops[step])
         played = updates.stops[step]
-        while end < min(len(slots), begin + BLOCK) and queries.steps[end] == step:
+        while end < min(len(slots), begin + TILE) and queries.steps[end] == step:
             sender, receiver = whole(senders[end]), whole(receivers[end])
             slots[end] = find(index, sender, receiver)
             present = state.actor_rows[ABSENT, sender] + state.actor_rows[ABSENT, receiver] == 0
@@ -173,12 +173,12 @@ def observe(
                 first = whole(receivers[i] if reverse else senders[i])
                 last = whole(senders[i] if reverse else receivers[i])
                 total = count_paths(index, state.dyad_rows, rule, first, last)
-                block[instructions[counted, 1], i - begin] = total
+                tile[instructions[counted, 1], i - begin] = total
             counted += 1
         dyads = Dyads(senders[begin:end], receivers[begin:end], slots[begin:end])
-        run(instructions[counted:], index.reverse, state, updates.clock[step], dyads, block)
+        run(instructions[counted:], index.reverse, state, updates.clock[step], dyads, tile)
         for row in range(len(queries.values)):
             for i in range(end - begin):
-                queries.values[row, begin + i] = block[row, i]
+                queries.values[row, begin + i] = tile[row, i]
         begin = end
     return played

@@ -1,4 +1,10 @@
-"""Turns each step's raw moments into its share of the likelihood."""
+"""Turns each step's moments M = Σ exp(η) x x′ into its share of the likelihood.
+
+With Z and g the total rate and its gradient, which are in M's first column, a step adds
+
+    temporal:  Δ Z,      Δ g,      Δ M
+    ordinal:   n log Z,  n g / Z,  n (M / Z − g g′ / Z²).
+"""
 
 import math
 from typing import NamedTuple

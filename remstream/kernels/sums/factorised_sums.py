@@ -22,58 +22,58 @@ class Background(NamedTuple):
 
 
 @inner
-def _rate(block: np.ndarray, slope: np.ndarray, begin: int, end: int, i: int) -> float:
+def _rate(tile: np.ndarray, slope: np.ndarray, begin: int, end: int, i: int) -> float:
     predictor = 0.0
     for column in range(begin, end):
-        predictor += slope[column] * block[column, i]
+        predictor += slope[column] * tile[column, i]
     return math.exp(predictor)
 
 
 @inner
 def add_actors(
     background: Background,
-    block: np.ndarray,
+    tile: np.ndarray,
     slope: np.ndarray,
     actors: np.ndarray,
     roles: np.ndarray,
     absent: np.ndarray,
     sign: float,
 ) -> None:
-    """The block holds the statistics of each actor paired with itself."""
+    """The tile holds the statistics of each actor paired with itself."""
     for side in range(2):
         begin, end = background.bounds[side], background.bounds[side + 1]
         for i in range(len(actors)):
             if roles[actors[i]] & (1 << side) and not absent[actors[i]]:
                 sums = background.sums[side, background.classes[actors[i]]]
-                rate = sign * _rate(block, slope, begin, end, i)
+                rate = sign * _rate(tile, slope, begin, end, i)
                 sums[0, 0] += rate
                 for row in range(begin, end):
-                    sums[row, 0] += rate * block[row, i]
+                    sums[row, 0] += rate * tile[row, i]
                     for column in range(begin, row + 1):
-                        sums[row, column] += rate * block[row, i] * block[column, i]
+                        sums[row, column] += rate * tile[row, i] * tile[column, i]
 
 
 @inner
 def add_background(
-    background: Background, block: np.ndarray, slope: np.ndarray, directed: bool, out: np.ndarray
+    background: Background, tile: np.ndarray, slope: np.ndarray, directed: bool, out: np.ndarray
 ) -> None:
-    """The block holds the statistics of each pair of classes."""
+    """The tile holds the statistics of each pair of classes."""
     senders, receivers, end = background.bounds[0], background.bounds[1], background.bounds[2]
     n_classes = len(background.examples)
     for pair in range(n_classes * n_classes):
         first, second = pair // n_classes, pair % n_classes
         sent, received = background.sums[0, first], background.sums[1, second]
-        rate = _rate(block, slope, whole(0), senders, pair)
+        rate = _rate(tile, slope, whole(0), senders, pair)
         total = rate * sent[0, 0] * received[0, 0]
         if not directed:  # actors have no factors of their own, and each pair counts once
             total = (total + rate * sent[0, 0] * (first == second)) / 2
         for row in range(senders):
             for column in range(row + 1):
-                out[row, column] += total * block[row, pair] * block[column, pair]
+                out[row, column] += total * tile[row, pair] * tile[column, pair]
         for row in range(senders, end):
             own, other = (sent, received) if row < receivers else (received, sent)
             for column in range(senders):
-                out[row, column] += rate * own[row, 0] * other[0, 0] * block[column, pair]
+                out[row, column] += rate * own[row, 0] * other[0, 0] * tile[column, pair]
             for column in range(senders, row + 1):
                 if column < receivers <= row:
                     out[row, column] += rate * own[row, 0] * other[column, 0]

@@ -1,31 +1,31 @@
-"""Sums the moments of lines: the dyads between one actor and the actors already counted."""
+"""Sums exp(η) x x′ over lines: the dyads between one actor and those already in the sum."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from remstream.kernels.codes import ABSENT, AT_RISK, BLOCK, EXCLUDED, RECEIVES, SENDS
+from remstream.kernels.codes import ABSENT, AT_RISK, EXCLUDED, RECEIVES, SENDS, TILE
 from remstream.kernels.jit import inner, whole
 from remstream.kernels.state.network import DyadIndex, State, find
 from remstream.kernels.state.statistics import Dyads, run
 from remstream.kernels.sums.factorised_sums import Background, add_actors
 from remstream.kernels.sums.moments import Columns, add_moments
 
-QUEUED = 5 * BLOCK
+QUEUED = 5 * TILE
 """How many dyads gather before their moments are summed."""
 
 # What an actor's line holds. The last two also count its directions.
 ITSELF, SENT, SENT_AND_RECEIVED = range(3)
 
 
-class Work(NamedTuple):
+class LineBuffers(NamedTuple):
     """One thread's working arrays."""
 
     roles: np.ndarray  # (N,): SENDS and RECEIVES
     counted: np.ndarray  # (N,): the roles of the actors whose dyads the running sums hold, else 0
     dyads: Dyads  # (QUEUED + 2N,)
     status: np.ndarray  # (QUEUED + 2N,)
-    block: np.ndarray
+    tile: np.ndarray
     scratch: np.ndarray
 
 
@@ -37,7 +37,7 @@ class SumInputs(NamedTuple):
     instructions: np.ndarray
     slope: np.ndarray  # (width,): the raw columns' coefficients
     background: Background
-    work: Work
+    work: LineBuffers
 
 
 class Selection(NamedTuple):
@@ -89,15 +89,15 @@ def sum_lines(
     sign: float,
     out: np.ndarray,
 ) -> None:
-    """Counts `actors` in (sign 1) or out (sign -1) one by one, so that no dyad is met twice."""
+    """Adds (sign 1) or removes (sign -1) actors one by one, so that each dyad is summed once."""
     index, state, instructions, slope, background, work = inputs
     instructions, absent = instructions[: selection.depth], state.actor_rows[ABSENT]
     senders, receivers, slots = work.dyads
-    for begin in range(0, len(actors) if selection.shared else 0, BLOCK):
-        some = actors[begin : begin + BLOCK]
+    for begin in range(0, len(actors) if selection.shared else 0, TILE):
+        some = actors[begin : begin + TILE]
         themselves = Dyads(some, some, slots[: len(some)])
-        run(instructions[: background.depth], index.reverse, state, clock, themselves, work.block)
-        add_actors(background, work.block, slope, some, work.roles, absent, sign)
+        run(instructions[: background.depth], index.reverse, state, clock, themselves, work.tile)
+        add_actors(background, work.tile, slope, some, work.roles, absent, sign)
     count = 0
     for position in range(len(actors)):
         actor = whole(actors[position])
@@ -112,11 +112,11 @@ def sum_lines(
         if sign < 0:
             work.counted[actor] = 0
         if count >= QUEUED or position == len(actors) - 1:
-            for begin in range(0, count, BLOCK):
-                end = min(begin + BLOCK, count)
+            for begin in range(0, count, TILE):
+                end = min(begin + TILE, count)
                 dyads = Dyads(senders[begin:end], receivers[begin:end], slots[begin:end])
-                run(instructions, index.reverse, state, clock, dyads, work.block)
+                run(instructions, index.reverse, state, clock, dyads, work.tile)
                 columns = Columns(selection.shared, selection.width, selection.order)
                 status = work.status[begin:end]
-                add_moments(work.block, slope, status, columns, sign, work.scratch, out)
+                add_moments(work.tile, slope, status, columns, sign, work.scratch, out)
             count = 0

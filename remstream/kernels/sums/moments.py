@@ -1,6 +1,6 @@
-"""The one kernel over weighted dyads: adds exp(slope · x) x x' for a block of them.
+"""The one kernel over weighted dyads: adds exp(slope · x) x x' for a tile of them.
 
-Row 0 of a block is the constant 1, so the same matrix holds the total rate and its gradient.
+Row 0 of a tile is the constant 1, so the same matrix holds the total rate and its gradient.
 """
 
 from typing import NamedTuple
@@ -16,16 +16,16 @@ SCRATCH_ROWS = 6
 
 
 @inner
-def predict(block: np.ndarray, slope: np.ndarray, begin: int, end: int, out: np.ndarray) -> None:
+def predict(tile: np.ndarray, slope: np.ndarray, begin: int, end: int, out: np.ndarray) -> None:
     """Adds the columns from `begin` to `end`, four at a time while there are so many."""
     in_fours = begin + (end - begin) // 4 * 4
     for row in range(begin, in_fours, 4):
-        w, x, y, z = block[row], block[row + 1], block[row + 2], block[row + 3]
+        w, x, y, z = tile[row], tile[row + 1], tile[row + 2], tile[row + 3]
         a, b, c, d = slope[row], slope[row + 1], slope[row + 2], slope[row + 3]
         for i in range(len(out)):
             out[i] = out[i] + a * w[i] + b * x[i] + c * y[i] + d * z[i]
     for row in range(in_fours, end):
-        w, a = block[row], slope[row]
+        w, a = tile[row], slope[row]
         for i in range(len(out)):
             out[i] += a * w[i]
 
@@ -69,7 +69,7 @@ def _dot(weights: np.ndarray, values: np.ndarray, count: int) -> float:
 
 
 class Columns(NamedTuple):
-    """Which of a block's columns to sum, and how."""
+    """Which of a tile's columns to sum, and how."""
 
     shared: int  # the first so many were counted by a background, or 0
     width: int
@@ -78,7 +78,7 @@ class Columns(NamedTuple):
 
 @inner
 def _set_rates(
-    block: np.ndarray, slope: np.ndarray, status: np.ndarray, columns: Columns, scratch: np.ndarray
+    tile: np.ndarray, slope: np.ndarray, status: np.ndarray, columns: Columns, scratch: np.ndarray
 ) -> None:
     """Fills RATE with each dyad's rate, and EXCESS with that less what a background counted."""
     shared, width, order = columns
@@ -91,9 +91,9 @@ def _set_rates(
         for i in range(count):
             predictor[i] = slope[0]
         if shared:
-            predict(block, slope, whole(1), shared, predictor)
+            predict(tile, slope, whole(1), shared, predictor)
             exponentiate(predictor, excess, scratch[WEIGHTED])
-        predict(block, slope, max(shared, 1), width, predictor)
+        predict(tile, slope, max(shared, 1), width, predictor)
         exponentiate(predictor, rate, scratch[WEIGHTED])
     for i in range(count):
         rate[i] = rate[i] if status[i] == AT_RISK else 0.0
@@ -102,7 +102,7 @@ def _set_rates(
 
 @inner
 def add_moments(
-    block: np.ndarray,
+    tile: np.ndarray,
     slope: np.ndarray,
     status: np.ndarray,
     columns: Columns,
@@ -115,13 +115,13 @@ def add_moments(
     A background counts every dyad as if only its shared columns were not 0. So in the rows of those
     columns, a dyad adds only its excess over that.
     """
-    _set_rates(block, slope, status, columns, scratch)
-    add_products(block, len(status), columns, sign, scratch, out)
+    _set_rates(tile, slope, status, columns, scratch)
+    add_products(tile, len(status), columns, sign, scratch, out)
 
 
 @inner
 def add_products(
-    block: np.ndarray,
+    tile: np.ndarray,
     count: int,
     columns: Columns,
     sign: float,
@@ -133,19 +133,19 @@ def add_products(
     rate, excess = scratch[RATE], scratch[EXCESS]
     if order == SPREAD:
         for row in range(width):
-            total, squares = _spread(excess if row < shared else rate, block[row], count)
+            total, squares = _spread(excess if row < shared else rate, tile[row], count)
             out[row, 0] += sign * total
             if row > 0:
                 out[row, row] += sign * squares
     elif order == FULL:
         for top in range(0, width, 3):
             for k in range(3):
-                weights, values = excess if top + k < shared else rate, block[top + k]
+                weights, values = excess if top + k < shared else rate, tile[top + k]
                 weighted = scratch[WEIGHTED + k]
                 for i in range(count):
                     weighted[i] = weights[i] * values[i]
             for left in range(0, top + 1, 3):
-                _multiply(scratch[WEIGHTED:], block[left:], count, sign, out[top:, left:])
+                _multiply(scratch[WEIGHTED:], tile[left:], count, sign, out[top:, left:])
     else:
         for row in range(1 if order == RATE_ONLY else width):
-            out[row, 0] += sign * _dot(excess if row < shared else rate, block[row], count)
+            out[row, 0] += sign * _dot(excess if row < shared else rate, tile[row], count)

@@ -1,6 +1,6 @@
-"""Walks through time and gives the risk set's moments at each step.
+"""Walks through time, and gives the moments Σ exp(η) x x′ of the risk set at each step.
 
-The moments are the sum of up to three parts:
+They are the sum of up to three parts:
 
 - running sums over the dyads between actors who had no part in the previous time point. If only
   a few actors changed since the last step, their lines are taken out before the change and put
@@ -27,7 +27,7 @@ LOST_AT = 1e6
 """A background this many times the true total leaves too few digits after its correction."""
 
 
-class Plan(NamedTuple):
+class SweepPlan(NamedTuple):
     steady: Selection  # of the running sums
     apart: Selection  # of the actors who had a part in the last events, or of the one who chooses
     choice: bool  # whether only one sender's dyads are at risk
@@ -43,7 +43,7 @@ class Expansion(NamedTuple):
     weights: np.ndarray  # (K, entries), or one row for all steps
 
 
-class Predictor(NamedTuple):
+class LinearPredictor(NamedTuple):
     expansion: Expansion
     beta: np.ndarray
     constant: float  # added to every η
@@ -68,7 +68,7 @@ def _clear(values: np.ndarray) -> None:
 
 
 @inner
-def _set_slope(predictor: Predictor, step: int, slope: np.ndarray, spare: np.ndarray) -> bool:
+def _set_slope(predictor: LinearPredictor, step: int, slope: np.ndarray, spare: np.ndarray) -> bool:
     """Sets the raw columns' coefficients for this step. Returns whether they changed."""
     coefficients, columns, all_weights = predictor.expansion
     weights = all_weights[min(step, len(all_weights) - 1)]
@@ -87,7 +87,7 @@ def _set_slope(predictor: Predictor, step: int, slope: np.ndarray, spare: np.nda
 def _note_changes(
     start: np.ndarray, changes: np.ndarray, untracked: bool, running: Running
 ) -> tuple[int, bool]:
-    """Lists the actors about to change. Returns how many now wait, and whether to start afresh."""
+    """Lists the actors about to change. Returns their count, and whether afresh is cheaper."""
     n_actors, count, dyads = len(running.waiting), running.position[1], 0
     for i in range(len(changes)):
         for actor in (changes[i, SENDER], changes[i, RECEIVER]):
@@ -101,7 +101,7 @@ def _note_changes(
 
 @inner
 def _release(state: State, counted: np.ndarray, running: Running, afresh: bool) -> int:
-    """Lists as ready the waiting actors (all, if `afresh`) who had no part in the last events."""
+    """Lists the actors to add to the running sums: those left out that have no shifts."""
     n_ready = n_waiting = 0
     for i in range(len(running.waiting) if afresh else running.position[1]):
         actor = i if afresh else whole(running.waiting[i])
@@ -119,7 +119,12 @@ def _release(state: State, counted: np.ndarray, running: Running, afresh: bool) 
 
 @part
 def _move_to(
-    inputs: SumInputs, updates: StateChanges, plan: Plan, running: Running, step: int, afresh: bool
+    inputs: SumInputs,
+    updates: StateChanges,
+    plan: SweepPlan,
+    running: Running,
+    step: int,
+    afresh: bool,
 ) -> bool:
     """Takes out the actors about to change, and applies the changes. True to start afresh."""
     last = running.position[0]
@@ -145,7 +150,7 @@ def _move_to(
 def _catch_up(
     inputs: SumInputs,
     clock: np.ndarray,
-    plan: Plan,
+    plan: SweepPlan,
     running: Running,
     afresh: bool,
 ) -> None:
@@ -159,7 +164,7 @@ def _catch_up(
 
 
 @part
-def _add_background(inputs: SumInputs, clock: np.ndarray, plan: Plan, out: np.ndarray) -> None:
+def _add_background(inputs: SumInputs, clock: np.ndarray, plan: SweepPlan, out: np.ndarray) -> None:
     examples = inputs.background.examples
     senders, receivers, slots = inputs.work.dyads
     count = len(examples) ** 2
@@ -170,16 +175,16 @@ def _add_background(inputs: SumInputs, clock: np.ndarray, plan: Plan, out: np.nd
         )
     pairs = Dyads(senders[:count], receivers[:count], slots[:count])
     instructions = inputs.instructions[: plan.class_depth]
-    run(instructions, inputs.dyad_index.reverse, inputs.state, clock, pairs, inputs.work.block)
-    add_background(inputs.background, inputs.work.block, inputs.slope, plan.steady.directed, out)
+    run(instructions, inputs.dyad_index.reverse, inputs.state, clock, pairs, inputs.work.tile)
+    add_background(inputs.background, inputs.work.tile, inputs.slope, plan.steady.directed, out)
 
 
 @kernel
 def sweep(
     inputs: SumInputs,
     updates: StateChanges,
-    plan: Plan,
-    predictor: Predictor,
+    plan: SweepPlan,
+    predictor: LinearPredictor,
     running: Running,
     steps: np.ndarray,
     moments: np.ndarray,

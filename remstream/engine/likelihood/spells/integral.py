@@ -18,7 +18,7 @@ from remstream.engine.likelihood.spells.visits import (
 from remstream.engine.program import aligned_zeros
 from remstream.engine.replay.prepared_batch import PreparedBatch
 from remstream.engine.threads import in_parallel
-from remstream.kernels.spells.integrate import Formula, Sums, integrate
+from remstream.kernels.spells.integrate import SpellProgram, Sums, integrate
 from remstream.kernels.spells.lines import Visits
 from remstream.kernels.spells.spans import ELAPSED, LOST, SCALES, Ends, RunningSums
 from remstream.kernels.sums.moments import SCRATCH_ROWS
@@ -46,7 +46,7 @@ class Integral:
     def moments(self, slopes: np.ndarray, order: int) -> np.ndarray:
         """(types, width, width): the lower triangles over the columns of the program `spells`."""
         batch, compiled, program = self.batch, self.batch.compiled, self.batch.compiled.spells
-        formula = self._formula(slopes)
+        formula = self._program(slopes)
 
         def cover(stretch: slice) -> np.ndarray:
             walk = new_walk(batch, program)
@@ -65,10 +65,10 @@ class Integral:
         parts = in_parallel(cover, even_stretches(batch, self.visits, self.seconds))
         return np.asarray(np.sum(parts, axis=0))
 
-    def _formula(self, slopes: np.ndarray) -> Formula:
+    def _program(self, slopes: np.ndarray) -> SpellProgram:
         program = self.batch.compiled.spells
         last_steady = DependsOn.ANYTHING if self.visits.ends_shifts else DependsOn.SHIFT
-        return Formula(
+        return SpellProgram(
             instructions=program.instructions,
             steady_depth=program.depth(last_steady),
             steady_width=program.end_of(last_steady),

@@ -101,7 +101,7 @@ class SeparableIntegral:
             settled=np.zeros(count),
             credits=np.zeros((2 * n_actors, width)),
         )
-        background = separable.Background(
+        background = separable.ActorSums(
             sums=np.zeros((2, width)),
             integrals=np.zeros((2, width)),
             at_start=np.zeros((2 * n_actors, width)),
@@ -113,10 +113,10 @@ class SeparableIntegral:
             factors,
             background,
             moments=np.zeros((width, width)),
-            queue=Dyads(*np.zeros((3, codes.BLOCK + 2 * n_actors + 2), np.uint32)),
+            queue=Dyads(*np.zeros((3, codes.TILE + 2 * n_actors + 2), np.uint32)),
             actors=np.zeros(n_actors, np.uint32),
             last_read=np.full((2, n_actors), -1),
-            block=program.new_block(),
+            tile=program.new_tile(),
         )
 
 

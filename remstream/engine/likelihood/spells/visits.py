@@ -13,13 +13,6 @@ from remstream.kernels.state import replay
 from remstream.kernels.state.network import State
 from remstream.terms.statistic import DependsOn
 
-LEAST_SECONDS = 8e-9  # of a pass, for each actor at each step
-
-
-def may_pay(batch: PreparedBatch, sweep_seconds: float) -> bool:
-    """False in a large, sparse network, where even planning the visits would be a waste."""
-    return LEAST_SECONDS * batch.n_steps * batch.risk.n_actors < 2 * sweep_seconds
-
 
 def reach_of_changes(batch: PreparedBatch, reads_actors: bool) -> np.ndarray:
     """For each change of the state, which statistics it can alter; see kernels/codes.py.
@@ -116,7 +109,7 @@ def new_walk(batch: PreparedBatch, program: Program) -> Walk:
         until=until,
         counted=aligned_zeros(2, size),
         due=np.zeros(risk.n_actors, np.uint32),
-        block=program.new_block(),
+        tile=program.new_tile(),
         at_risk=aligned_zeros(1)[0],
     )
 
