@@ -18,7 +18,7 @@ summary.remstream_fit <- function(object, ...) {
   structure(list(fit = object, coefficients = table), class = "summary.remstream_fit")
 }
 
-print.summary.remstream_fit <- function(x, digits = 4, ...) {
+print.summary.remstream_fit <- function(x, digits = 3, ...) {
   rows <- rows_of(x$fit)
   for (side in names(x$fit$sides)) {
     table <- x$coefficients[rows$side == side, , drop = FALSE]

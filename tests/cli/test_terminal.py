@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,6 +14,7 @@ import pytest
 import remstream
 from remstream_service.cli import terminal
 from tests.cli.examples import FORMULA, PLAIN
+from tests.rigs.processes import eventually
 
 COMMAND = str(Path(sys.executable).with_name("remstream"))
 
@@ -78,6 +80,19 @@ def test_long_work_shows_its_progress(monkeypatch, is_terminal):
     assert "Fitting [red]" in screen.getvalue()
     assert "25%" in screen.getvalue()
     assert ("\x1b" in screen.getvalue()) == is_terminal
+
+
+def test_the_notice_of_compiling_interrupts_any_progress(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", screen := io.StringIO())
+    monkeypatch.setattr(terminal, "LOG_INTERVAL", 0.01)
+    monkeypatch.setattr(terminal, "compiling", compiling := threading.Event())
+    compiling.set()
+    with terminal.progress_bar() as progress:
+        progress("Fitting", 1, 4)
+        eventually(screen.getvalue)
+        compiling.clear()
+        eventually(lambda: "25%" in screen.getvalue())
+    assert screen.getvalue().startswith("Compiling the kernels")
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,15 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
 
 import remstream
+from remstream.engine.likelihood import warmup
 from remstream.kernels import cache
+from remstream.progress import COMPILING
 
 TOY = """
 from remstream.kernels.jit import kernel
@@ -79,6 +82,23 @@ def test_the_users_folder_serves_where_the_source_cannot_be_written_to(kernels):
 def test_of_several_processes_only_one_compiles(kernels):
     processes = [start(kernels) for _ in range(3)]
     assert sorted(map(printed, processes)) == ["42 False", "42 False", "42 True"]
+
+
+def test_only_the_first_process_on_a_machine_says_so_and_starts_a_second(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("REMSTREAM_THREADS", "2")
+    monkeypatch.setattr(warmup, "_compile_beside", (started := threading.Event()).set)
+    said = []
+    for _ in range(2):
+        monkeypatch.setattr(warmup, "_ready", threading.Event())
+        warmup.warm_up(lambda label, done, total: said.append(label))
+    assert said == [COMPILING]
+    assert started.wait(60)
+
+
+def test_the_second_process_runs_to_its_end():
+    """Nothing shows its errors otherwise."""
+    assert subprocess.run([sys.executable, "-P", "-m", warmup.__name__]).returncode == 0
 
 
 @pytest.mark.skipif(not cache.runs_shipped_kernels(), reason="the processor is no x86-64-v3")
