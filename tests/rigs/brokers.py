@@ -187,6 +187,7 @@ class Broker:
     def messages(self, topic):
         """Those of the first partition."""
         settings = {"group.id": "rig", "enable.partition.eof": True, "fetch.wait.max.ms": 1}
+        settings |= IMPATIENT | {"log_level": 0}
         with closing(Consumer({"bootstrap.servers": self.address} | settings)) as consumer:
             consumer.assign([TopicPartition(topic, 0, 0)])
             found = []
@@ -249,6 +250,7 @@ class Broker:
             eventually(lambda: self.partition(topic).leader == -1, every=0.2)
             follower.thaw()
             self.elect(topic, ElectionType.UNCLEAN)
+            self.messages(topic)  # until it leads in fact, it could still copy what it lacks
         finally:
             self.thaw()
         self.wait_for(topic, 3, [2, 3])

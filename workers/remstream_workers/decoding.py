@@ -139,8 +139,9 @@ def _renamed(record: dict[str, Any], fields: Mapping[str, str]) -> dict[str, Any
 
 
 def _is_usual(record: dict[str, Any], fields: Mapping[str, str]) -> bool:
-    is_swapped = any(fields.get(role, role) in {*record} - {role} for role in ROLES)
-    return {"sender"} <= record.keys() <= {*ROLES} and not is_swapped
+    if not {"sender"} <= record.keys() <= {*ROLES}:
+        return False
+    return not any(path != role and path in record for role, path in fields.items())
 
 
 def _records(delivery: Delivery, model: Model, stream: Record) -> dict[int, Any]:
