@@ -32,6 +32,8 @@ def admitted(
     if running is not None:  # when they started is not kept
         running = replace(running, time=np.full(len(running), -np.inf))
     events = prepared(model, events, after, running)
+    if not len(events) and any(text.startswith("Left out") for text in events.warnings):
+        raise InputError(f"No events are left. {' '.join(events.warnings)}")
     if problems := find_problems(model, events) or durations.conflicts(model, events, running):
         raise InputError.of(problems)
     return events

@@ -2,13 +2,9 @@
 
 import math
 import random
-from dataclasses import replace
 from datetime import UTC, datetime
 
-import numpy as np
-
 from remstream import Model
-from remstream.reading import read_events
 from tests.library.twin import World
 
 SENDER = ["indegreeSender", "outdegreeSender", "totaldegreeSender", "send"]
@@ -327,6 +323,5 @@ def as_remstream(world, two_mode, dated, options):
     columns = "time", "sender", "receiver", "weight", "type"
     rows = [dict(zip(columns, (when(t), *rest), strict=False)) for t, *rest in world.events]
     if world.ends:
-        events = read_events(rows, self_loops=True, typed=bool(world.types))
-        rows = replace(events, end=np.array(world.ends), end_remainder=0 * events.time)
+        rows = [row | {"end": when(end)} for row, end in zip(rows, world.ends, strict=True)]
     return model, rows

@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from remstream import InputError
+from remstream import InputError, Model, fit
 from remstream.reading import read_events
 from remstream.reading.formats import delimited
 from tests.reading.samples import parquet, read, workbook
@@ -102,6 +102,11 @@ def test_a_condition_on_an_unknown_column_lists_the_columns():
 def test_a_value_that_cannot_be_compared_is_named():
     events = read("time,from,to,mass\n1,a,b,3 kg\n2,a,b,3\n3,a,b,", where="mass > 1")
     assert events.warnings[1] == "The condition cannot compare values of mass such as '3 kg'."
+
+
+def test_a_fit_of_no_rows_says_where_they_went():
+    with pytest.raises(InputError, match=r"No events are left\. Left out 1 row"):
+        fit(read("time,from,to\n1,a,b", where="time > 1"), Model("~ 1"))
 
 
 def test_rows_that_are_left_out_need_not_be_events():

@@ -34,6 +34,7 @@ class Files(Reading):
 
     actors_bytes: int = Field(0, ge=0)
     network: Literal["directed", "undirected", "two_mode"] | None = None
+    self_loops: bool = False
 
 
 class Fit(Files):
@@ -93,18 +94,19 @@ def _read(body: bytes, files: Files, typed: bool = False) -> Read:
             raise InputError(f"In the file of actors: {error}") from None
     events = read_events(
         body[files.actors_bytes :],
-        self_loops=files.network == "two_mode",
+        self_loops=files.self_loops or files.network == "two_mode",
         typed=typed,
         **reading_arguments(files, None),
     )
     if not len(events):
-        raise InputError("The file has no events. Expected rows of time, sender and receiver.")
+        why = " ".join(events.warnings) or "Expected rows of time, sender and receiver."
+        raise InputError(f"The file has no events. {why}")
     network, guess = (files.network, None) if files.network else suggestions.network_of(events)
     return Read(events, actors, network, guess, warnings)
 
 
 def _model(read: Read, formula: str, ordinal: bool, files: Files) -> Model:
-    options = suggestions.model_options(read.network)
+    options = suggestions.model_options(read.network) | {"self_loops": files.self_loops}
     return Model(formula, actors=read.actors, ordinal=ordinal, timezone=files.timezone, **options)
 
 
