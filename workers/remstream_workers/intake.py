@@ -78,7 +78,9 @@ class Intake:
             )
             stream = streams.lock(tx, name)
             if not is_new:
-                self._require_same(tx, stream, document, settings, origin)
+                self._require_same(
+                    tx, stream, _as_first_given(stream, document, warn), settings, origin
+                )
             elif origin is not None:
                 for warning in derived.check_model(tx, stream, model, origin):
                     warn(warning)
@@ -357,6 +359,19 @@ class Intake:
                 f"The stream {stream.name!r} has {stream.queued:,} events waiting for a worker, "
                 f"and takes no more from {self.max_backlog:,} on. {remedy}"
             )
+
+
+def _as_first_given(stream: Record, document: Document, warn: Callable[[str], None]) -> Document:
+    """A definition that created a stream before there was a choice of timing still is its own."""
+    older = {key: value for key, value in document.items() if key != "timing"}
+    if stream.fingerprint != formats.fingerprint(older) or older == document:
+        return document
+    if document["timing"] != "remstats":
+        warn(
+            "The stream keeps timing='remstats', under which it was pooled and which finds effects "
+            'in pure noise. To move on, derive a stream with "timing": "exact".'
+        )
+    return older
 
 
 def _differences(stored: Document, given: Document, keys: Iterable[str]) -> list[str]:
