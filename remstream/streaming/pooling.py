@@ -192,7 +192,7 @@ class _Pooler:
             take,
             self.batch.design.temporal,
         )
-        after = _counted(self.posterior, self.whole)._replace(
+        after = _counted(self.posterior, self.whole, points[-1])._replace(
             likelihood=filtered, dynamics=dynamics
         )
         outcome = self._pooled(after, self.whole, points[-1], own, failure)
@@ -235,7 +235,7 @@ class _Pooler:
 
     def _added(self, posterior: PooledState, likelihood: Likelihood, point: Point) -> PooledState:
         """The posterior with the quadratic of a likelihood at a point."""
-        posterior = _counted(posterior, likelihood)
+        posterior = _counted(posterior, likelihood, point)
         # Dynamic pooling's dispersion holds the sampling error.
         if self.options.pooling != "dynamic" and (
             error := sampling_error_of(likelihood, point.beta)
@@ -274,12 +274,7 @@ class _Pooler:
             self.number,
             record.end,
         )
-        return Update(
-            after._replace(
-                watch=watch, waiting=None, provisional=None, way=point.sums.way or after.way
-            ),
-            record,
-        )
+        return Update(after._replace(watch=watch, waiting=None, provisional=None), record)
 
     def _provisional(self, after: PooledState) -> Update:
         waiting = Waiting(self.gathered.history, self.gathered.events, PROVISIONAL, None)
@@ -296,12 +291,13 @@ class _Pooler:
         return BatchEstimates(self.number, len(events), *span, status, names, None, None, note)
 
 
-def _counted(posterior: PooledState, likelihood: Likelihood) -> PooledState:
+def _counted(posterior: PooledState, likelihood: Likelihood, point: Point) -> PooledState:
     summary, n_outcomes = likelihood.summary, posterior.n_outcomes
     return posterior._replace(
         n_outcomes=None if n_outcomes is None else n_outcomes + summary.n_modelled,
         n_modelled=posterior.n_modelled + summary.n_modelled,
         exposure=posterior.exposure + summary.exposure,
+        way=point.sums.way or posterior.way,
     )
 
 
