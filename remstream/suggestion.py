@@ -1,4 +1,4 @@
-"""A sensible model for some events, chosen by a plain rule and without fitting anything."""
+"""A sensible model for some events, chosen by a plain rule and never by how well it fits."""
 
 import re
 import sys
@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from remstream.documents import END, Document
-from remstream.engine.likelihood.total import Batch, make_batch_likelihood
+from remstream.engine.likelihood.full_riskset import BatchLikelihood
+from remstream.engine.likelihood.total import Likelihood
 from remstream.engine.likelihood.warmup import warm_up
-from remstream.errors import InputError
+from remstream.errors import EstimationError, InputError
+from remstream.estimation.breaks import resolved
+from remstream.estimation.mle import likelihood_of, maximum
 from remstream.events import Events
-from remstream.history import History, pack
+from remstream.history import pack
 from remstream.model.model import Model
 from remstream.reading import read_events
 from remstream.reading.roles import END as END_HEADINGS
@@ -20,8 +23,14 @@ from remstream.reading.roles import folded
 
 EXAMPLES = 5  # a term needs so many events at which it is not 0
 EVENTS_PER_TERM = 25
+MOST_TRIED = 1_000  # with so few events, terms are tried to see whether they have estimates
 EVENTS_TO_GUESS = 50  # fewer can look undirected or two-mode by chance
 MOST_EXACT = 50_000_000  # events × actors, unless the model is temporal and directed
+NETWORK_OPTIONS: dict[str, Document] = {
+    "directed": {},
+    "undirected": {"directed": False},
+    "two_mode": {"two_mode": True},
+}
 
 
 def _since(*counts: str) -> list[str]:
@@ -63,7 +72,7 @@ def suggest(events: Any, **options: Any) -> Model:
     """A tie-oriented model of the time since past events, their counts, and turn-taking.
 
     It takes a fixed list of terms for the kind of network, and keeps those that the events can
-    estimate. Nothing is fitted. docs/good-model.md has the rule.
+    estimate. docs/good-model.md has the rule.
 
     Parameters
     ----------
@@ -83,37 +92,37 @@ def suggest(events: Any, **options: Any) -> Model:
     >>> suggest(events)
     Model(formula="~ smooth(since(inertia())) + inertia(scaling='log1p')", directed=False)
     """
-    return suggested(events, options)[1]
+    return model_for(*read_with_options(events, options, {}))
 
 
 def suggested(
     source: Any, options: Document, reading: Document | None = None, holdout: int | None = None
 ) -> tuple[Events, Model]:
-    """The events and their model. A warning on the events says what that is.
+    """The events and their model, which a warning on the events spells out.
 
     `options` are the model's and `reading` the reader's. Held-out events choose no term.
     """
-    if given := [name for name in options if name.endswith("formula") and name != "end_formula"]:
-        raise InputError(f"A suggested model has its own formula. Leave out {given[0]}.")
-    events = _read(source, options, reading or {})
-    seen = events[:-holdout] if isinstance(holdout, int) and 0 < holdout < len(events) else events
-    guessed = _guessed(events, options)
-    options = guessed | options
+    events, completed = read_with_options(source, options, reading or {})
+    is_held_out = isinstance(holdout, int) and 0 < holdout < len(events)
+    model = model_for(events[: len(events) - (holdout or 0)] if is_held_out else events, completed)
+    document, flags = model.to_dict(tables=False), []
+    for name in ["formula", *(completed.keys() - options.keys())]:
+        flag = "--undirected" if name == "directed" else f"--{name.replace('_', '-')}"
+        flags.append(flag if isinstance(document[name], bool) else f'{flag} "{document[name]}"')
+    note = f"No formula was given, so this model is used: {' '.join(flags)}"
+    return replace(events, warnings=(note, *events.warnings)), model
+
+
+def model_for(events: Events, options: Document) -> Model:
+    """`options` are those of `read_with_options`."""
     network = "two_mode" if options.get("two_mode") else "directed"
-    terms = list(TERMS[network if options.get("directed", True) else "undirected"])
-    if options.get("self_loops"):
-        terms.insert(0, "loop()")
+    terms = ["loop()"] if options.get("self_loops") else []
+    terms += TERMS[network if options.get("directed", True) else "undirected"]
     terms += [f"inertia(scaling='log1p', type={name!r})" for name in events.types[1:]]
-    if events.end is not None and "end_formula" not in options:
-        options["end_formula"] = "~ 1"
-        guessed["end_formula"] = options["end_formula"] = _formula(TERMS[END], seen, options, END)
-    model = Model(_formula(terms, seen, options), **options)
-    flags = " ".join(_flag(name, value) for name, value in guessed.items())
-    note = (
-        f"No formula was given, so this one is used: {model!r}. To edit it, start from "
-        f'--formula "{model.to_dict(tables=False)["formula"]}" {flags}'
-    )
-    return replace(events, warnings=(note.strip(), *events.warnings)), model
+    formulas = {"formula": _formula(terms, events, options, "formula")}
+    if options.get("end_formula") == "":
+        formulas["end_formula"] = _formula(TERMS[END], events, options, "end_formula")
+    return Model(**options | formulas)
 
 
 def network_of(events: Events) -> tuple[str, str | None]:
@@ -132,6 +141,29 @@ def network_of(events: Events) -> tuple[str, str | None]:
             "Each pair occurs in one order only, so events are taken as undirected.",
         )
     return "directed", None
+
+
+def read_with_options(source: Any, options: Document, reading: Document) -> tuple[Events, Document]:
+    """The events, and the options of a model with those added that the events call for.
+
+    If the events have ends, `end_formula` is the one given, or else empty.
+    """
+    if given := [name for name in options if name.endswith("formula") and name != "end_formula"]:
+        raise InputError(f"A suggested model has its own formula. Leave out {given[0]}.")
+    events, guessed = _read(source, options, reading), {}
+    if not options.keys() & {"directed", "two_mode"}:
+        guessed = NETWORK_OPTIONS[network_of(events)[0]]
+    known = guessed | options
+    is_quick = known.get("directed", True) and events.timed and not known.get("ordinal")
+    called_for = {
+        "self_loops": bool((events.sender == events.receiver).any()) and not known.get("two_mode"),
+        "ordinal": not events.timed,
+        "sample": 0 if is_quick or len(events) * len(events.names) <= MOST_EXACT else 50,
+    }
+    known = {name: value for name, value in called_for.items() if value} | known
+    return events, known if events.end is None or known.get("ordinal") else {
+        "end_formula": ""
+    } | known
 
 
 def _read(source: Any, options: Document, reading: Document) -> Events:
@@ -158,51 +190,48 @@ def _read(source: Any, options: Document, reading: Document) -> Events:
     return events
 
 
-def _guessed(events: Events, options: Document) -> Document:
-    """The options of a model that the events call for, and that were not given."""
-    guessed: Document = {}
-    if not options.keys() & {"directed", "two_mode"}:
-        by_network = {"undirected": {"directed": False}, "two_mode": {"two_mode": True}}
-        guessed |= by_network.get(network_of(events)[0], {})
-    known = guessed | options
-    if (events.sender == events.receiver).any() and not known.get("two_mode"):
-        guessed["self_loops"] = True
-    if not events.timed:
-        guessed["ordinal"] = True
-    is_quick = known.get("directed", True) and events.timed and not known.get("ordinal")
-    if not is_quick and len(events) * len(events.names) > MOST_EXACT:
-        guessed["sample"] = 50
-    return {name: value for name, value in guessed.items() if name not in options}
-
-
-def _formula(terms: list[str], events: Events, options: Document, side: str | None = None) -> str:
+def _formula(terms: list[str], events: Events, options: Document, key: str) -> str:
     """The first of the terms that have enough examples, as many as the events can carry."""
-    # A curve of the time since a count rose is 0 just where the count is.
+
+    def likelihood(some: list[str], **changes: Any) -> Likelihood:
+        plain = {
+            name: "~ 1" for name in ("formula", "end_formula") if name in (key, "formula", *options)
+        }
+        model = Model(**options | plain | {key: "~ " + " + ".join(some)} | changes)
+        read = model.read(events)
+        model = resolved(model, read)
+        (design,) = (each for each in model.designs.values() if each.risk_set.formula == key)
+        return likelihood_of(model, design, read)
+
+    def has_estimates(some: list[str]) -> bool:
+        try:
+            return bool(maximum(likelihood(some)))
+        except EstimationError:
+            return False
+
+    # A curve of the time since a count rose is 0 just where the count is. A sample of 1 spares
+    # the plans for a sum over the risk set.
     counts = {term: re.sub(r"smooth\(since\((.*)\)\)", r"\1", term) for term in terms}
     distinct = [each for each in dict.fromkeys(counts.values()) if each != "smooth(age())"]
-    written = {"formula": "~ 1", "end_formula" if side else "formula": "~ " + " + ".join(distinct)}
-    # A sampled model makes no plans for a sum over its risk set.
-    model = Model(**options | written | {"sample": 1, "memory": "full", "memory_value": None})
-    events = model.read(events)
-    model = model.resolved(events)
-    design = model.designs[side or next(iter(model.designs))]
     warm_up()
-    part = make_batch_likelihood(Batch(model, design, History(), events), among=0)
-    values = part.replay().of_events().values[-len(distinct) :] if part else np.zeros((0, 0))
-    n_modelled, examples = values.shape[1], dict(zip(distinct, values != 0, strict=False))
-
-    def is_estimable(term: str) -> bool:
-        """Dummies also need an event at which they are all 0."""
+    parts = likelihood(distinct, sample=1, memory="full", memory_value=None).each(_at_events)
+    values = np.hstack([np.zeros((len(distinct), 0)), *(each[-len(distinct) :] for each in parts)])
+    n_modelled, examples = values.shape[1], dict(zip(distinct, values != 0, strict=True))
+    kept = []
+    for term in terms:
         found = examples.get(counts[term], np.arange(n_modelled) > 0)
-        return found.sum() >= EXAMPLES and ("log1p" in term or not found.all())
-
-    kept = list(filter(is_estimable, terms))
-    if not kept and not design.temporal:
+        # Dummies also need an event at which they are all 0.
+        if found.sum() >= EXAMPLES and ("log1p" in term or not found.all()):
+            kept.append(term)
+    kept = kept[: max(1, n_modelled // EVENTS_PER_TERM)]
+    if kept and n_modelled <= MOST_TRIED and not has_estimates(kept):
+        tried, kept = kept, []
+        for term in tried:
+            kept += [term] if has_estimates([*kept, term]) else []
+    if not kept and options.get("ordinal"):
         raise InputError("These events are too few to suggest a model of their order. Give more.")
-    return "~ " + (" + ".join(kept[: max(1, n_modelled // EVENTS_PER_TERM)]) or "1")
+    return "~ " + (" + ".join(kept) or "1")
 
 
-def _flag(name: str, value: Any) -> str:
-    if name == "directed":
-        return "--undirected"
-    return f"--{name.replace('_', '-')}" + ("" if value is True else f' "{value}"')
+def _at_events(part: BatchLikelihood) -> np.ndarray:
+    return part.replay().of_events().values

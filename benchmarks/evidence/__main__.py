@@ -4,7 +4,7 @@ import argparse
 from importlib import import_module
 
 STUDIES = ("exact", "errors", "trickle", "stream", "dynamic", "real_sampling", "sampling")
-STUDIES += ("prediction", "multilevel", "enron")
+STUDIES += ("prediction", "link", "multilevel", "enron")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -7,11 +7,16 @@ from remstream.model.design import Design
 from remstream.model.smooths import Curve
 from remstream.terms import arithmetic
 from remstream.terms.families.expressions import SplineColumn, natural_basis
-from remstream.terms.families.levels import Since
+from remstream.terms.families.levels import Level, Since
 from remstream.terms.statistic import Of, Statistic
 
 N_POINTS = 61
 _LAST_DONE = {"out": "sent", "in": "received"}
+_LAST_EVENT = {
+    Of.DYAD: "the dyad's last event",
+    Of.REVERSE: "the last event the other way",
+    Of.BOTH: "either last took part",
+}
 
 
 def fitted_curves(design: Design, estimate: np.ndarray, covariance: np.ndarray) -> list[Document]:
@@ -55,20 +60,25 @@ def _shape(curve: Curve) -> tuple[Document, np.ndarray]:
         )
         shape = {"term": arithmetic.text(basis.argument), "knots": list(knots), "x": x.tolist()}
         return {"kind": "spline"} | shape, columns - columns[0]
-    term = {"age": "time since the start", "time": "time"}.get(basis.name)
-    if isinstance(basis, Since):
-        term = f"time since {_last_rise(basis)}" + (f" ({basis.type})" if basis.type else "")
-    shape = {"term": term, "breaks": list(basis.breaks), "written": list(basis.written)}
+    shape = {
+        "term": variable_of(basis),
+        "breaks": list(basis.breaks),
+        "written": list(basis.written),
+    }
     return {"kind": basis.name} | shape, np.eye(len(basis.breaks) + 1)[:, basis.FIRST :]
 
 
-def _last_rise(since: Since) -> str:
-    counted = since.counted
+def variable_of(level: Level) -> str:
+    """What a step function is a function of, in words."""
+    if not isinstance(level, Since):
+        return "time since the start" if level.name == "age" else "time"
+    counted = level.counted
     if counted.unique:
-        return f"{counted.stem} last rose"
-    if counted.of in (Of.SENDER, Of.RECEIVER):
-        done = _LAST_DONE.get(counted.term.detail, "took part")
-        return f"the {counted.of.name.lower()} last {done}"
-    if counted.of is Of.BOTH:
-        return "either last took part"
-    return "the dyad's last event" if counted.of is Of.DYAD else "the last event the other way"
+        rise = f"{counted.stem} last rose"
+    elif counted.of in (Of.SENDER, Of.RECEIVER):
+        rise = (
+            f"the {counted.of.name.lower()} last {_LAST_DONE.get(counted.term.detail, 'took part')}"
+        )
+    else:
+        rise = _LAST_EVENT[counted.of]
+    return f"time since {rise}" + (f" ({level.type})" if level.type else "")
