@@ -1,7 +1,8 @@
 """Time, peak memory and ratios: python -m benchmarks.engine [PART ...]
 
-The parts are start, enron, redeem, large, threads and small. Ratios to the R packages remstats +
-remstimate and redeem appear when they are installed; each one's Enron run takes minutes and 8 GB.
+The parts are start, enron, redeem, durations, since, large, threads and small. Ratios to the R
+packages remstats + remstimate, redeem and mgcv appear when they are installed. The Enron runs of the
+first two take minutes and 8 GB.
 """
 
 import json
@@ -178,6 +179,57 @@ def redeem(folder):
     yield row("By redeem, 2,000 mails without ties", theirs, f"{gap:.0e} se from ours")
 
 
+def durations(folder):
+    events = pl.read_csv(network(200, 40_000))
+    lengths = pl.Series(np.random.default_rng(1).exponential(5, len(events)))
+    gaps = (pl.col("time").shift(-1) - pl.col("time")).over("sender", "receiver")
+    ends = pl.col("time") + pl.min_horizontal(lengths, gaps / 2)
+    events.with_columns(end=ends).write_csv(folder / "calls.csv")
+    inertia = "inertia(scaling='log1p')"
+    formulas = "--formula", f"{inertia} + reciprocity(scaling='log1p')", "--end-formula", inertia
+    ours = median_run(partial(fit, folder / "calls.csv", *formulas, "--origin", 0))
+    yield row("40,000 events that last, 200 actors, starts and ends", ours)
+    if has_peer("redeem"):
+        theirs = in_r("redeem_durations.R", folder / "calls.csv")
+        found = [each for side in ("start", "end") for each in ours.document[side]["coefficients"]]
+        pairs = zip(found, theirs.document["estimate"], strict=True)
+        gap = max(abs(each["estimate"] - other) / each["se"] for each, other in pairs)
+        note = f"{theirs.seconds / ours.seconds:.0f} × as long; {gap:.0e} se apart"
+        yield row("The same by redeem", theirs, note)
+
+
+def since(folder):
+    if not (DATA / "enron").exists():
+        return
+    breaks = "breaks=c('1min', '10min', '1h', '6h', '1d', '4d', '16d', '64d')"
+    terms = [*LOG_TERMS, "indegreeSender", "outdegreeReceiver"]
+    curves = [f"smooth(since({term}(), {breaks}))" for term in terms]
+    formula = "--formula", " + ".join([log_terms()[1], *curves])
+    plain = median_run(partial(fit, DATA / "enron/events.csv", *log_terms()))
+    runs = {name: fit(DATA / name / "events.csv", *formula) for name in ("enron", "uci")}
+    for name, run in runs.items():
+        note = f"{run.seconds / plain.seconds:.1f} × Enron's four terms alone"
+        yield row(f"{name}, four `log1p` terms and six `smooth(since())`", run, note)
+    run = fit(DATA / "enron/events.csv", *formula, "--batch-size", 1000, "--pooling", "exact")
+    note = f"{run.seconds / runs['enron'].seconds:.1f} × its single fit"
+    yield row("enron, the same in 33 batches, exact pooling", run, note)
+    if not has_peer("mgcv"):
+        return
+    # mgcv needs a row for every dyad and step, so it gets few actors, events and curves.
+    frame = pl.read_csv(DATA / "enron/events.csv")
+    busiest = frame["sender"].value_counts().sort("count", "sender")["sender"][-20:].implode()
+    frame = frame.filter(pl.col("sender").is_in(busiest), pl.col("receiver").is_in(busiest))
+    frame[:1000].write_csv(folder / "few.csv")
+    given = folder / "few.csv", "--formula", " + ".join(curves[:2])
+    measure(COMMAND, "stats", *given, "--output", folder / "rows.csv")
+    ours, theirs = median_run(partial(fit, *given)), in_r("mgcv.R", folder / "rows.csv")
+    yield row("1,000 mails among 20 actors, two `smooth(since())`", ours)
+    se = [each["se"] for each in ours.document["coefficients"]]
+    gap = ours.distance({"estimate": theirs.document["estimate"], "se": se})
+    note = f"{theirs.seconds / ours.seconds:.0f} × as long; {gap:.0e} se apart"
+    yield row(f"The same by mgcv's `bam`, on {theirs.document['rows']:,} rows", theirs, note)
+
+
 def network(*size):
     """Made by another process, since a child's peak memory starts from its parent's."""
     return measure(sys.executable, "-m", "benchmarks.engine.networks", *size).output
@@ -206,7 +258,8 @@ def threads(folder):
 
 if __name__ == "__main__":
     # `small` fits in this process, so it goes last: a child's peak memory starts from ours.
-    parts = {part.__name__: part for part in (start, enron, redeem, large, threads, small)}
+    in_order = start, enron, redeem, durations, since, large, threads, small
+    parts = {part.__name__: part for part in in_order}
     print(markdown(["Work", "Seconds", "Peak MB", ""], []), flush=True)
     with tempfile.TemporaryDirectory() as temporary:
         for name in sys.argv[1:] or parts:

@@ -5,7 +5,8 @@ import numpy as np
 from remstream.engine.likelihood.total import Likelihood
 from remstream.errors import EstimationError, chosen
 from remstream.estimation.newton import SINGULAR_BELOW, Optimum
-from remstream.model.smooths import is_smooth
+from remstream.model.smooths import curves_of, is_smooth
+from remstream.terms.families.levels import Since
 
 _ADVICE = "Remove or rescale these terms, use more events, or give a prior."
 
@@ -36,6 +37,19 @@ def evident_failure(likelihood: Likelihood) -> EstimationError | None:
     unsigned = [all(s.never_negative for s in factors) for factors in design.coefficients]
     if never := chosen(design.names, (summary.observed == 0) & unsigned & is_free):
         return _error({"No finite estimate for {}: 0 at every event.": never}, design.names)
+    for curve in curves_of(design.coefficients):
+        n_in_levels = summary.observed[curve.positions].sum()
+        if (
+            isinstance(curve.basis, Since)
+            and not curve.others
+            and n_in_levels == summary.n_modelled
+        ):
+            return EstimationError(
+                f"No finite estimate for {curve.name}: its levels are compared with a count that "
+                "has never risen, and no modelled event has such a count. Give a prior, or remove "
+                "the term.",
+                [design.names[position] for position in curve.positions],
+            )
     return None
 
 

@@ -16,7 +16,7 @@ from remstream.engine.likelihood.derivatives import Derivatives
 from remstream.engine.likelihood.total import Likelihood
 from remstream.estimation.quadratic import Quadratic
 
-LAST_STEP = 2e-3  # of the change in any event's log rate, and so in any part of the information
+LAST_STEP = 1e-3  # of the change in any event's log rate, and so in any part of the information
 MOST_PASSES = 60
 LONG_STEP = 4.0  # of the change in an event's log rate
 SINGULAR_BELOW = 1e-10

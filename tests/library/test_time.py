@@ -222,3 +222,10 @@ def test_both_sides_of_simulated_durations_are_recovered(options):
     assert 0 < events["end"].null_count() < 10
     for side, result in fit(events, model, end=events["time"][-1]).sides.items():
         assert_recovers(result, truth[side])
+
+
+def test_levels_that_nothing_can_be_compared_with_are_refused_at_once():
+    model = Model("smooth(since(totaldegreeSender(), breaks=c(1, 4, 16)))", riskset="growing")
+    with pytest.raises(EstimationError, match=r"never risen.*Give a prior"):
+        fit(BURSTY, model)
+    assert np.isfinite(fit(BURSTY, model, prior={"sd": 10}).se).all()

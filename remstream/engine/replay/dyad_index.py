@@ -39,9 +39,10 @@ def build_index(
         named = np.concatenate([named, reverse(named)])
     actors = np.arange(n_actors)
     others = np.concatenate([named, tabled])
-    parts = [linked, others, reverse(others), pack(actors, actors)]
+    loops = pack(actors, actors)
+    parts = [linked, others, reverse(others), loops]
     tracked = layout.path_rules[layout.path_rules[:, TARGET] >= 0]
-    if len(tracked) and risk.listed is None and len(linked) < n_actors * (n_actors - 1):
+    if len(tracked) and risk.listed is None and len(distinct(linked, loops)) < n_actors**2:
         parts.append(_path_ends(linked, n_actors, int(tracked[:, LEGS].max())))
     dyads = distinct(*parts)
 
