@@ -1,5 +1,7 @@
-"""Named tokens, pausing, undo, restoring a deleted stream, and expiry."""
+"""Named tokens, pausing, undo, restoring a deleted stream, and expiry; refits growing streams."""
 
+import json
+import re
 import time
 from typing import Any
 
@@ -10,6 +12,28 @@ revision = "0003"
 down_revision = "0002"
 
 ID = sa.BigInteger().with_variant(sa.Integer, "sqlite")
+
+NEWCOMERS = "Fitted again on an upgrade, since an actor is now at risk only after its first event."
+WAKE = "UPDATE jobs SET wanted = wanted + 1 WHERE stream_id = :stream AND kind = 'fit'"
+# The estimates stay, and gain their warning about the timing.
+SERVE_AGAIN = ["UPDATE states SET caught_up = false WHERE stream_id = :stream", WAKE]
+# As after a correction of the first batch: the old estimates are served until the new are ready.
+FIT_AGAIN = [
+    *(
+        f"DELETE FROM {table} WHERE stream_id = :stream"
+        for table in ("pieces", "snapshots", "draft_results", "refits")
+    ),
+    "UPDATE jobs SET done = wanted WHERE stream_id = :stream AND kind = 'refit'",
+    "UPDATE states SET n_worked = 0, n_worked_events = 0, caught_up = true, version = version + 1,"
+    " rebuild_after = 0, rebuild_until = (SELECT n_events FROM streams WHERE id = :stream)"
+    " WHERE stream_id = :stream",
+    "UPDATE streams SET n_corrections = n_corrections + 1 WHERE id = :stream",
+    "INSERT INTO corrections"
+    " (stream_id, number, made_at, kind, summary, n_removed, n_added, first_batch, done)"
+    " SELECT id, n_corrections, :now, 'upgrade', :summary, 0, 0, 1, false"
+    " FROM streams WHERE id = :stream",
+    WAKE,
+]
 
 
 def required(kind: Any, *names: str) -> list[sa.Column[Any]]:
@@ -47,6 +71,7 @@ def upgrade() -> None:
     add_required("streams", sa.BigInteger, "0", "running_after")
     add_ids_and_publishing()
     add_required("jobs", sa.Boolean, sa.false(), "paused", "compiling")
+    restate_streams()
 
 
 def add_tokens() -> None:
@@ -112,3 +137,22 @@ def add_expiry() -> None:
     for table in ("receipts", "rejected"):
         add_required(table, sa.Double, f"{time.time():.0f}", "stored_at")
         op.create_index(f"{table}_stored_at_idx", table, ["stored_at"])
+
+
+def restate_streams() -> None:
+    """Has the workers look again at the fitted streams whose rules have changed since."""
+    fitted = "SELECT stream_id FROM states WHERE n_batches > 0 OR n_worked > 0"
+    for stream in op.get_bind().scalars(sa.text(fitted)).all():
+        own = "SELECT document FROM models WHERE stream_id = :stream"
+        model = json.loads(op.get_bind().scalar(sa.text(own), {"stream": stream}))["value"]
+        terms = " ".join(str(model[key]) for key in model if key.endswith(("formula", "memory")))
+        if model["riskset"] == "growing" or (model["actors"] is None and model["dyads"] is None):
+            statements = FIT_AGAIN
+        elif re.search("window|interval|recency", terms):
+            statements = SERVE_AGAIN
+        else:
+            continue
+        summary = json.dumps({"format": 3, "value": NEWCOMERS})
+        for statement in statements:
+            values = {"stream": stream, "now": time.time(), "summary": summary}
+            op.get_bind().execute(sa.text(statement), values)

@@ -75,7 +75,10 @@ def test_a_database_opens_and_carries_on(release, tmp_path):
         assert Inbox(database).offsets([partition]) == {partition: 1}
     with serving(tmp_path, "--workers", 0) as server:
         for page, recorded in expected(release)["pages"].items():
-            assert_holds(server.client.get(page).json(), recorded)
+            found = server.client.get(page).json()
+            if "corrections" in found:  # an upgrade that fits a stream again is listed with them
+                found["corrections"] = [c for c in found["corrections"] if c["kind"] != "upgrade"]
+            assert_holds(found, recorded)
     with serving(tmp_path) as server:
         for name in expected(release)["streams"]:
             client, path, parts = server.client, f"/v1/streams/{name}", batches(name)
@@ -104,8 +107,9 @@ def finish_what_was_unfinished(client, release):
         "derived": library_estimates(examples.SIMPLE | examples.DERIVED, corrected),
     }
     for name, reference in references.items():
-        assert_same_estimates(client.post(f"/v1/streams/{name}/flush?wait=true").json(), reference)
+        found = client.post(f"/v1/streams/{name}/flush?wait=true").json()
+        assert_same_estimates(found, reference, SEARCHED_OTHERWISE)
     stream = Stream.load(release / "trickle.stream")
     for batch in (parts[1][30:], *parts[2:]):
         stream.update(batch)
-    assert_same_estimates(stream.estimates().to_dict(), references["trickle"])
+    assert_same_estimates(stream.estimates().to_dict(), references["trickle"], SEARCHED_OTHERWISE)

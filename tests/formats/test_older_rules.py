@@ -60,7 +60,8 @@ def test_the_service_keeps_the_timing_and_fits_growing_streams_again(tmp_path):
         assert again.status_code == 200
         assert again.json()["model"]["timing"] == "remstats"
         assert warns(again.json(), "keeps timing='remstats'")
-        assert client.put(f"{path}/memories", json=again.json()["model"]).status_code == 200
+        stored = client.get(f"{path}/memories").json()["model"]
+        assert client.put(f"{path}/memories", json=stored).status_code == 200
         assert warns(client.post(f"{path}/memories/flush?wait=true").json(), "To move on")
 
         body = {"source": "memories", "timing": "exact"}
