@@ -41,6 +41,7 @@ def create_app(intake: Intake, access: Access, is_closing: Callable[[], bool]) -
     )
     app.state.intake = intake
     app.state.is_closing = is_closing
+    app.state.predictor = predictions.Predictor(intake)
     app.state.parsers = CapacityLimiter(PARSERS)
     app.state.parser_of_large = CapacityLimiter(1)
     # The guard checks tokens. This only gives /docs its button for entering one.

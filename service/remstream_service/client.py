@@ -147,7 +147,8 @@ class Remote:
         except (ValueError, KeyError, TypeError):
             return SendError(f"{self._where} answered {status}, and not as remstream does.", status)
         if status in (401, 403) and "token" in document["detail"]:
-            return SendError("The service wants its write token, in REMSTREAM_WRITE_TOKEN.", status)
+            why = "The service wants a valid token." if status == 401 else document["detail"]
+            return SendError(f"{why} Give one with --token, or in REMSTREAM_WRITE_TOKEN.", status)
         return SendError(document["detail"], status, problems)
 
 

@@ -64,6 +64,7 @@ STEADY_EFFECTS = (0.25, 0.15, 0.1, 2.0, 0.5)  # of the networks without jumps
 TEAM_SPREAD = (0.3, 0.08, 0.08, 0.05, 0.4, 0.25)
 
 logger = logging.getLogger(__name__)
+starting = threading.Event()  # set until the first events are in, for the dashboard
 
 
 class Plan(NamedTuple):
@@ -166,6 +167,7 @@ def feeding(intake: Intake) -> Iterator[None]:
 
 def _feed(intake: Intake, stopping: threading.Event) -> None:
     logger.info("simulating the demo's events; the first time ever, compiling takes a minute")
+    starting.set()
     # The first two share a seed, and so their events.
     feeds = [Feed(intake, plan, max(index - 1, 0)) for index, plan in enumerate(PLANS)]
     tick = 0
@@ -176,11 +178,13 @@ def _feed(intake: Intake, stopping: threading.Event) -> None:
                     feed.create()  # before the slow first simulation, so that the page has it
                 elif (tick - 1) % feed.plan.every == 0 and not stopping.is_set():
                     feed.advance()
+                    starting.clear()
             except (UnavailableError, BacklogError):
                 pass
             except RemstreamError as error:
                 about = {"stream": feed.plan.name, "reason": str(error)}
                 logger.warning("the demo leaves a stream alone", extra=about)
                 feeds.remove(feed)
+                starting.clear()
         stopping.wait(TICK_SECONDS if tick else 0)
         tick += 1

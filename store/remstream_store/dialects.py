@@ -10,7 +10,7 @@ from typing import Any
 
 from sqlalchemy import URL, Connection, Double, Engine, Table, create_engine, event
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlalchemy.exc import InvalidatePoolError, ProgrammingError
+from sqlalchemy.exc import ProgrammingError
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.functions import FunctionElement
 
@@ -19,7 +19,6 @@ from remstream.errors import InputError
 LOCK_SECONDS = 30
 OLDEST_SQLITE = (3, 35)  # the first with RETURNING
 PROBE_BYTES = 2**20
-PING_AFTER_SECONDS = 0.1  # a server hardly restarts in less, so such a connection needs no ping
 POOL = {"pool_size": 8, "max_overflow": 12, "pool_timeout": 10}
 
 # Without these, libpq waits for minutes on a server that has vanished. The URL can set others.
@@ -126,7 +125,7 @@ def _postgresql_engine(url: URL, stall_seconds: float) -> Engine:
     engine = create_engine(
         url.set(query=_LIBPQ | dict(url.query)),
         isolation_level="READ COMMITTED",
-        pool_use_lifo=True,  # the connection used last is the likeliest to need no ping
+        pool_pre_ping=True,
         hide_parameters=True,
         **POOL,
     )
@@ -151,21 +150,6 @@ def _postgresql_engine(url: URL, stall_seconds: float) -> Engine:
     def configure_again(connection: Connection) -> None:
         if connection.info["is_pooled"]:
             connection.exec_driver_sql(settings, {"local": True})
-
-    @event.listens_for(engine, "checkin")
-    def note_time(connection: Any, record: Any) -> None:
-        record.info["used_at"] = time.monotonic()
-
-    @event.listens_for(engine, "checkout")
-    def ping_if_idle(connection: Any, record: Any, proxy: Any) -> None:
-        import psycopg
-
-        used_at = record.info.pop("used_at", None)  # None for a new connection
-        if used_at is not None and time.monotonic() - used_at >= PING_AFTER_SECONDS:
-            try:
-                engine.dialect.do_ping(connection)
-            except psycopg.Error as error:
-                raise InvalidatePoolError from error  # the pool then connects afresh
 
     return engine
 

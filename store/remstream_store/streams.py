@@ -4,7 +4,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any
 
 from sqlalchemy import Row, bindparam, case, func, insert, select, update
 
@@ -135,20 +135,15 @@ class Status(Record):
         return not self.rebuilding and n_final >= min(batch, self.n_closed)
 
 
-class ModelKey(NamedTuple):
-    id: int
-    model_version: int
-    server_start: float
-
-
 def _raised(count: str) -> Any:
     """The total of a count, plus as much as the count is about to rise."""
     rise: Any = bindparam(f"new_{count}") - streams.c[f"n_{count}"]
     return streams.c[f"total_{count}"] + case((rise > 0, rise), else_=0)
 
 
-_SERVER_START = ServerStart().label("server_start")
-_RECORDS = select(streams, Now().label("now"), _SERVER_START).order_by(streams.c.name)
+_RECORDS = select(streams, Now().label("now"), ServerStart().label("server_start")).order_by(
+    streams.c.name
+)
 _SOURCE = streams.alias("sources")
 _UNCOPIED = _SOURCE.c.n_events - _SOURCE.c.n_buffered - streams.c.n_copied
 _STATUSES = (
@@ -174,9 +169,6 @@ _STATUSES = (
 _LOCK = _RECORDS.where(streams.c.name == bindparam("key")).with_for_update(key_share=True)
 _BY_NAME = _STATUSES.where(streams.c.name == bindparam("key"))
 _BY_ID = _STATUSES.where(streams.c.id == bindparam("key"))
-_MODEL_KEY = select(*streams.c["id", "model_version"], _SERVER_START).where(
-    streams.c.name == bindparam("key")
-)
 _SAVE = (
     update(streams)
     .where(streams.c.id == bindparam("key"))
@@ -319,14 +311,6 @@ def status(tx: Transaction, which: str | int) -> Status:
     if row is None:
         raise missing(which) if isinstance(which, str) else NotFoundError("The stream was deleted.")
     return Status(**_values(row))
-
-
-def model_key(tx: Transaction, name: str) -> ModelKey:
-    """Far less to read than a status."""
-    row = tx.execute(_MODEL_KEY, {"key": name}).first()
-    if row is None:
-        raise missing(name)
-    return ModelKey._make(row)
 
 
 def model(tx: Transaction, stream_id: int) -> Document:

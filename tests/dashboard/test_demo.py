@@ -1,6 +1,13 @@
+import asyncio
+import threading
+
+import httpx
+
 from remstream import Model
 from remstream_service import demo
 from remstream_service.api import metrics
+from remstream_service.api.access import Access
+from remstream_service.app import create_app
 from remstream_store.streams import Settings
 from tests.rigs.processes import eventually, serving
 from tests.service.support import documents, fit_all, status
@@ -20,6 +27,22 @@ def test_the_demo_serves_its_streams_and_a_group(tmp_path):
         found = history()[demo.HEAD_START - 1]["pooled"]["coefficients"]
         for row, truth in zip(found, [demo.BASELINE, *demo.EFFECTS.values()], strict=True):
             assert abs(row["estimate"] - truth) < 5 * row["se"]
+
+
+def test_the_dashboard_says_that_the_demo_compiles_until_its_events_are_in(intake, monkeypatch):
+    ready, simulated = threading.Event(), demo._simulated
+    monkeypatch.setattr(demo, "PLANS", [demo.Plan("s", 5, 20, 100)])
+    monkeypatch.setattr(demo, "_simulated", lambda *given: ready.wait() and simulated(*given))
+
+    async def page():
+        transport = httpx.ASGITransport(create_app(intake, Access(), bool))
+        async with httpx.AsyncClient(transport=transport) as client:
+            return (await client.get("http://localhost/dashboard")).text
+
+    with demo.feeding(intake):
+        eventually(lambda: "compiling" in asyncio.run(page()))
+        ready.set()
+        eventually(lambda: "compiling" not in asyncio.run(page()), every=0.3)
 
 
 def test_the_demos_jump_is_followed_flagged_and_counted_in_the_metrics(intake):

@@ -12,7 +12,6 @@ from sqlalchemy import MetaData, create_engine, func, insert, select, text
 
 from remstream_store import dialects, jobs, log, saved, schema, streams, tables, urls
 from remstream_store.database import Database
-from remstream_store.errors import UnavailableError
 from remstream_workers import batcher, fitter, states
 from remstream_workers.caches import Models
 from remstream_workers.fitter import Fitter
@@ -121,9 +120,7 @@ def test_behind_pgbouncer_in_transaction_mode_all_works_and_no_setting_leaks(pos
             assert other.execute("SHOW lock_timeout").fetchone() == ("0",)
 
 
-def test_only_a_connection_that_was_idle_is_pinged_and_a_lost_one_is_replaced(
-    postgres, monkeypatch
-):
+def test_a_lost_connection_is_replaced(postgres):
     def backend():
         with database.read() as tx:
             return tx.scalar(text("SELECT pg_backend_pid()"))
@@ -133,14 +130,8 @@ def test_only_a_connection_that_was_idle_is_pinged_and_a_lost_one_is_replaced(
 
     url = postgres.new_database()
     with closing(Database(url)) as database:
-        monkeypatch.setattr(dialects, "PING_AFTER_SECONDS", 0)
         end(first := backend())
         assert backend() != first
-        monkeypatch.setattr(dialects, "PING_AFTER_SECONDS", 3600)
-        end(second := backend())
-        with pytest.raises(UnavailableError):
-            backend()
-        assert backend() != second
 
 
 def test_only_a_lease_commits_without_waiting_for_the_disk(postgres):

@@ -29,7 +29,7 @@ NEEDS = {
         *("GET /v1/groups", "GET /v1/groups/{name}/estimates"),
         *(f"GET {STREAM}{part}" for part in ("", "/events", "/rejected", "/corrections")),
         *(f"GET {STREAM}/{part}" for part in ("estimates", "history", "predictions")),
-        f"GET {STREAM}/refits/latest",
+        *(f"GET {STREAM}/refits/latest", f"POST {STREAM}/scores"),
         *(f"GET /dashboard{part}" for part in ("", "/{name}", "/groups/{name}", "/static/{name}")),
         *("GET /dashboard/streams/new", "GET /dashboard/streams/{name}/next"),
     ],

@@ -113,8 +113,8 @@ def test_a_whole_file_in_milliseconds_is_set_aside(intake):
     create(intake, batch_size=40)
     send(intake, good[:100])
     receipt = send(intake, [row | {"time": row["time"] * 1000} for row in good[100:200]])
-    assert "lies in the future" in receipt["warnings"][0]
-    assert "Set aside 100 events" in send(intake, good[100:])["warnings"][0]
+    assert "lies in the future" in receipt["warnings"][-1]
+    assert "Set aside 100 events" in send(intake, good[100:])["warnings"][-1]
     assert stored_times(intake) == [row["time"] for row in good]
 
 

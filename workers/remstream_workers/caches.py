@@ -54,7 +54,7 @@ class Models:
     def __init__(self) -> None:
         self._cache: Cache[Model] = Cache(MODEL_BUDGET)
 
-    def of(self, tx: Transaction, stream: streams.Record | streams.ModelKey) -> Model:
+    def of(self, tx: Transaction, stream: streams.Record) -> Model:
         """Not for a transaction that has replaced the model, since it may yet roll back."""
         version = (stream.server_start, stream.model_version)
         model = self._cache.get(stream.id, version)

@@ -141,14 +141,14 @@ class Intake:
         self.database.scrub()
         logger.warning("deleted the rejections of no stream")
 
-    def model(self, name: str) -> Model:
+    def definition(self, name: str) -> tuple[Model, Settings]:
         """Also readies the model, so that no one waits for that while the stream is locked."""
         with self.database.read() as tx:
-            return self.models.of(tx, streams.model_key(tx, name))
+            stream = streams.status(tx, name)
+            return self.models.of(tx, stream), stream.settings
 
-    def settings(self, name: str) -> Settings:
-        with self.database.read() as tx:
-            return streams.status(tx, name).settings
+    def model(self, name: str) -> Model:
+        return self.definition(name)[0]
 
     def add(
         self,

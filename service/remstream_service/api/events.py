@@ -72,13 +72,11 @@ class Upload:
         # Not among the parsers, so that waiting for one stream's lock holds up no other.
         add = partial(self.intake.add, self.name, events, as_batch=as_batch, key=key, ids=ids)
         receipt = await run_sync(add)
-        is_new = as_batch and receipt["n_events"] > 0 and not receipt["repeated"]
-        return await answer(self.request, self.name, receipt, self.options, is_new_batch=is_new)
+        return await answer(self.request, self.name, receipt, self.options)
 
     def _read(self, as_batch: bool, body: bytes) -> tuple[Events, repeats.Ids | None, Key | None]:
-        model = self.intake.model(self.name)
+        model, settings = self.intake.definition(self.name)
         content_type = self.request.headers.get("content-type")
-        settings = self.intake.settings(self.name)
         arguments = {"where": settings.where} | event_arguments(self.options, model)
         events = read_events(body, content_type=content_type, **arguments)
         field = (settings.fields or {}).get("id")
@@ -110,9 +108,7 @@ def request_key(key: str | None, route: object, options: Waiting, body: bytes) -
     return Key(key, digest.hexdigest())
 
 
-async def answer(
-    request: Request, name: str, receipt: Document, waiting: Waiting, is_new_batch: bool = False
-) -> Json:
+async def answer(request: Request, name: str, receipt: Document, waiting: Waiting) -> Json:
     """The receipt, or with `wait` the estimates once they hold all that it stands for."""
     documents = await documents_for(request)
 
@@ -122,14 +118,7 @@ async def answer(
     if waiting.wait:
         look = partial(documents.outcome, name, receipt["batch"])
         try:
-            outcome = await wait_for(
-                request,
-                look,
-                is_final,
-                waiting.timeout,
-                fits.topic(name),
-                look_first=not is_new_batch,
-            )
+            outcome = await wait_for(request, look, is_final, waiting.timeout, fits.topic(name))
             if outcome.estimates is not None:
                 for side in split(outcome.estimates).values():
                     side["warnings"] += receipt["warnings"]

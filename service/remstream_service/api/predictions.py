@@ -54,6 +54,8 @@ class ScoredEvent(NextEvent):
 class Prediction(BaseModel):
     total_rate: float | None = None
     events: list[NextEvent]
+    total_end_rate: float | None = None
+    ends: list[NextEvent] | None = Field(None, description="With durations: what ends next.")
     at: float | str | None = Field(None, description="When the statistics were read.")
     n_events: int | None = Field(None, description="The events that the prediction follows.")
     n_batches: int = Field(description="The batches that the prediction follows.")
@@ -109,10 +111,7 @@ def _nothing(status: streams.Status, reason: str | None) -> Document:
 
 
 async def _predictor(request: Request) -> Predictor:
-    state = request.app.state
-    if not hasattr(state, "predictor"):
-        state.predictor = Predictor(state.intake)
-    return state.predictor
+    return request.app.state.predictor
 
 
 Predicting = Annotated[Predictor, Depends(_predictor)]

@@ -10,8 +10,7 @@ import anyio
 from fastapi import Request
 
 # Seconds between two looks.
-FIRST_PAUSE = 0.005
-FIRST_PAUSE_WITH_WAKEUP = 0.05
+FIRST_PAUSE = 0.05
 LONGEST_PAUSE = 0.25
 
 Result = TypeVar("Result")
@@ -23,26 +22,15 @@ async def wait_for(
     is_final: Callable[[Result], Any],
     seconds: float,
     wakeup: str | None = None,
-    look_first: bool = True,
 ) -> Result:
     """Looks until the result is final or waiting has lost its point. Holds no thread between.
 
-    It looks at once after each `wakeup`, and at growing intervals in case none comes. Without
-    `look_first` it begins by waiting, since the result cannot be there yet.
+    It looks at once after each `wakeup`, and at growing intervals in case none comes.
     """
     start, news = anyio.current_time(), asyncio.Event()
     tell = partial(asyncio.get_running_loop().call_soon_threadsafe, news.set)
     wakeups = request.app.state.intake.database.wakeups
-    first_pause = FIRST_PAUSE_WITH_WAKEUP if wakeup else FIRST_PAUSE
-
-    async def pause(waited: float) -> None:
-        with anyio.move_on_after(min(first_pause + waited / 10, LONGEST_PAUSE)):
-            await news.wait()
-        news.clear()
-
     with wakeups.watching(wakeup, tell) if wakeup else nullcontext():
-        if not look_first:
-            await pause(0)
         while True:
             result = await anyio.to_thread.run_sync(look)
             waited = anyio.current_time() - start
@@ -50,4 +38,6 @@ async def wait_for(
                 return result
             if request.app.state.is_closing() or await request.is_disconnected():
                 return result
-            await pause(waited)
+            with anyio.move_on_after(min(FIRST_PAUSE + waited / 10, LONGEST_PAUSE)):
+                await news.wait()
+            news.clear()

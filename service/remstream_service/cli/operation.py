@@ -2,7 +2,6 @@
 
 import logging
 import os
-from contextlib import closing
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated
@@ -23,6 +22,7 @@ from remstream_service.cli.serving import (
     ProcessFlags,
     ResultsTopicFlag,
     checked_token,
+    opening,
     setting,
 )
 from remstream_service.cli.terminal import print_pieces, progress_bar, warn
@@ -170,9 +170,8 @@ def retire(
 ) -> None:
     """End the alerts on a consumer group that no longer runs. Its positions stay."""
     from remstream_store import messages
-    from remstream_store.database import Database
 
-    with closing(Database(database)) as opened, opened.write() as tx:
+    with opening(database) as opened, opened.write() as tx:
         if not (retired := messages.retire(tx, group, topic or ())):
             raise InputError(f"The group {group!r} has read no such topic. See /metrics for names.")
     print_pieces([f"Retired {group} on {', '.join(retired)}.\n"])
@@ -184,9 +183,7 @@ commands.command()(send)
 @commands.command()
 def migrate(database: DatabaseFlag = DATABASE) -> None:
     """Create the database's tables, or bring them up to date."""
-    from remstream_store.database import Database
-
-    with closing(Database(database)) as opened:
+    with opening(database) as opened:
         before, after = opened.migrate()
     print_pieces([f"{opened.name} {'is already' if before == after else 'is now'} at {after}.\n"])
 
@@ -198,9 +195,8 @@ def backup(
 ) -> None:
     """Copy the whole database into one file, while the service runs."""
     from remstream_store import backups
-    from remstream_store.database import Database
 
-    with closing(Database(database)) as opened, progress_bar() as progress:
+    with opening(database) as opened, progress_bar() as progress:
         n_streams = backups.back_up(opened, file, progress)
     print_pieces([f"Backed up {_streams(n_streams)} of {opened.name} to {file}.\n"])
 
@@ -215,9 +211,8 @@ def restore(
 ) -> None:
     """Fill an empty database, of either kind, from a backup."""
     from remstream_store import backups
-    from remstream_store.database import Database
 
-    with closing(Database(database)) as opened, progress_bar() as progress:
+    with opening(database) as opened, progress_bar() as progress:
         n_streams = backups.restore(file, opened, progress, migrate)
     if not backups.has_checksum(file):
         warn(f"{file} has no checksum, so only its structure was checked.")

@@ -1,6 +1,6 @@
 """Flags of the commands that run or reach the service. Most are an environment variable too."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -115,6 +115,12 @@ class KafkaFlags:
         from remstream_service.publisher import publishing
 
         return publishing(database, topic, self.settings())
+
+
+def opening(url: str) -> "closing[Database]":
+    from remstream_store.database import Database
+
+    return closing(Database(url))
 
 
 def checked_token(name: str, token: str | None) -> str | None:

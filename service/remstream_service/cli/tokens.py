@@ -1,13 +1,12 @@
 """The commands for named tokens. They work on the database, and a running service follows."""
 
-from contextlib import closing
 from datetime import UTC, datetime
 from typing import Annotated, Literal
 
 import typer
 
 from remstream_service.cli.flags import flag
-from remstream_service.cli.serving import DATABASE, DatabaseFlag
+from remstream_service.cli.serving import DATABASE, DatabaseFlag, opening
 from remstream_service.cli.terminal import print_pieces, tell
 
 commands = typer.Typer(name="token", help="Create, list and revoke tokens.", no_args_is_help=True)
@@ -30,11 +29,10 @@ def create(
 ) -> None:
     """Print a new token. From the first on, every request needs one."""
     from remstream_store import tokens
-    from remstream_store.database import Database
     from remstream_store.streams import require_name
 
     patterns = [require_name(each) for each in streams or ["*"]]
-    with closing(Database(database)) as opened, opened.write() as tx:
+    with opening(database) as opened, opened.write() as tx:
         secret = tokens.create(tx, tokens.Token(require_name(name), scope, patterns))
     print_pieces([f"{secret}\n"])
     tell(f"This token for {opened.name} cannot be shown again.")
@@ -45,12 +43,11 @@ def list_all(database: DatabaseFlag = DATABASE) -> None:
     """List the tokens, without their secrets."""
     from remstream.charts.tables import aligned
     from remstream_store import tokens
-    from remstream_store.database import Database
 
     def day(seconds: float | None) -> str:
         return "" if seconds is None else f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d}"
 
-    with closing(Database(database)) as opened, opened.read() as tx:
+    with opening(database) as opened, opened.read() as tx:
         rows = [
             [row.name, row.scope, " ".join(row.streams), day(row.created_at), day(row.revoked_at)]
             for row in tokens.listing(tx)
@@ -63,8 +60,7 @@ def list_all(database: DatabaseFlag = DATABASE) -> None:
 def revoke(name: Name, database: DatabaseFlag = DATABASE) -> None:
     """Refuse a token from now on."""
     from remstream_store import tokens
-    from remstream_store.database import Database
 
-    with closing(Database(database)) as opened, opened.write() as tx:
+    with opening(database) as opened, opened.write() as tx:
         tokens.revoke(tx, name)
     tell(f"Revoked {name!r}.")

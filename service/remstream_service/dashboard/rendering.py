@@ -17,6 +17,7 @@ from fastapi.responses import HTMLResponse
 import remstream
 from remstream.charts import pages
 from remstream.reading import ReadOptions
+from remstream_service import demo
 from remstream_service.dashboard.suggestions import NETWORKS
 
 ASSETS = {
@@ -41,6 +42,7 @@ def page(
 
     What is `known` is cheap to read, and changes whenever the costly `details` do.
     """
+    known = known | {"demo_is_starting": demo.starting.is_set()}
     state = json.dumps([_release(), known], default=str)
     headers = PAGE_HEADERS | {"ETag": f'W/"{hashlib.sha256(state.encode()).hexdigest()[:32]}"'}
     if request.headers.get("If-None-Match") == headers["ETag"]:
