@@ -1,8 +1,8 @@
 """Time, peak memory and ratios: python -m benchmarks.engine [PART ...]
 
 The parts are start, enron, redeem, durations, since, large, threads and small. Ratios to the R
-packages remstats + remstimate, redeem and mgcv appear when they are installed. The Enron runs of the
-first two take minutes and 8 GB.
+packages remstats + remstimate, redeem and mgcv appear when they are installed. The Enron runs of
+the first two take minutes and 8 GB.
 """
 
 import json
@@ -221,7 +221,7 @@ def since(folder):
     frame = frame.filter(pl.col("sender").is_in(busiest), pl.col("receiver").is_in(busiest))
     frame[:1000].write_csv(folder / "few.csv")
     given = folder / "few.csv", "--formula", " + ".join(curves[:2])
-    measure(COMMAND, "stats", *given, "--output", folder / "rows.csv")
+    measure(COMMAND, "statistics", *given, "--output", folder / "rows.csv")
     ours, theirs = median_run(partial(fit, *given)), in_r("mgcv.R", folder / "rows.csv")
     yield row("1,000 mails among 20 actors, two `smooth(since())`", ours)
     se = [each["se"] for each in ours.document["coefficients"]]
