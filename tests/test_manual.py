@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 WITH_SERVICE = ["README", "http", "corrections", "kafka"]
 ON_FILES = ["tutorial", "command-line", "data", "terms", "pooling", "multilevel", "dashboard"]
-ON_FILES += ["event-types", "diagnostics", "sampling", "time"]
+ON_FILES += ["event-types", "diagnostics", "sampling", "time", "good-model"]
 
 
 def text(page):
@@ -56,7 +56,7 @@ def run_examples(page, folder, monkeypatch, replacements=()):
 @pytest.mark.parametrize("page", ON_FILES)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     printed, _ = run_examples(page, tmp_path, monkeypatch)
-    if page in ("tutorial", "command-line", "time"):
+    if page in ("tutorial", "command-line", "time", "good-model"):
         assert_shows(page, printed + capsys.readouterr().out)
 
 
