@@ -174,8 +174,9 @@ def _read(source: Any, options: Document, reading: Document) -> Events:
         source = source.read()
     reading = {name: options.get(name) for name in ("timezone", "type_column")} | reading
     asks_for_types = options.keys() & {"types", "modelled_types", "riskset_by_type"}
+    takes_loops = options.get("self_loops", not reading.get("drop_self_loops"))
     needs = {
-        "self_loops": bool(options.get("two_mode")) or not reading.get("drop_self_loops"),
+        "self_loops": bool(options.get("two_mode")) or takes_loops,
         "typed": bool(asks_for_types or reading["type_column"]),
         "ends": "end_formula" in options,
     }
@@ -186,7 +187,8 @@ def _read(source: Any, options: Document, reading: Document) -> Events:
         needs |= {"typed": needs["typed"] or "type" in unused, "ends": bool(has_ends)}
         events = read_events(source, **reading, **needs)
     if not len(events):
-        raise InputError("There are no events. Expected rows of time, sender and receiver.")
+        why = " ".join(events.warnings) or "Expected rows of time, sender and receiver."
+        raise InputError(f"There are no events. {why}")
     return events
 
 

@@ -1,22 +1,13 @@
-"""The last fifth of each public data set, ranked by a model of the rest and by two plain rules."""
+"""The last fifth of each public data set, ranked by the suggested model and by two plain rules."""
 
 import numpy as np
 
 from benchmarks.common import DATA, markdown
 from benchmarks.evidence.real_data import ABSENT, load
-from remstream import Model, diagnose
-from remstream.assessment.summaries import TOP
+from remstream import diagnose, predict, suggest
 
 DATA_SETS = ("enron", "manufacturing", "wikitalk", "ants 1", "workplace")
-CHOICE = (
-    "~ inertia(scaling='log1p') + reciprocity(scaling='log1p') + indegreeReceiver(scaling='log1p')"
-    " + rrankSend() + rrankReceive() + psABBA() + psABAB()"
-)
-DYADS = CHOICE + " + outdegreeSender(scaling='log1p') + psABAY()"
-CONTACTS = (
-    "~ inertia(scaling='log1p') + totaldegreeDyad(scaling='log1p') + recencyContinue()"
-    " + psABAB() + psABAY()"
-)
+DATA_SETS += ("eu", "dnc", "hospital", "migration", "uci")
 
 
 def ranks_by_rules(events, start, directed, given_sender, n_at_risk):
@@ -38,34 +29,28 @@ def ranks_by_rules(events, start, directed, given_sender, n_at_risk):
     return np.array(ranks).T
 
 
-def row_of(name, events, directed, given_sender):
-    if given_sender:
-        model = Model(receiver_formula=CHOICE, ordinal=True)
-    else:
-        model = Model(DYADS if directed else CONTACTS, directed=directed, ordinal=True)
-    scored = diagnose(events, model, holdout=len(events) // 5).to_frame()
-    size = scored["n_at_risk"][0]
-    by_rules = ranks_by_rules(events, len(events) - len(scored), directed, given_sender, size)
-    ranks = [scored["rank"].to_numpy(), *by_rules]
-    return [
-        name,
-        "receiver" if given_sender else "dyad",
-        f"{len(scored):,}",
-        f"{size:,}",
-        *(f"{((rank - 1) / (size - 1) <= TOP).mean():.1%}" for rank in ranks),
-        *(f"{(1 / rank).mean():.3f}" for rank in ranks),
-    ]
+def row_of(name):
+    events, known = load(name)
+    count = len(events) // 5
+    model = suggest(events[:-count], directed=known.directed, two_mode=known.two_mode)
+    found = diagnose(events, model, holdout=count)
+    dyads, start = found.to_frame(), len(events) - found.n_held_out
+    ranked = [(False, dyads["rank"], dyads["n_at_risk"][0])]
+    if model.directed:
+        scored = predict(events, model, estimates=found.estimates, candidates=events[start:])
+        n_receivers = len(events.names_in("receiver")) if model.two_mode else len(events.names) - 1
+        ranked.append((True, scored.to_frame()["receiver_rank"], n_receivers))
+    row = [name, f"{found.n_held_out:,}", f"{found.summary['n_expected'] / found.n_held_out:.2f}"]
+    for given_sender, ranks, size in ranked:
+        by_rules = ranks_by_rules(events, start, model.directed, given_sender, size)
+        row += [f"{(1 / each).mean():.3f}" for each in (ranks, *by_rules)]
+    return row + [""] * (9 - len(row))
 
 
 def run(seed, runs=None):
     if not DATA.exists():
         return ABSENT
-    rows = []
-    for name in DATA_SETS:
-        events, model = load(name)
-        for given_sender in (False, True) if model.directed else (False,):
-            rows.append(row_of(name, events, model.directed, given_sender))
-    headings = ["Data", "Ranked", "Events", "At risk"]
-    headings += ["Recall: model", "Most recent", "Most frequent"]
-    headings += ["Reciprocal rank: model", "Most recent", "Most frequent"]
-    return markdown(headings, rows)
+    headings = ["Data", "Events", "Expected / observed"]
+    for ranked in ("Dyad", "Receiver"):
+        headings += [f"{ranked}: model", "Most recent", "Most frequent"]
+    return markdown(headings, list(map(row_of, DATA_SETS)))

@@ -1,3 +1,4 @@
+import shlex
 from pathlib import Path
 
 import polars as pl
@@ -19,6 +20,24 @@ def test_predict_prints_a_table_and_takes_the_options_of_a_fit(run):
     assert [line.split()[:3] for line in out.splitlines()[3:5]] == [
         ["a1", event["receiver"], f"{event['probability']:.4g}"] for event in expected.events
     ]
+
+
+def test_candidates_are_scored_in_their_order(run):
+    Path("asked.csv").write_text("time;sender;receiver\n90;a1;a2\n20;a2;a1")
+    expected = remstream.predict(PLAIN, remstream.Model(FORMULA), candidates="asked.csv").events
+    assert run("predict", *MODEL, "--candidates", "asked.csv", "--json").document["events"] == [
+        pytest.approx(event) for event in expected
+    ]
+    assert run("predict", *MODEL, "--candidates", "asked.csv")[1].splitlines()[3].startswith("90 ")
+
+
+def test_without_a_formula_the_flags_that_are_printed_fit_the_same_model(run):
+    events = CASES / "time_calls.csv"
+    suggested = run("fit", events, "--json").document
+    flags = shlex.split(suggested["start"]["warnings"][0].partition(": ")[2])
+    again = run("fit", events, *flags, "--json").document
+    for side in ("start", "end"):
+        assert again[side]["coefficients"] == suggested[side]["coefficients"]
 
 
 def test_diagnose_writes_its_report_and_every_events_scores(run):

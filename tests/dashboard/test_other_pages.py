@@ -1,6 +1,7 @@
 """The list, groups, refits and uploads, on a server with tokens."""
 
 import json
+import re
 import shlex
 
 import pytest
@@ -106,9 +107,9 @@ def test_a_dropped_file_becomes_the_fit_that_the_library_gives(server, visit):
     table = "name,team\n" + "".join("{name},{team}\n".format(**actor) for actor in actors)
     file = {"name": "actors.csv", "mimeType": "text/csv", "buffer": table.encode()}
     page.get_by_label("File of actors").set_input_files(file)
-    expect(page.get_by_role("checkbox", name="same('team')")).to_be_checked()
-    for term in ("outdegreeSender", "indegreeReceiver", "otp"):
-        page.get_by_role("checkbox", name=term).uncheck()
+    page.get_by_role("checkbox", name="same('team')").check()
+    for box in page.get_by_role("checkbox", name=re.compile("degree|rrank|psABAB")).all():
+        box.uncheck()
     page.get_by_role("checkbox", name="psABAY").check()
     formula = page.get_by_label("Formula").input_value()
     page.get_by_label("Formula").fill(formula + " + inertai()")
@@ -122,10 +123,15 @@ def test_a_dropped_file_becomes_the_fit_that_the_library_gives(server, visit):
     expect(page.locator("h1 .badge")).to_have_text("current")
     assert page.url == f"{server.url}/dashboard/my%20mail"
     shown = looking.table(page)
-    assert list(shown) == ["baseline", "inertia", "reciprocity", "psABBA", "same_team", "psABAY"]
+    assert list(shown) == [
+        *("baseline", "smooth(since_inertia)", "smooth(since_reciprocity)", "inertia"),
+        *("reciprocity", "psABBA", "same_team", "psABAY"),
+    ]
+    assert len(looking.drawn(page, "curves", "Effect on the log rate")) == 2
     fit = remstream.fit(events, remstream.Model(formula, actors=actors))
-    gaps = ([float(row["Estimate"]) for row in shown.values()] - fit.estimate) / fit.se
-    assert max(abs(gaps)) < 0.5
+    for row in fit.coefficients():
+        if row["name"] in shown:
+            assert abs(float(shown[row["name"]]["Estimate"]) - row["estimate"]) < 0.5 * row["se"]
 
 
 def test_an_upload_needs_the_write_token_and_spares_existing_streams(server):

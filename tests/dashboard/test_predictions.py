@@ -5,9 +5,11 @@ from functools import partial
 import anyio
 import pytest
 
-from remstream import Model, Stream
+from remstream import Model, Stream, predict
+from remstream.reading import read_events
 from remstream_service.api.predictions import Predictor
 from remstream_workers import states
+from tests.dashboard.feeding import ACTORS, FORMULA, Feed
 from tests.service.support import DEFINITION, add_batches, correct, create, fit_all
 
 
@@ -54,3 +56,18 @@ def test_predictions_follow_a_correction_and_a_new_stream_of_the_same_name(intak
     batches = add_batches(intake, "s", 2, seed=5)
     fit_all(intake)
     assert ask(predictor)["events"] == expected(batches)
+
+
+def test_given_events_are_scored_over_http_and_change_nothing(server):
+    feed = Feed(server, "scored").send(200, 200)
+    stream = Stream(Model(FORMULA, actors=ACTORS))
+    logged = server.client.get(f"{feed.api}/events").content
+    for batch in read_events(logged).blocks(200):
+        stream.update(batch)
+    asked = [{"time": t, "sender": "a", "receiver": "b"} for t in (feed.now + 1, feed.now / 2)]
+    answer = server.client.post(f"{feed.api}/scores", json=asked).raise_for_status().json()
+    expected = predict(logged, stream.model, estimates=stream.estimates(), candidates=asked)
+    assert answer["events"] == [pytest.approx(event) for event in expected.events]
+    assert server.client.get(f"{feed.api}/events").content == logged
+    refused = server.client.post(f"{feed.api}/scores", json=[{"time": "soon", "sender": "a"}])
+    assert (refused.status_code, "candidates" in refused.text) == (422, True)

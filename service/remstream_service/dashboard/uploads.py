@@ -4,6 +4,7 @@ Both are POSTs, so the guard asks for the write token and refuses other sites. E
 files, so the service holds nothing between them.
 """
 
+from dataclasses import replace
 from typing import Annotated, Literal, NamedTuple
 
 from anyio.to_thread import run_sync
@@ -15,7 +16,7 @@ from remstream.documents import Document
 from remstream.errors import InputError
 from remstream.events import Events
 from remstream.model.model import Model
-from remstream.reading import REQUEST_LIMITS, ReadOptions, read_actors, read_events
+from remstream.reading import REQUEST_LIMITS, ReadOptions, read_actors
 from remstream_service import exports
 from remstream_service.api.requests import Caller, Reading, Writer, parsing, reading_arguments
 from remstream_service.api.responses import Json
@@ -40,15 +41,14 @@ class Files(Reading):
 class Fit(Files):
     name: str
     formula: str
+    end_formula: str | None = None
     pooling: str = "exact"
     ordinal: bool = False
 
 
 class Read(NamedTuple):
     events: Events
-    actors: list[Document] | None
-    network: str
-    guess: str | None  # why the network is taken as it is
+    options: Document  # of the model, with its actors
     warnings: list[str]  # on the actors; the events carry their own
 
 
@@ -69,10 +69,10 @@ async def fit_file(
 ) -> Json:
     def prepare(body: bytes) -> tuple[Model, Events]:
         read = _read(body, fit)
-        model = _model(read, fit.formula, fit.ordinal, fit)
-        if model.uses_types:
-            read = _read(body, fit, typed=True)
-        return _as_in_fit(model, read.events)
+        chosen = fit.model_dump(include={"formula", "end_formula", "ordinal"})
+        model = Model(**read.options | chosen)
+        events = read.events if model.uses_types else replace(read.events, type=None, types=())
+        return _as_in_fit(model, events)
 
     name = streams.require_name(fit.name.strip())
     by.require_stream(name)
@@ -81,7 +81,9 @@ async def fit_file(
     return Json({"name": name}, 201)
 
 
-def _read(body: bytes, files: Files, typed: bool = False) -> Read:
+def _read(body: bytes, files: Files) -> Read:
+    from remstream.suggestion import read_with_options  # loads numba
+
     warnings: list[str] = []
     actors = None
     if files.actors_bytes:
@@ -92,44 +94,42 @@ def _read(body: bytes, files: Files, typed: bool = False) -> Read:
             )
         except InputError as error:
             raise InputError(f"In the file of actors: {error}") from None
-    events = read_events(
-        body[files.actors_bytes :],
-        self_loops=files.self_loops or files.network == "two_mode",
-        typed=typed,
-        **reading_arguments(files, None),
-    )
-    if not len(events):
-        why = " ".join(events.warnings) or "Expected rows of time, sender and receiver."
-        raise InputError(f"The file has no events. {why}")
-    network, guess = (files.network, None) if files.network else suggestions.network_of(events)
-    return Read(events, actors, network, guess, warnings)
-
-
-def _model(read: Read, formula: str, ordinal: bool, files: Files) -> Model:
-    options = suggestions.model_options(read.network) | {"self_loops": files.self_loops}
-    return Model(formula, actors=read.actors, ordinal=ordinal, timezone=files.timezone, **options)
+    given: Document = {"actors": actors, "timezone": files.timezone, "self_loops": files.self_loops}
+    if files.network:
+        given |= {
+            "directed": files.network != "undirected",
+            "two_mode": files.network == "two_mode",
+        }
+    reading = reading_arguments(files, None)
+    return Read(*read_with_options(body[files.actors_bytes :], given, reading), warnings)
 
 
 def _as_in_fit(model: Model, events: Events) -> tuple[Model, Events]:
-    """Checks the events, and takes undeclared actors and types from them, as `fit` does."""
+    """Checks the events, and takes undeclared actors, types and breaks from them, as `fit` does."""
+    from remstream.estimation.breaks import resolved
+
     events = model.read(events)
-    return model.resolved(events), events
+    return resolved(model, events), events
 
 
 def _preview(read: Read, files: Files) -> Document:
-    any_model = _model(read, "~ inertia()", not read.events.timed, files)
-    model, events = _as_in_fit(any_model, read.events)
+    from remstream.suggestion import model_for, network_of
+
+    suggested = model_for(read.events, read.options)
+    model, events = _as_in_fit(suggested, read.events)
+    network, guess = (files.network, None) if files.network else network_of(read.events)
     warnings = [*events.warnings, *read.warnings, *data_warnings(model.covariates, events)]
     return summarize_events(model.covariates, events) | {
         "n_events": len(events),
         "timed": events.timed,
         "headings": events.headings,
         "unused": events.unused,
-        "network": read.network,
-        "guess": read.guess,
+        "network": network,
+        "guess": guess,
         "warnings": list(dict.fromkeys(warnings)),
         "rows": exports.event_rows(events[:SHOWN_EVENTS]),
-        "menu": suggestions.menu(events, read.network, read.actors),
+        "menu": suggestions.menu(suggested, read.options),
+        "end_formula": suggested.to_dict(tables=False).get("end_formula"),
     }
 
 

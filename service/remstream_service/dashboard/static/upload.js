@@ -2,7 +2,7 @@
 "use strict";
 
 const byId = (id) => document.getElementById(id);
-const MODEL_FIELDS = ["formula", "name", "pooling", "ordinal"];
+const MODEL_FIELDS = ["formula", "end_formula", "name", "pooling", "ordinal"];
 let latestPreview = 0; // answers may arrive out of order
 
 // The body is the file of actors and then that of events; the query says where the first ends.
