@@ -372,6 +372,7 @@ class Trial:
                 write()
                 self.broker.make_anew(self.cut_topic, replicas=[2, 3])
             else:
+                self._send("cut")  # a log that loses everything would count as made anew
                 self.broker.elect_uncleanly(self.cut_topic, write)
             self.cut_producer = self.broker.new_producer()  # with new sequence numbers
             for _ in range(3 * regrows):
@@ -435,7 +436,7 @@ class Trial:
         records = [record for each in self.consumers for record in each.records()]
         findings = [r["message"][:13] for r in records if r["level"] == "critical" and "topic" in r]
         assert set(findings) <= set(FINDINGS.values()), findings
-        assert self._findings() == self.findings
+        assert self._findings() == self.findings, (self._findings(), self.findings)
         for process in (self.api, *self.workers, *self.consumers):
             assert process.process.poll() is None, process.log.read_text()
             assert "Traceback" not in process.log.read_text(), process.log
