@@ -10,6 +10,7 @@ from remstream.reading import read_events
 from remstream_service.api.predictions import Predictor
 from remstream_workers import states
 from tests.dashboard.feeding import ACTORS, FORMULA, Feed
+from tests.rigs.processes import serving
 from tests.service.support import DEFINITION, add_batches, correct, create, fit_all
 
 
@@ -56,6 +57,12 @@ def test_predictions_follow_a_correction_and_a_new_stream_of_the_same_name(intak
     batches = add_batches(intake, "s", 2, seed=5)
     fit_all(intake)
     assert ask(predictor)["events"] == expected(batches)
+
+
+@pytest.fixture
+def server(tmp_path):
+    with serving(tmp_path) as running:
+        yield running
 
 
 def test_given_events_are_scored_over_http_and_change_nothing(server):
