@@ -205,8 +205,8 @@ def numbers_like_dates(times: np.ndarray, called_date: bool) -> list[str]:
 
 
 def unix_unit(times: np.ndarray) -> str | None:
-    """The unit in which most of these numbers are Unix times of 1985 to 2033, if there is one."""
-    middle = np.median(np.nan_to_num(times))
+    """The unit in which the middle one of these numbers is a Unix time of 1985 to 2033, if any."""
+    middle = float(times[len(times) // 2])
     return next((u for u, ns in NANOSECONDS.items() if 5e17 < middle * ns < 2e18), None)
 
 
