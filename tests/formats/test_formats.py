@@ -92,6 +92,11 @@ def test_a_database_opens_and_carries_on(release, tmp_path):
             ]
         if (release / "trickle.stream").exists():
             finish_what_was_unfinished(server.client, release)
+        if release.name >= "stream3":
+            repeat = examples.all_rows()[0] | {"id": 7}
+            server.client.post("/v1/streams/identified/events", json=[repeat]).raise_for_status()
+            found = server.client.get("/v1/streams/identified").json()
+            assert (found["n_events"], found["tally"]) == (1, {"skipped_repeats": 2})
 
 
 def finish_what_was_unfinished(client, release):

@@ -7,7 +7,7 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-from remstream_store import messages
+from remstream_store import messages, published, streams
 from remstream_store.database import Database
 from remstream_workers.decoding import Message
 from remstream_workers.inbox import Inbox
@@ -58,6 +58,8 @@ def start_unfinished(client):
     for batch in ([*first, examples.WRONGLY_DATED], *others):
         call("POST", "corrected/batches?wait=true", batch)
     call("POST", "derived/flush?wait=true")
+    call("PUT", "identified", examples.SIMPLE | {"fields": {"id": "id"}, "max_wait": None})
+    call("POST", "identified/events", [rows[0] | {"id": 7}] * 2)
 
 
 def write_database(folder, scratch):
@@ -77,6 +79,8 @@ def write_database(folder, scratch):
     with closing(Database(str(scratch / "remstream.db"))) as database:
         partition = messages.Partition("remstream", "events", 0)
         Inbox(database).store([Message(partition, 0, b"first", b"not JSON")])
+        with database.write() as tx:
+            published.save(tx, [published.Cursor(streams.status(tx, "first").id, "results", 0, 1)])
     with serving(scratch, "--workers", 0) as server:
         for name in STREAMS:
             for route, batch in zip(("batches", "events"), batches(name)[POOLED:], strict=True):

@@ -120,6 +120,16 @@ def test_a_topic_made_anew_under_a_live_consumer_is_read_whole(intake, broker, t
     assert metric(intake, "rewinds_total") == {0: 1}
 
 
+def test_a_position_from_before_topic_ids_takes_the_id_and_goes_on(intake, broker, topic):
+    sent, partition = untimed(30), Partition(topic, topic, 0)
+    read(intake, broker, topic, sent[:20])
+    kept = position(intake, topic)
+    assert positions.replace(intake.database, partition, kept, kept._replace(topic_id=None), None)
+    read(intake, broker, topic, sent[20:])
+    assert (stored_dyads(intake), notes(intake)) == (sent, [])
+    assert position(intake, topic).topic_id == kept.topic_id
+
+
 def test_a_copy_of_the_log_is_read_on_and_not_again(intake, broker, topic):
     sent = untimed(120)
     read(intake, broker, topic, sent[:100])
