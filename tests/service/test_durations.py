@@ -48,6 +48,17 @@ def test_from_kafka_the_clashing_events_are_set_aside_even_if_they_come_late(int
 
 
 @sqlite_only
+def test_an_undo_may_not_bring_back_what_later_events_overlap(intake):
+    create(intake, model=DEFINITION)
+    post(intake, row(1))
+    intake.correct("s", Request(batch=1))
+    post(intake, row(2))
+    with pytest.raises(InputError, match="would leave an overlap"):
+        intake.undo("s")
+    assert status(intake).n_events == 1
+
+
+@sqlite_only
 def test_a_correction_may_not_part_a_stop_from_its_start(intake):
     create(intake, model=DEFINITION)
     for each in (row(1), row(2, "stop"), row(3, pair="cd")):
