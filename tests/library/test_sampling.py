@@ -30,8 +30,10 @@ def part_of(model, rows, side="tie"):
 
 
 def random_part(seed, **options):
-    world, model, rows = random_world(seed, n_events=40, extended=seed % 2 == 1, **options)
-    part = part_of(model, rows, world.side)
+    world, model, rows = random_world(
+        seed, n_events=40, extended=seed % 2 == 1, levels=seed >= 200, **options
+    )
+    part = part_of(model, rows, "start" if model.has_durations else world.side)
     rows = part.summary.rows
     beta = np.random.default_rng(seed).normal(size=len(rows)) / len(rows)
     return part, beta / np.maximum(np.abs(rows).max(axis=1, initial=0), 1)
@@ -42,7 +44,7 @@ def simulated():
     return simulate(Model(FORMULA, actors=ACTORS), [-7, 1, 4, 1.5], 1200, seed=1)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(40), *range(200, 250)])
 def test_every_member_of_the_risk_set_has_weight_one_on_average(seed):
     part, _ = random_part(seed, sample=10_000)
     whole, last = part.sample, np.array([len(part.sample.sets.steps) - 1])
@@ -70,7 +72,7 @@ def test_every_member_of_the_risk_set_has_weight_one_on_average(seed):
         assert (np.abs(each.mean(axis=1) - 1) <= 5 * error + 1e-12).all()
 
 
-@pytest.mark.parametrize("seed", range(100, 130))
+@pytest.mark.parametrize("seed", [*range(100, 120), *range(200, 220)])
 def test_a_sample_as_large_as_the_risk_set_is_exact(seed):
     (exact, beta), (sampled, _) = random_part(seed), random_part(seed, sample=10_000)
     for got, expected in zip(sampled.evaluate(beta), exact.evaluate(beta)[:3], strict=False):

@@ -83,7 +83,7 @@ def test_the_random_models_reach_every_way():
 
 @pytest.mark.parametrize("seed", range(1000, 1300))
 def test_batches_add_up_to_the_whole_wherever_it_is_cut(seed):
-    options = {"sample": 5, "seed": seed} if seed % 3 == 0 and seed < 1150 else {}
+    options = {"sample": 5, "seed": seed} if seed % 3 == 0 else {}
     world, model, rows = random_world(
         seed, n_events=60, extended=1150 <= seed < 1265, levels=seed >= 1230, **options
     )

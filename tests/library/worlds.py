@@ -216,7 +216,7 @@ def random_world(seed, /, n_events=24, extended=False, levels=False, **options):
         return start + rng.randint(1, n_events * 2) / 2 * unit
 
     pairs = [(s, r) for s in senders for r in receivers if (s != r if world.directed else s < r)]
-    if levels and network != "two-mode" and "sample" not in options and rng.random() < 0.4:
+    if levels and network != "two-mode" and rng.random() < 0.4:
         world.loops, pairs = True, sorted(pairs + [(actor, actor) for actor in actors])
     if rng.random() < 0.2:
         world.allowed = set(rng.sample(pairs, len(pairs) * 2 // 3))

@@ -44,11 +44,12 @@ class Box:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """For each step, one over the chance that a draw hits a given dyad."""
+        """How many members the box holds at each step."""
         if self.listed is not None:
             return np.full(self.batch.n_steps, float(len(self.listed)))
         senders, receivers = self.counts
-        both = senders * receivers / (1 if self.risk.model.directed else 2)
+        # An undirected box is the triangle with its diagonal.
+        both = senders * receivers if self.risk.model.directed else senders * (senders + 1) / 2
         if self.risk.of_dyads:
             return both
         return senders if self.risk.kind.senders_compete else receivers

@@ -20,6 +20,7 @@ class Frame(NamedTuple):
     """What controls are drawn from, in one batch."""
 
     holds: int
+    loops: bool  # whether a sender can be its own receiver
     ends: np.ndarray  # (n, 2): the sender and receiver of each event in the log
     slots: np.ndarray  # (n,): its dyad's
     points: np.ndarray  # (n,)

@@ -171,8 +171,9 @@ def chance_of(
                 chance = _pool_chance(counts, per_unit, first, whole(SENT), sender)
         elif kind == PAST_EVENT:
             chance = counts.of_links[slot, first] * per_unit[2 * first] / 2
-        elif kind == LISTED:  # any other is not at risk; an undirected one is asked about twice
-            chance = (0.5 if frame.holds == UNDIRECTED_DYADS else 1.0) / len(frame.listed)
+        elif kind == LISTED:  # any other dyad is not at risk
+            is_asked_twice = frame.holds == UNDIRECTED_DYADS and sender != receiver
+            chance = (0.5 if is_asked_twice else 1.0) / len(frame.listed)
         elif kind == TABLED:
             chance = frame.is_tabled[slot] / len(frame.tabled)
         total += strata.share[i] * chance

@@ -81,7 +81,8 @@ def _list_all(frame: Frame, step: int, out: Controls, row: int) -> int:
             continue
         for j in range(frame.n_known[step, RECEIVED]):
             receiver = frame.actors[RECEIVED, j]
-            if receiver > sender or (receiver < sender and frame.holds != UNDIRECTED_DYADS):
+            is_reversed = receiver < sender and frame.holds == UNDIRECTED_DYADS
+            if not is_reversed and (receiver != sender or frame.loops):
                 row = _put(out, row, sender, receiver, 1.0)
     return row
 
@@ -119,7 +120,7 @@ def _list_busiest(
             continue
         if (sender, receiver) != case:
             row = _put(out, row, sender, receiver, 1.0)
-        if frame.holds == DYADS and (receiver, sender) != case:
+        if frame.holds == DYADS and sender != receiver and (receiver, sender) != case:
             row = _put(out, row, receiver, sender, 1.0)
     return row
 
@@ -155,7 +156,7 @@ def _weight(
     if n_busiest and is_as_busy(counts, min(slot, reverse), n_busiest - 1):
         return 0.0
     chance = chance_of(index, frame, counts, strata, per_unit, (sender, receiver, slot))
-    if frame.holds == UNDIRECTED_DYADS:
+    if frame.holds == UNDIRECTED_DYADS and sender != receiver:
         chance += chance_of(index, frame, counts, strata, per_unit, (receiver, sender, reverse))
     return float(1 / (2 * sets.n_half[which] * chance))
 
@@ -201,7 +202,7 @@ def draw(
                 sender, receiver = draw_dyad(index, frame, counts, step, stratum, uniforms)
                 if frame.holds == UNDIRECTED_DYADS and sender > receiver:
                     sender, receiver = receiver, sender
-                is_loop = sender == receiver and frame.holds != SENDERS
+                is_loop = sender == receiver and not frame.loops
                 if min(sender, receiver) < 0 or is_loop or (sender, receiver) == case:
                     continue
                 member = which, sender, receiver

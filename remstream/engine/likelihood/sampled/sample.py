@@ -15,12 +15,13 @@ from remstream.engine.likelihood.sampled.strata import favours_the_busiest, stra
 from remstream.engine.replay.dyad_index import distinct
 from remstream.engine.replay.prepared_batch import PreparedBatch, Replay
 from remstream.engine.replay.table_changes import table_changes
-from remstream.history import PACE_POINTS, pack, unpack
+from remstream.history import PACE_POINTS, Log, pack, unpack
 from remstream.kernels.codes import SET_DYAD
 from remstream.kernels.sampling.draw_counts import (
     DYADS,
     EVER,
     RECEIVERS,
+    RECENT,
     SENDERS,
     UNDIRECTED_DYADS,
     Frame,
@@ -62,11 +63,12 @@ class Sample:
     @classmethod
     def of(cls, batch: PreparedBatch) -> "Sample":
         box, timeline = Box(batch), batch.timeline
-        marked_points, marked = _marked_members(batch)
-        frame = _frame(batch, box, marked)
+        log = batch.log.part(~batch.log.is_start)  # an event counts once it has ended
+        marked_points, marked = _marked_members(batch, log)
+        frame = _frame(batch, log, box, marked)
         sample = batch.model.sample or 0
         if batch.design.temporal:
-            steps, wanted = np.arange(batch.n_steps), sample * _expected_events(batch)
+            steps, wanted = np.arange(batch.n_steps), sample * _expected_events(batch, log, frame)
             seeds = mix(seeded(batch.model.seed, timeline.point), timeline.piece)
             cases = np.full((len(steps), 2), -1)
         else:
@@ -74,7 +76,7 @@ class Sample:
             seeds = seeded(batch.model.seed, batch.history.n_events + timeline.event_rows)
             cases = _cases(batch)
 
-        previous = timeline.point[steps] - 1
+        previous = np.append(0, log.point)[frame.starts[steps, EVER]]  # the last with events
         certain = np.searchsorted(marked_points, previous[:, None] + np.arange(2))
         if not batch.design.temporal:  # else each event of a large time point would list them all
             certain[certain[:, 1] - certain[:, 0] > 2 * sample] = 0
@@ -153,43 +155,39 @@ def _cases(batch: PreparedBatch) -> np.ndarray:
     return np.column_stack(batch.risk.member_of(events.sender, events.receiver)).astype(np.int64)
 
 
-def _expected_events(batch: PreparedBatch) -> np.ndarray:
+def _expected_events(batch: PreparedBatch, log: Log, frame: Frame) -> np.ndarray:
     """About how many events a model would expect during each step.
 
     It is the mean of three guesses: one time point's events, whatever the wait; the wait at the
     recent pace; and the wait at the overall pace.
     """
-    log, timeline, start = batch.log, batch.timeline, batch.history.start
+    timeline, start = batch.timeline, batch.history.start
     assert start is not None
-    n_seen = np.searchsorted(log.point, timeline.point)
-    first = np.searchsorted(log.point, timeline.point - PACE_POINTS)
-    per_point = np.maximum(n_seen - first, 1) / np.clip(timeline.point - 1, 1, PACE_POINTS)
+    n_seen, first = frame.starts[:, EVER], frame.starts[:, RECENT]
+    n_points = np.searchsorted(np.unique(log.point), timeline.point)
+    per_point = np.maximum(n_seen - first, 1) / np.clip(n_points, 1, PACE_POINTS)
 
     wait = timeline.mass * batch.tick
-    recent_span = np.maximum(timeline.time - log.time[np.minimum(first, len(log.time) - 1)], wait)
+    recent_span = np.maximum(timeline.time - np.append(log.time, np.inf)[first], wait)
     whole_span = np.maximum(timeline.time - start.time, wait)
     with np.errstate(invalid="ignore"):  # a wait of 0 may have no span
         recent = np.nan_to_num((n_seen - first + 1) * wait / recent_span)
-        overall = np.nan_to_num((_n_old(batch) + n_seen + EVENTS_AHEAD) * wait / whole_span)
+        overall = np.nan_to_num((frame.n_old + n_seen + EVENTS_AHEAD) * wait / whole_span)
     recent = np.minimum(recent, LONGEST_WAIT * per_point)
     return np.asarray((per_point + recent + overall) / 3)
 
 
-def _n_old(batch: PreparedBatch) -> int:
-    return int(batch.history.totals.n_events.sum())
-
-
-def _marked_members(batch: PreparedBatch) -> tuple[np.ndarray, np.ndarray]:
+def _marked_members(batch: PreparedBatch, log: Log) -> tuple[np.ndarray, np.ndarray]:
     """The members that each time point marks, whose rates shifts and recency can raise by far.
 
     They are its dyads both ways round or, if actors compete, its actors. Returns their time
     points, in rising order, and (n, 2) senders and receivers.
     """
-    log, risk = batch.log, batch.risk
+    risk = batch.risk
     points, senders = np.tile(log.point, 2), np.concatenate([log.sender, log.receiver])
     receivers = np.concatenate([log.receiver, log.sender]) if risk.of_dyads else senders
     if risk.of_dyads:
-        kept = risk.can_hold(senders, receivers) & (batch.model.directed | (senders < receivers))
+        kept = risk.can_hold(senders, receivers) & (batch.model.directed | (senders <= receivers))
         points, senders, receivers = points[kept], senders[kept], receivers[kept]
     dyads = pack(senders, receivers)
     order = np.lexsort((dyads, points))
@@ -198,8 +196,8 @@ def _marked_members(batch: PreparedBatch) -> tuple[np.ndarray, np.ndarray]:
     return points[first], np.column_stack(unpack(dyads[first]))
 
 
-def _frame(batch: PreparedBatch, box: Box, marked: np.ndarray) -> Frame:
-    log, risk, timeline = batch.log, batch.risk, batch.timeline
+def _frame(batch: PreparedBatch, log: Log, box: Box, marked: np.ndarray) -> Frame:
+    risk, timeline = batch.risk, batch.timeline
     if risk.of_dyads:
         holds = DYADS if batch.model.directed else UNDIRECTED_DYADS
     else:
@@ -215,13 +213,16 @@ def _frame(batch: PreparedBatch, box: Box, marked: np.ndarray) -> Frame:
     is_tabled = np.zeros(len(batch.index.reverse), bool)
     is_tabled[tabled_slots] = True
     listed = np.zeros((0, 2)) if box.listed is None else box.listed
+    firsts = np.append(np.flatnonzero(np.diff(log.point, prepend=0)), len(log.point))
+    n_points = np.searchsorted(log.point[firsts[:-1]], timeline.point)
     return Frame(
         holds=holds,
+        loops=bool(risk.kind.loops or holds == SENDERS),
         ends=np.column_stack([log.sender, log.receiver]).astype(np.int64),
         slots=slots,
         points=np.array(log.point, np.int64),
-        starts=np.searchsorted(log.point, timeline.point[:, None] - np.array(SPAN_POINTS)),
-        n_old=_n_old(batch),
+        starts=firsts[np.maximum(n_points[:, None] - SPAN_POINTS, 0)],
+        n_old=int(batch.history.totals.n_events.sum()),
         actors=actors,
         n_known=np.column_stack(box.counts).astype(np.int64),
         choosers=np.array(timeline.choosers, np.int64),
@@ -262,7 +263,7 @@ def _busiest(index: DyadIndex, n_events: np.ndarray, count: int) -> np.ndarray:
     """As in PastCounts. Of two links with as many events, the lesser slot goes first."""
     busiest = np.full((count, 2), len(index.partner))
     if count:
-        links = np.flatnonzero((n_events > 0) & (np.arange(len(n_events)) < index.reverse))
+        links = np.flatnonzero((n_events > 0) & (np.arange(len(n_events)) <= index.reverse))
         slots = links[np.argsort(-n_events[links].astype(np.int64), kind="stable")[:count]]
         busiest[: len(slots)] = np.column_stack([slots, index.partner[index.reverse[slots]]])
     return busiest
