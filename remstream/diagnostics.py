@@ -137,7 +137,7 @@ class _Simulator:
         if list(model.designs) == ["receiver"]:
             raise InputError("Simulating needs to know who acts. Add a sender formula.")
         self.events, self.model = events, copy.copy(model)
-        self.n_starts = len(events) - np.count_nonzero(events.end == events.time)  # less any stops
+        self.n_starts = int(np.count_nonzero(events.time != events.end))  # a stop ends at its time
         self.model.origin = model.origin or events.moment(0)
         # A model that cannot be simulated is refused now, before the fit.
         no_effects = {who: 0 for design in model.designs.values() for who in design.random}

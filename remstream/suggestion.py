@@ -46,7 +46,7 @@ TERMS = {
     "directed": [
         *_since("inertia", "reciprocity"),
         *_log("inertia"),
-        *_since("outdegreeSender", "indegreeSender", "indegreeReceiver"),
+        *_since("outdegreeSender", "indegreeSender", "indegreeReceiver", "outdegreeReceiver"),
         *_log("reciprocity", "outdegreeSender", "indegreeReceiver"),
         *("psABAB()", "psABBA()", "rrankSend()", "rrankReceive()"),
     ],
@@ -196,9 +196,9 @@ def _formula(terms: list[str], events: Events, options: Document, key: str) -> s
     """The first of the terms that have enough examples, as many as the events can carry."""
 
     def likelihood(some: list[str], **changes: Any) -> Likelihood:
-        plain = {
-            name: "~ 1" for name in ("formula", "end_formula") if name in (key, "formula", *options)
-        }
+        plain: Document = {"formula": "~ 1"} | (
+            {"end_formula": "~ 1"} if "end_formula" in options else {}
+        )
         model = Model(**options | plain | {key: "~ " + " + ".join(some)} | changes)
         read = model.read(events)
         model = resolved(model, read)

@@ -67,7 +67,7 @@ class RateTable(NamedTuple):
 
     def n_above(self, row: int, bar: float) -> float:
         """How many members have an η above the bar, at the step in this row."""
-        return np.count_nonzero(self.log_rates[row] > bar)
+        return int(np.count_nonzero(self.log_rates[row] > bar))
 
     def best(self, count: int, bar: float) -> tuple[Members, np.ndarray]:
         """Members above the bar, among which are the best `count` of those, and their η."""

@@ -54,8 +54,9 @@ def _with_bands(sides: Sequence[Side]) -> list[tuple[Side, Document]]:
 
 def _panel(side: Side, curve: Document) -> Panel:
     values, marks, hover = [curve[key] for key in ("estimate", "lower", "upper")], [], HOVER
+    xaxis: Document = {}
     if "knots" in curve:
-        x, knots, xaxis = curve["x"], curve["knots"], {}
+        x, knots = curve["x"], curve["knots"]
         marks.append(
             {
                 "name": "Knots",

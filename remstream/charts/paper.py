@@ -125,8 +125,10 @@ def _spreads(fit: Document) -> dict[str, float]:
 def _by_label(fit: Document) -> dict[str, Document]:
     """Terms of two fits share a row only if they share their scaling and memory too."""
     rows = fit.get("coefficients", [])
-    labels = dict(zip((row["name"] for row in rows), fit.get("labels") or [], strict=False))
-    return {labels.get(row["name"], row["name"]): row for row in Side("", fit).by_term(rows)}
+    labels: dict[str, str] = dict(
+        zip((row["name"] for row in rows), fit.get("labels") or [], strict=False)
+    )
+    return {labels.get(row["name"], str(row["name"])): row for row in Side("", fit).by_term(rows)}
 
 
 def _statistic_rows(fits: Sequence[Document]) -> Table:
