@@ -28,11 +28,12 @@ JARS = Path(sys.prefix) / "kafka"
 CLUSTER_ID = "remstreamTestCluster0A"
 PROTOCOLS = ("classic", "consumer")
 SESSION_SECONDS = 4
-# A client would wait for a minute on a frozen broker.
-IMPATIENT = {
+# For every client, which would otherwise wait for a minute on a frozen broker.
+CLIENT = {
     "socket.timeout.ms": "3000",
     "socket.connection.setup.timeout.ms": "3000",
     "reconnect.backoff.max.ms": "500",
+    "allow.auto.create.topics": "false",  # or it would bring a deleted topic back
 }
 # Small, and quick to notice things.
 SETTINGS = {
@@ -127,7 +128,7 @@ class Broker:
         self.nodes = {node.id: node for node in nodes}
         self.address = ",".join(f"127.0.0.1:{node.port}" for node in nodes)
         self.protocol = "classic"
-        self.admin = AdminClient({"bootstrap.servers": self.address, "log_level": 0} | IMPATIENT)
+        self.admin = AdminClient({"bootstrap.servers": self.address, "log_level": 0} | CLIENT)
         self.producer = self.new_producer()
         eventually(lambda: len(self._metadata().brokers) == len(nodes), every=0.2)
 
@@ -135,7 +136,7 @@ class Broker:
     def quick_group(self):
         """A consumer's settings. Under the new protocol, the brokers set its session."""
         timing = {"session.timeout.ms": str(SESSION_SECONDS * 1000), "heartbeat.interval.ms": "300"}
-        common = IMPATIENT | {"group.protocol": self.protocol}
+        common = CLIENT | {"group.protocol": self.protocol}
         return common | (timing if self.protocol == "classic" else {})
 
     def consumer_flags(self, topic):
@@ -144,7 +145,7 @@ class Broker:
 
     def new_producer(self, **more):
         settings = {"enable.idempotence": True, "linger.ms": 1, "log_level": 0}
-        settings |= IMPATIENT | {"topic.metadata.refresh.interval.ms": 1000}
+        settings |= CLIENT | {"topic.metadata.refresh.interval.ms": 1000}
         return Producer({"bootstrap.servers": self.address} | settings | more)
 
     def new_topic(self, partitions=1, name=None, replicas=None, **config):
@@ -187,7 +188,7 @@ class Broker:
     def messages(self, topic):
         """Those of the first partition."""
         settings = {"group.id": "rig", "enable.partition.eof": True, "fetch.wait.max.ms": 1}
-        settings |= IMPATIENT | {"log_level": 0}
+        settings |= CLIENT | {"log_level": 0}
         with closing(Consumer({"bootstrap.servers": self.address} | settings)) as consumer:
             consumer.assign([TopicPartition(topic, 0, 0)])
             found = []

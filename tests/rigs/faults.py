@@ -100,6 +100,7 @@ class Trial:
         stack.callback(self.broker.thaw)
         shared = ("--database", self.url, "--stall-timeout", STALL_SECONDS)
         kafka = (*self.broker.consumer_flags(self.topic), "--topic", self.cut_topic)
+        kafka += ("--kafka=max.poll.interval.ms=30000",)  # which also ends a rebalance that stalls
 
         def start(kind, *arguments):
             return stack.enter_context(kind(self.folder, *arguments, nursery=self.nursery))

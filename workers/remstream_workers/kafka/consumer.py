@@ -127,6 +127,7 @@ class Consumer:
 
     def _connect(self) -> None:
         """New clients, which hold no message and know nothing of topics that were made anew."""
+        self._is_closing = False
         self._cluster = clients.Cluster(self._settings)
         self._watch = Watch(self._database, self._cluster, self._wholes, self._on_healthy)
         defaults = DEFAULTS | {"stats_cb": self._watch.take_statistics}
@@ -136,6 +137,7 @@ class Consumer:
 
     def _close(self) -> None:
         """After a fatal error, which may come even now, librdkafka may never finish closing."""
+        self._is_closing = True
         closer = threading.Thread(target=self._client.close, name="closing", daemon=True)
         closer.start()
         # Without a broker, leaving the group takes up to a session.
@@ -258,6 +260,8 @@ class Consumer:
         return [Partition(self._group, p.topic, p.partition) for p in places]
 
     def _assigned(self, client: confluent_kafka.Consumer, places: list[TopicPartition]) -> None:
+        if self._is_closing:  # which serves the callbacks that were due
+            return
         partitions = self._ours(places)
         stored = self._patiently(positions.read, self._database, partitions)
         if new := {p.topic for p, position in stored.items() if position.topic_id is None}:

@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
-from confluent_kafka import Consumer, KafkaException
+from confluent_kafka import Consumer, KafkaError, KafkaException
 from confluent_kafka.admin import AclOperation
 
 from remstream_store import messages
@@ -37,6 +37,7 @@ class Watch:
         self._statistics = "{}"
         self._descriptions: dict[str, Future[Any]] | None = None  # they come while it reads on
         self._asked = 0.0
+        self._ids: dict[str, str] = {}  # of the topics, as this client first met them
         self._behind: dict[Partition, int] = {}  # where those with more to read stood
         self._troubles: Counter[tuple[str, str]] = Counter()  # how many reviews in a row found each
 
@@ -61,8 +62,10 @@ class Watch:
         for topic, description in descriptions.items():
             if refusal := _refusal(description):
                 troubles[topic] = refusal
-            else:
-                positions.require_topic(held, topic, str(description.result().topic_id))
+                continue
+            positions.require_topic(held, topic, found := str(description.result().topic_id))
+            if self._ids.setdefault(topic, found) != found:  # librdkafka would keep the old id
+                raise KafkaException(KafkaError(KafkaError.UNKNOWN_TOPIC_ID))
         statistics = json.loads(self._statistics)
         offsets = {p: at.next_offset or 0 for p, at in held.items() if p.topic not in troubles}
         ends = self._ends(statistics, {p: offsets[p] for p in offsets if p not in paused})
