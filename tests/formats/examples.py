@@ -58,6 +58,20 @@ STREAMS = {  # the file of events, and the body that creates the stream
             "riskset_by_type": True,
         },
     ),
+    # From stream format 3 and schema 0003 on.
+    "lasting": (
+        "time_calls.csv",
+        LOG_COUNTS | {"end_formula": "~ age(breaks=1)", "pooling": "sequential"},
+    ),
+    "smooth": (
+        "time_bursty.csv",
+        {
+            "formula": "~ smooth(since(reciprocity(), breaks=c(0.5, 2, 8, 32)))",
+            "actors": ACTORS,
+            "pooling": "exact",
+        },
+    ),
+    "loops": ("time_loops.csv", SIMPLE | {"formula": "~ loop() + otp()", "self_loops": True}),
 }
 BEFORE_TIMING = ("stream1", "stream2")  # whose growing risk sets and controls differ too
 POOLED = (
