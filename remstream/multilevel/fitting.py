@@ -30,7 +30,7 @@ from remstream.multilevel.results import (
     DurationMultilevelEstimates,
     MultilevelResult,
 )
-from remstream.multilevel.settings import Settings
+from remstream.multilevel.settings import MultilevelOptions
 from remstream.multilevel.splitting import Split
 from remstream.progress import Progress, silent
 
@@ -102,7 +102,9 @@ def fit_multilevel(
     require_networks(len(sequences))
     model = common_model(model, sequences, by)
     names = list(dict.fromkeys(name for side in model.names.values() for name in side))
-    settings = Settings(method, random, seed, chains, draws, eta, d).checked(names, len(sequences))
+    settings = MultilevelOptions(method, random, seed, chains, draws, eta, d).checked(
+        names, len(sequences)
+    )
     split = Split(model, sequences, by)
     networks = {name: network_input(name, split) for name in sequences}
 

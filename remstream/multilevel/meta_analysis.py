@@ -14,7 +14,7 @@ from remstream.multilevel.draws import FEWEST_EFFECTIVE_DRAWS, LARGEST_RHAT
 from remstream.multilevel.network_likelihoods import StackedLikelihoods, stack
 from remstream.multilevel.results import MultilevelEstimates, NetworkEstimates
 from remstream.multilevel.sampler import draw_posterior
-from remstream.multilevel.settings import Settings
+from remstream.multilevel.settings import MultilevelOptions
 from remstream.progress import Progress, silent
 from remstream.results import Estimates
 
@@ -77,7 +77,7 @@ def pool_networks(
     ([0.5], [0.283])
     """
     stacked = stack(networks, names)
-    settings = Settings(method, random, seed, chains, draws, eta, d)
+    settings = MultilevelOptions(method, random, seed, chains, draws, eta, d)
     result = meta_analysis(stacked, settings.checked(stacked.names, len(networks)), progress)
     note_data(result, stacked.each("data"))
     for source in stacked.sources:
@@ -99,7 +99,7 @@ def pool_networks(
 
 def meta_analysis(
     stacked: StackedLikelihoods,
-    settings: Settings,
+    settings: MultilevelOptions,
     progress: Progress,
     alone: StackedLikelihoods | None = None,
     se_type: str | None = None,
@@ -213,7 +213,7 @@ def _bayesian(
     stacked: StackedLikelihoods,
     alone: StackedLikelihoods,
     random: np.ndarray,
-    settings: Settings,
+    settings: MultilevelOptions,
     progress: Progress,
 ) -> MultilevelEstimates:
     posterior = draw_posterior(stacked, random, settings, progress)

@@ -14,7 +14,7 @@ from remstream.estimation.quadratic import Guess, NetworkLikelihood, Quadratic, 
 from remstream.model.model import Model
 from remstream.multilevel.marginal import Marginal, maximise
 from remstream.multilevel.network_likelihoods import StackedLikelihoods, stack
-from remstream.multilevel.settings import Settings
+from remstream.multilevel.settings import MultilevelOptions
 
 SMALL = 5
 """A network is refitted if it has at most this many times the events of one that lacks a term."""
@@ -26,7 +26,9 @@ Fits = dict[str, dict[str, NetworkLikelihood]]  # by network, then by side
 Guesses = dict[str, dict[str, Guess]]  # likewise
 
 
-def stacks_by_side(fits: Fits, model: Model, settings: Settings) -> dict[str, StackedLikelihoods]:
+def stacks_by_side(
+    fits: Fits, model: Model, settings: MultilevelOptions
+) -> dict[str, StackedLikelihoods]:
     stacked = {}
     for side, design in model.designs.items():
         stacked[side] = stack({name: fit[side] for name, fit in fits.items()})
@@ -41,7 +43,7 @@ def refit_until_settled(
     own: Fits,
     stacked: dict[str, StackedLikelihoods],
     model: Model,
-    settings: Settings,
+    settings: MultilevelOptions,
     fit: Callable[[Guesses], Fits],
 ) -> dict[str, StackedLikelihoods]:
     """Estimates the means and refits in turn. A side that lacks no term stays as it is."""

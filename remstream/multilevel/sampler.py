@@ -6,7 +6,7 @@ from remstream.multilevel.algebra import times
 from remstream.multilevel.draws import PosteriorDraws
 from remstream.multilevel.gibbs import Chains
 from remstream.multilevel.network_likelihoods import StackedLikelihoods
-from remstream.multilevel.settings import Settings
+from remstream.multilevel.settings import MultilevelOptions
 from remstream.progress import Progress
 
 WARM_UP = 200
@@ -16,7 +16,7 @@ WANTED_SHARE = 1 / 4
 
 
 def draw_posterior(
-    stacked: StackedLikelihoods, random: np.ndarray, settings: Settings, progress: Progress
+    stacked: StackedLikelihoods, random: np.ndarray, settings: MultilevelOptions, progress: Progress
 ) -> PosteriorDraws:
     """While the chains fall short, the run is doubled and every other draw is let go."""
     rng = np.random.default_rng(settings.seed)

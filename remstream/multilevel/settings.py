@@ -16,7 +16,7 @@ MAX_DRAWS = 1_000_000
 MAX_STORED_VALUES = 500_000_000
 
 
-class Settings(NamedTuple):
+class MultilevelOptions(NamedTuple):
     method: str
     random: Any  # once checked, a list of names
     seed: Any  # once checked, a whole number
@@ -25,13 +25,13 @@ class Settings(NamedTuple):
     eta: float
     d: float
 
-    def checked(self, names: list[str], n_networks: int) -> "Settings":
+    def checked(self, names: list[str], n_networks: int) -> "MultilevelOptions":
         """These options as given by a user, with `random` and `seed` filled in."""
         if self.method not in METHODS:
             hint = suggest(str(self.method), METHODS)
             raise InputError(f"Unknown method {self.method!r}. {hint}Use {', '.join(METHODS)}.")
         seed = secrets.randbits(32) if self.seed is None else self.seed
-        checked = Settings(
+        checked = MultilevelOptions(
             self.method,
             random_names(self.random, names),
             whole_number("seed", seed, 0, 2**63 - 1),

@@ -16,7 +16,7 @@ USUAL_TOLERANCE = 0.25
 SMALLEST_TOLERANCE = 0.001  # the exact fit itself stops at half of this
 
 
-class Options(NamedTuple):
+class StreamOptions(NamedTuple):
     """The arguments of Stream, under their names."""
 
     pooling: str
@@ -33,7 +33,7 @@ class Options(NamedTuple):
     false_alarm_rate: float
 
     @classmethod
-    def checked(cls, model: Model, **given: Any) -> "Options":
+    def checked(cls, model: Model, **given: Any) -> "StreamOptions":
         raw = cls(**given)
         if raw.pooling not in POOLINGS:
             hint = suggest(str(raw.pooling), POOLINGS)

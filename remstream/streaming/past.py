@@ -13,13 +13,12 @@ Past = Callable[[int, int], Iterable[Events]]
 
 REPLAYED_AT_ONCE = 100_000
 MOST_CHECKPOINTS = 32
-LONGEST_MERGED = 10_000
 
 
 def appended(kept: list[Events], events: Events) -> list[Events]:
     """A stream's own log with one more batch. Short runs merge, so that the list stays short."""
     kept, events = list(kept), Events.concat([events])  # a copy, so that its source can be freed
-    while kept and len(kept[-1]) <= 2 * len(events) and len(kept[-1]) < LONGEST_MERGED:
+    while kept and len(kept[-1]) <= 2 * len(events):
         events = Events.concat([kept.pop(), events])
     return [*kept, events]
 

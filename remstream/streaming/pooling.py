@@ -19,12 +19,11 @@ from remstream.streaming import predictive_score
 from remstream.streaming.changes import EVENTS_PER_COEFFICIENT
 from remstream.streaming.dynamic import SET_ASIDE, Dynamics
 from remstream.streaming.exact import catching_up
-from remstream.streaming.state import IN_BURN_IN, PooledState, Rule, Waiting
+from remstream.streaming.state import IN_BURN_IN, PooledState, Rule, WaitingEvents
 
 ALWAYS_RETRIED = 5_000
 """Beyond this many waiting events, a fit is tried only when they have grown by a quarter, so that
 a term that can never be estimated does not cost a refit with every batch."""
-NEAR_ENOUGH = 2.0  # standard errors from the mode; exact pooling accounts for the rest
 AT_OWN_ESTIMATE = ("fixed", "bayes")
 PROVISIONAL = "These events count provisionally, until a full batch has gathered."
 
@@ -227,8 +226,7 @@ class _Pooler:
 
     def _mode(self, likelihood: Likelihood, earlier: Quadratic) -> Point:
         """The sequential step: the mode of a likelihood × the posterior before it."""
-        within = NEAR_ENOUGH if self.options.exact and not self.rule.is_tight else 0.0
-        optimum = search(likelihood, earlier, earlier.moments()[0], self.on_pass, within)
+        optimum = search(likelihood, earlier, earlier.moments()[0], self.on_pass)
         if optimum.point is None or not optimum.converged:
             raise explain_failure(likelihood, optimum)
         return optimum.point
@@ -277,11 +275,11 @@ class _Pooler:
         return Update(after._replace(watch=watch, waiting=None, provisional=None), record)
 
     def _provisional(self, after: PooledState) -> Update:
-        waiting = Waiting(self.gathered.history, self.gathered.events, PROVISIONAL, None)
+        waiting = WaitingEvents(self.gathered.history, self.gathered.events, PROVISIONAL, None)
         return Update(after._replace(waiting=waiting), self._record("provisional", PROVISIONAL))
 
     def _wait(self, reason: str, known: NetworkLikelihood | None = None) -> Update:
-        waiting = Waiting(self.gathered.history, self.gathered.events, reason, known)
+        waiting = WaitingEvents(self.gathered.history, self.gathered.events, reason, known)
         after = self.posterior._replace(waiting=waiting, provisional=None)
         return Update(after, self._record("waiting", reason))
 

@@ -31,14 +31,14 @@ from remstream.streaming.dynamic import Dynamics
 from remstream.streaming.dynamic_steps import Steps
 from remstream.streaming.exact.blocks import Block, Sensitivity
 from remstream.streaming.exact.staleness import Leverage
-from remstream.streaming.state import PooledState, StreamState, Waiting
+from remstream.streaming.state import PooledState, StreamState, WaitingEvents
 from remstream.streaming.track_record import TrackRecord
 from remstream.streaming.upgrades import upgraded
 
 VERSION = 3
 
 
-class Record(NamedTuple):
+class SavedClass(NamedTuple):
     """How one class is saved."""
 
     cls: type
@@ -56,42 +56,46 @@ class Record(NamedTuple):
 
 
 RECORDS = {
-    "state": Record(
+    "state": SavedClass(
         StreamState, "history posteriors records n_batches events formulas n_older_batches"
     ),
-    "history": Record(History, "roster debut totals recent unended n_events start logistic_sample"),
-    "dyad totals": Record(
+    "history": SavedClass(
+        History, "roster debut totals recent unended n_events start logistic_sample"
+    ),
+    "dyad totals": SavedClass(
         DyadTotals, "dyad weights time remainder point debut debut_time type n_events"
     ),
-    "log": Record(Log, "time remainder sender receiver weight point type is_start"),
-    "moment": Record(Moment, "time remainder dated"),
-    "events": Record(Events, " ".join(COLUMNS) + " row names dated timed warnings types"),
-    "posterior": Record(
+    "log": SavedClass(Log, "time remainder sender receiver weight point type is_start"),
+    "moment": SavedClass(Moment, "time remainder dated"),
+    "events": SavedClass(Events, " ".join(COLUMNS) + " row names dated timed warnings types"),
+    "posterior": SavedClass(
         PooledState,
         "likelihood drift n_modelled exposure way waiting"
         " provisional n_own blocks leverage n_retaken watch dynamics sampling_error"
         " n_outcomes n_provisional_outcomes roughness track_record",
     ),
-    "block": Record(Block, "start stop quadratic centre spread beta sensitivity products"),
-    "leverage": Record(Leverage, "weights rows"),
-    "sensitivity": Record(Sensitivity, "estimate se"),
-    "score products": Record(ScoreProducts, "total first last first_point last_point"),
-    "track record": Record(TrackRecord, "n_scored n_failed last_failed batch"),
-    "sampling error": Record(SamplingError, "variance bias"),
-    "quadratic": Record(Quadratic, "information shift"),
-    "drift": Record(Drift, "n_batches information mean q weights means qs latest"),
-    "watch": Record(
+    "block": SavedClass(Block, "start stop quadratic centre spread beta sensitivity products"),
+    "leverage": SavedClass(Leverage, "weights rows"),
+    "sensitivity": SavedClass(Sensitivity, "estimate se"),
+    "score products": SavedClass(ScoreProducts, "total first last first_point last_point"),
+    "track record": SavedClass(TrackRecord, "n_scored n_failed last_failed batch"),
+    "sampling error": SavedClass(SamplingError, "variance bias"),
+    "quadratic": SavedClass(Quadratic, "information shift"),
+    "drift": SavedClass(Drift, "n_batches information mean q weights means qs latest"),
+    "watch": SavedClass(
         Watch,
         "gathered n_gathered first_batch level level_noise squares n_differences n_tests"
         " n_changes latest",
     ),
-    "dynamics": Record(Dynamics, "steps gathered n_gathered n_wild n_set_aside"),
-    "steps": Record(Steps, "unit n_events levels variances squares log_variances n_errors chosen"),
-    "waiting": Record(Waiting, "history events reason known"),
-    "network likelihood": Record(
+    "dynamics": SavedClass(Dynamics, "steps gathered n_gathered n_wild n_set_aside"),
+    "steps": SavedClass(
+        Steps, "unit n_events levels variances squares log_variances n_errors chosen"
+    ),
+    "waiting": SavedClass(WaitingEvents, "history events reason known"),
+    "network likelihood": SavedClass(
         NetworkLikelihood, "names quadratic n_events inestimable se_type se_ratio"
     ),
-    "batch": Record(
+    "batch": SavedClass(
         BatchEstimates,
         "batch n_events start end status names own pooled note quality changes surprises df motion",
     ),

@@ -15,7 +15,7 @@ from remstream.streaming.drift import Drift
 from remstream.streaming.dynamic import Dynamics
 from remstream.streaming.exact.blocks import Block
 from remstream.streaming.exact.staleness import Errors, Leverage
-from remstream.streaming.options import USUAL_TOLERANCE, Options
+from remstream.streaming.options import USUAL_TOLERANCE, StreamOptions
 from remstream.streaming.track_record import TrackRecord
 
 SE_TOLERANCE = 0.035  # the share by which exact pooling's standard errors may be off
@@ -25,7 +25,7 @@ IN_BURN_IN = "The events so far lie in the burn-in, and only make the history."
 class Rule(NamedTuple):
     """How a stream pools one side."""
 
-    options: Options
+    options: StreamOptions
     prior: Quadratic
 
     @property
@@ -33,16 +33,11 @@ class Rule(NamedTuple):
         return self.options.tolerance or USUAL_TOLERANCE
 
     @property
-    def is_tight(self) -> bool:
-        """Whether the error of a nearly exact pass would count against the tolerance."""
-        return self.tolerance < 0.1
-
-    @property
     def se_tolerance(self) -> float:
         return SE_TOLERANCE * self.tolerance / USUAL_TOLERANCE
 
 
-class Waiting(NamedTuple):
+class WaitingEvents(NamedTuple):
     """Events not yet pooled by the rule: they are provisional, or gave no first estimate."""
 
     history: History  # before them
@@ -58,7 +53,7 @@ class PooledState(NamedTuple):
     n_modelled: float = 0.0  # with `exposure`, the baseline-only model; both are discounted
     exposure: float = 0.0
     way: str | None = None
-    waiting: Waiting | None = None
+    waiting: WaitingEvents | None = None
     provisional: Quadratic | None = None  # of the waiting events; exact pooling has them in blocks
     n_own: float = 0.0  # batches pooled at their own estimate, discounted
     blocks: list[Block] = []  # noqa: RUF012 (never changed in place); they sum to `likelihood`

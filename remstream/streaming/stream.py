@@ -21,7 +21,7 @@ from remstream.results import BatchEstimates, Result, result_of
 from remstream.streaming import pieces, reporting, serialization
 from remstream.streaming.changes import USUAL_FALSE_ALARM_RATE
 from remstream.streaming.exact.block_likelihoods import BlockLikelihoods
-from remstream.streaming.options import Options, refuse_unfit_model
+from remstream.streaming.options import StreamOptions, refuse_unfit_model
 from remstream.streaming.past import Past, appended, events_after, past_of
 from remstream.streaming.state import PooledState, Rule, StreamState
 from remstream.streaming.upgrades import with_stored_timing
@@ -98,7 +98,7 @@ class Stream:
         past: Past | None = None,
     ) -> None:
         require_model(model)
-        self._options = Options.checked(
+        self._options = StreamOptions.checked(
             model,
             pooling=pooling,
             prior=prior,

@@ -34,7 +34,6 @@ LikelihoodOf = Callable[[int, int], Likelihood]
 MOST_ROUNDS = 15  # of retaking every block, after one batch; then all are fitted afresh
 STEEPEST_RISE = 20.0  # of a block's information in one retaking; a steeper one goes half as far
 MOST_HALVINGS = 30
-SETTING_UP = 100  # a pass costs about as much as this many events more
 
 
 def with_batch(
@@ -84,7 +83,7 @@ def step(
 def _worst(blocks: list[Block], errors: Errors, rule: Rule) -> int:
     """The block that does most, for each of its events, to keep the fit out of tolerance."""
     too_far = errors.estimate.sum() > rule.tolerance
-    costs = np.array([block.n_events for block in blocks]) + SETTING_UP
+    costs = np.array([block.n_events for block in blocks])
     return int(np.argmax((errors.estimate if too_far else errors.se) / costs))
 
 
