@@ -1,6 +1,7 @@
 """Kernels are compiled once for a source and a machine. A toy stands in for the slow ones."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -28,6 +29,13 @@ from remstream.kernels.toy import double
 
 with event.install_recorder("numba:run_pass") as passes:
     print(double(21), bool(passes.buffer))
+"""
+CALLED = """
+import gc, runpy
+from numba.core.registry import CPUDispatcher as Kernel
+
+runpy.run_module("remstream.engine.likelihood.warmup", run_name="__main__")
+print(*(each.__name__ for each in gc.get_objects() if type(each) is Kernel and each.signatures))
 """
 FOR_SHIPPING = {"NUMBA_CPU_NAME": cache.SHIPPED_CPU, "NUMBA_CPU_FEATURES": cache.SHIPPED_FEATURES}
 
@@ -96,9 +104,11 @@ def test_only_the_first_process_on_a_machine_says_so_and_starts_a_second(tmp_pat
     assert started.wait(60)
 
 
-def test_the_second_process_runs_to_its_end():
-    """Nothing shows its errors otherwise."""
-    assert subprocess.run([sys.executable, "-P", "-m", warmup.__name__]).returncode == 0
+def test_the_second_process_calls_every_kernel_but_those_of_random_effects():
+    source = Path(cache.__file__).parent
+    code = "".join(path.read_text("utf-8") for path in source.rglob("*.py"))
+    wanted = set(re.findall(r"@kernel\ndef (\w+)", code)) - {"add_by_index", "note_readings"}
+    assert wanted <= set(subprocess.check_output([sys.executable, "-c", CALLED], text=True).split())
 
 
 @pytest.mark.skipif(not cache.runs_shipped_kernels(), reason="the processor is no x86-64-v3")

@@ -4,6 +4,7 @@ A kernel is compiled when it is first called. On a machine that has none yet, a 
 starts on those that a fit is likely to call next. To compile them all, run this module.
 """
 
+import string
 import subprocess
 import sys
 import threading
@@ -49,7 +50,8 @@ def _compile_beside() -> None:
 
 
 def _tiny_batch(sample: int | None = None) -> Batch:
-    model = Model("~ otp(scaling='std')", actors=list("abcd"), sample=sample)
+    everyone = list(string.ascii_letters)  # too many dyads for a sample to take them all
+    model = Model("~ otp(scaling='std')", actors=everyone, sample=sample)
     actors, ones = np.arange(3, dtype=np.int32), np.ones(3)
     events = Events(actors * 1.0, 0 * ones, actors, actors + 1, ones, actors, "abcd")
     return Batch(model, model.designs["tie"], History(), events)

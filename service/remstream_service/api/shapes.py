@@ -38,6 +38,7 @@ class Table(BaseModel):
 
 class Estimates(Table):
     n_events: int
+    n_modelled: int | None = Field(None, description="Those that are outcomes in the likelihood.")
     n_batches: int
     pooling: str
     level: float
