@@ -198,7 +198,7 @@ def _records(delivery: Delivery, model: Model, stream: Record) -> dict[int, Any]
 def read(delivery: Delivery, model: Model, stream: Record) -> list[Events]:
     """The events that can be read, in one sequence for each kind of time among them."""
     records = _records(delivery, model, stream)
-    own = {"self_loops": True, "type_column": None, "limits": REQUEST_LIMITS}
+    own: dict[str, Any] = {"self_loops": True, "type_column": None, "limits": REQUEST_LIMITS}
     own["unix_time"] = (stream.settings.fields or {}).get("unix_time")
     screen = partial(screen_events, **model.read_options | own)
     parts = _read(delivery, records, list(records), screen) if records else ()

@@ -71,8 +71,8 @@ class Watch:
         ends = self._ends(statistics, {p: offsets[p] for p in offsets if p not in paused})
         for partition in offsets.keys() & paused:  # which are not fetched, so it has to ask
             with suppress(KafkaException):
-                if found := client.get_watermark_offsets(place(partition), 0.5):
-                    ends[partition] = found[1]
+                if watermarks := client.get_watermark_offsets(place(partition), 0.5):
+                    ends[partition] = watermarks[1]
         for partition in offsets.keys() - ends.keys():
             troubles[partition.topic] = "a partition's leader delivers nothing"
         self._report(held, ends, troubles, statistics.get("cgrp", {}).get("join_state") == "steady")
