@@ -3,7 +3,7 @@
 import argparse
 from importlib import import_module
 
-STUDIES = ("exact", "errors", "trickle", "stream", "dynamic", "real_sampling", "sampling")
+STUDIES = ("noise", "exact", "errors", "trickle", "stream", "dynamic", "real_sampling", "sampling")
 STUDIES += ("prediction", "link", "multilevel", "enron")
 
 if __name__ == "__main__":

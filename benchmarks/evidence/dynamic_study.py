@@ -26,7 +26,11 @@ PATHS = {  # what psABBA gains in each batch
 REAL = [
     ("enron", 1000),
     ("manufacturing", 1000),
-    *(("wikitalk", size) for size in (50, 75, 100, 200, 500)),
+    *(("wikitalk", size) for size in (100, 200, 500)),
+    *((name, size) for name in ("eu", "hospital") for size in (200, 500)),
+    ("eu windows", 200),
+    ("migration", 20),
+    ("migration", 100),
 ]
 DISCOUNTS = (0.9, 0.7, 0.4, 0.1)
 SHUFFLES = 20

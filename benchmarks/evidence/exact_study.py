@@ -26,6 +26,9 @@ CASES = [  # the data set, the batch size, how many of its events, and batches b
     ("ants", 20, None, 1),
     ("remx", 500, None, 1),
     ("remx", 10, None, 5),
+    ("eu", 200, None, 3),
+    ("hospital", 500, None, 2),
+    ("migration", 20, None, 2),
 ]
 
 

@@ -9,13 +9,12 @@ from remstream import Model, fit
 SHIFTS = LOG1P + " + psABBA() + psABAY() + psABBY() + psABXA() + psABXB()"
 CONTROLS = 50
 CASES = {  # the data, and a formula in place of their usual one
-    "remx": ("remx", None),
-    "ants, largest": ("ants 1", None),
     "workplace": ("workplace", None),
     "wikitalk": ("wikitalk", SHIFTS),
     "Enron": ("enron", SHIFTS + " + otp(scaling='log1p')"),
     "Enron, the paper's model": ("enron", None),
     "manufacturing": ("manufacturing", SHIFTS),
+    **{name: (name, None) for name in ("eu", "hospital", "migration", "dnc")},
 }
 HEADINGS = ["Data", "Likelihood", "Largest gap", "Largest sampling error", "Warns"]
 
