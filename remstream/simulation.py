@@ -26,7 +26,7 @@ from remstream.progress import Progress, silent
 MAX_SIMULATED_ACTORS = 2_000
 
 
-class _Side:
+class _LiveRates:
     """The rates of one side of a model. `effects` holds each actor's as sender and as receiver."""
 
     def __init__(
@@ -59,7 +59,9 @@ class _Side:
         return int(senders[i]), int(receivers[i]), None if types is None else int(types[i])
 
 
-def _next_time(sides: list[_Side], rng: np.random.Generator, now: float) -> tuple[float, _Side]:
+def _next_time(
+    sides: list[_LiveRates], rng: np.random.Generator, now: float
+) -> tuple[float, _LiveRates]:
     """Waits for the first event of any of these sides, and leaves its rates as they are then."""
     tick = sides[0].scheduler.tick
     while True:
@@ -136,7 +138,7 @@ def simulate(
     effects = _actor_effects(model, random_effects or {}, rng)
     warm_up(progress)
     sides = [
-        _Side(LiveNetwork(model, design, start), design, beta, effects)
+        _LiveRates(LiveNetwork(model, design, start), design, beta, effects)
         for design, beta in _sides(model, coefficients)
     ]
     competing, choices = (sides, []) if model.has_durations else (sides[:1], sides[1:])

@@ -106,7 +106,7 @@ def suggested(
     is_held_out = isinstance(holdout, int) and 0 < holdout < len(events)
     model = model_for(events[: len(events) - (holdout or 0)] if is_held_out else events, completed)
     document, flags = model.to_dict(tables=False), []
-    for name in ["formula", *(completed.keys() - options.keys())]:
+    for name in ["formula", *sorted(completed.keys() - options.keys())]:
         flag = "--undirected" if name == "directed" else f"--{name.replace('_', '-')}"
         flags.append(flag if isinstance(document[name], bool) else f'{flag} "{document[name]}"')
     note = f"No formula was given, so this model is used: {' '.join(flags)}"
@@ -118,8 +118,13 @@ def model_for(events: Events, options: Document) -> Model:
     network = "two_mode" if options.get("two_mode") else "directed"
     terms = ["loop()"] if options.get("self_loops") else []
     terms += TERMS[network if options.get("directed", True) else "undirected"]
-    terms += [f"inertia(scaling='log1p', type={name!r})" for name in events.types[1:]]
+    if events.type is not None:  # plain inertia stands for the commonest type and the rare ones
+        counts = np.bincount(events.type)
+        common = [i for i in np.argsort(-counts)[1:] if counts[i] * EVENTS_PER_TERM >= len(events)]
+        terms += [f"inertia(scaling='log1p', type={events.types[i]!r})" for i in common]
     formulas = {"formula": _formula(terms, events, options, "formula")}
+    if options.get("riskset_by_type"):
+        formulas["formula"] += " + FEtype()"
     if options.get("end_formula") == "":
         formulas["end_formula"] = _formula(TERMS[END], events, options, "end_formula")
     return Model(**options | formulas)
@@ -136,10 +141,7 @@ def network_of(events: Events) -> tuple[str, str | None]:
     others = events[events.sender != events.receiver]
     forth, back = pack(others.sender, others.receiver), pack(others.receiver, others.sender)
     if not np.isin(back, forth).any() and len(np.unique(forth)) <= len(forth) / 2:
-        return (
-            "undirected",
-            "Each pair occurs in one order only, so events are taken as undirected.",
-        )
+        return "undirected", "Each pair occurs in one order only, so this is taken as undirected."
     return "directed", None
 
 
@@ -161,9 +163,9 @@ def read_with_options(source: Any, options: Document, reading: Document) -> tupl
         "sample": 0 if is_quick or len(events) * len(events.names) <= MOST_EXACT else 50,
     }
     known = {name: value for name, value in called_for.items() if value} | known
-    return events, known if events.end is None or known.get("ordinal") else {
-        "end_formula": ""
-    } | known
+    if events.end is not None and not known.get("ordinal"):
+        known.setdefault("end_formula", "")
+    return events, known
 
 
 def _read(source: Any, options: Document, reading: Document) -> Events:
@@ -196,10 +198,8 @@ def _formula(terms: list[str], events: Events, options: Document, key: str) -> s
     """The first of the terms that have enough examples, as many as the events can carry."""
 
     def likelihood(some: list[str], **changes: Any) -> Likelihood:
-        plain: Document = {"formula": "~ 1"} | (
-            {"end_formula": "~ 1"} if "end_formula" in options else {}
-        )
-        model = Model(**options | plain | {key: "~ " + " + ".join(some)} | changes)
+        formulas = {"formula": "~ 1", "end_formula": "~ 1" if "end_formula" in options else None}
+        model = Model(**options | formulas | {key: "~ " + " + ".join(some)} | changes)
         read = model.read(events)
         model = resolved(model, read)
         (design,) = (each for each in model.designs.values() if each.risk_set.formula == key)

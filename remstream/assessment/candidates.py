@@ -22,7 +22,7 @@ from remstream.reading import read_events
 from remstream.results import Estimates
 
 
-class _Scores(NamedTuple):
+class _SideScores(NamedTuple):
     """Of n candidates, on one side of a model."""
 
     log_rate: np.ndarray  # η; −∞ for one that is not at risk
@@ -92,7 +92,7 @@ def _with_histories(
 
 def _score(
     candidates: Events, model: Model, side: str, estimates: Estimates, history: History, log: Log
-) -> _Scores:
+) -> _SideScores:
     """Scores the candidates in one side's risk set."""
 
     def positions(mode: str) -> np.ndarray:
@@ -115,20 +115,18 @@ def _score(
     steps = np.cumsum(opens) - 1
     log_rates = np.where(is_known, Rates(part, beta).of(steps, members), -np.inf)
     found = standings(part, beta, steps, log_rates)
-    summed = np.nan if part.batch.model.sample else part.step_rates(beta).log_total[steps]
-    log_totals = np.where(np.isfinite(summed), summed, found.log_tabled)
     if not part.batch.risk.of_dyads:
-        return _Scores(log_rates, log_totals, found.rank, log_totals, found.rank)
+        return _SideScores(log_rates, found.log_total, found.rank, found.log_total, found.rank)
     rates, own = Rates(part, beta), np.zeros((2, len(steps)))
     for i, log_rate in enumerate(log_rates):
         line = rates.table(steps[i : i + 1], rates.sent_by(members.senders[i]))
         n_above, n_not_below = (line.n_above(0, log_rate + gap) for gap in (ROUNDING, -ROUNDING))
         own[:, i] = line.log_totals[0], (n_above + n_not_below + 1) / 2
-    return _Scores(log_rates, log_totals, found.rank, *own)
+    return _SideScores(log_rates, found.log_total, found.rank, *own)
 
 
 @np.errstate(invalid="ignore")
-def _rows(candidates: Events, model: Model, scores: dict[str, _Scores]) -> list[Document]:
+def _rows(candidates: Events, model: Model, scores: dict[str, _SideScores]) -> list[Document]:
     """An actor-oriented event has its sender's rate times the chance of that choice."""
     ordered = [scores[side] for side in model.designs if side in scores]
     first, last, columns = ordered[0], ordered[-1], {}

@@ -273,13 +273,7 @@ class _Outlook:
         return ranking
 
     def _likeliest_of(self, side: str, top: int) -> Ranking:
-        rates = self._rates(side)
-        ranking = _likeliest(rates.pieces(NOW), top)
-        if not rates.classes(NOW):
-            return ranking
-        # The engine's total includes the grids. If it overflows, the tables' must do.
-        log_total = self._parts[side].step_rates(rates.beta).log_total[0]
-        return ranking._replace(log_total=log_total) if np.isfinite(log_total) else ranking
+        return _likeliest(self._rates(side).pieces(NOW), top)
 
     def _choices(self, senders: np.ndarray, log_rates: np.ndarray) -> Iterable[RateTable]:
         """Shares the rate of each of these rising senders among its receivers."""
@@ -309,10 +303,9 @@ class _Outlook:
 
 
 def _likeliest(pieces: Iterable[RateTable | RateGrid], top: int) -> Ranking:
-    """The best of these pieces, and the total of the tables among them."""
+    """The best of these pieces, and their total."""
     ranking, log_totals = Ranking(), [-np.inf]
     for piece in pieces:
         ranking = ranking.joined(piece, top)
-        if isinstance(piece, RateTable):
-            log_totals += piece.log_totals.tolist()
+        log_totals += piece.log_totals.tolist()
     return ranking._replace(log_total=float(np.logaddexp.reduce(log_totals)))

@@ -1,9 +1,9 @@
 """The fitted log rate η of every member of a risk set, in pieces, so that memory is not N².
 
-Sums over a risk set come from the engine. Ranks and lists of the likeliest events need the rates
-one by one, and get them here as `RateTable`s. In a large network most dyads are untracked: they
-have no history of their own, so η(s, r) = a(s) + b(r) within a class of receivers. A `RateGrid`
-holds those dyads as the two vectors a and b.
+The engine sums over waits and gives mean statistics. Ranks and lists of the likeliest events need
+the rates one by one, and get them here as `RateTable`s. In a large network most dyads are
+untracked: they have no history of their own, so η(s, r) = a(s) + b(r) within a class of receivers.
+A `RateGrid` holds those dyads as the two vectors a and b.
 """
 
 import copy
@@ -86,6 +86,14 @@ class RateGrid(NamedTuple):
     b: np.ndarray  # for each receiver, falling
     holes: tuple[np.ndarray, np.ndarray]  # the positions in a and b of the tracked pairs
     copies: int  # how often the grids hold each dyad: twice if it is undirected
+
+    @property
+    @np.errstate(divide="ignore")
+    def log_totals(self) -> np.ndarray:
+        """(1,): the log of Σ exp(a) × Σ exp(b), less the holes."""
+        a, b = np.exp(self.a - self.a.max()), np.exp(self.b - self.b[0])
+        total = max(a.sum() * b.sum() - a[self.holes[0]] @ b[self.holes[1]], 0) / self.copies
+        return np.array([np.log(total) + self.a.max() + self.b[0]])
 
     def n_above(self, row: int, bar: float) -> float:
         margins = self.a - bar
@@ -188,7 +196,7 @@ class Rates:
                 yield self.table(steps[begin : begin + at_once], everyone)
             return
         for step in steps[:, None]:
-            classes = self.classes(step)
+            classes = self._classes(step)
             for members in [self._tracked] if classes else self._all_dyads():
                 for begin in range(0, len(members.senders), ROWS_AT_ONCE):
                     yield self.table(step, members.part(slice(begin, begin + ROWS_AT_ONCE)))
@@ -197,7 +205,7 @@ class Rates:
 
     def n_read(self, step: np.ndarray) -> int:
         """About how many members `pieces` reads for one step."""
-        classes = self.classes(step)
+        classes = self._classes(step)
         in_grids = len(classes) * self.risk.n_actors * len(self.risk.types)
         return len(self._tracked.senders) + in_grids if classes else self.n_members
 
@@ -258,7 +266,7 @@ class Rates:
                 rows |= set(read[operations == codes.RECEIVER].tolist())
         return sorted(rows)
 
-    def classes(self, step: np.ndarray) -> list[np.ndarray]:
+    def _classes(self, step: np.ndarray) -> list[np.ndarray]:
         """The receivers, grouped by their `_mixed_rows`; none if grids would be wrong or slower."""
         is_whole = self.risk.of_dyads and self.risk.listed is None
         if not is_whole or self.counts_paths or not self.batch.sizes[step[0]]:

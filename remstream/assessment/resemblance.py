@@ -40,21 +40,21 @@ def features(events: Events, model: Model) -> Features:
     counts = counts[np.ix_(risk.having(SENDS), risk.having(RECEIVES))]
 
     has_receivers = any(design.risk_set.receivers_compete for design in model.designs.values())
-    samples = {"outdegree" if model.directed else "degree": counts.sum(axis=1, dtype=float)}
+    values = {"outdegree" if model.directed else "degree": counts.sum(axis=1, dtype=float)}
     if model.directed and has_receivers:
-        samples["indegree"] = counts.sum(axis=0, dtype=float)
-    measures = {f"{name}_sd": float(degrees.std()) for name, degrees in samples.items()}
+        values["indegree"] = counts.sum(axis=0, dtype=float)
+    measures = {f"{name}_sd": float(degrees.std()) for name, degrees in values.items()}
     if has_receivers:
         measures |= _structure(counts, model, len(log.time) / len(risk.members()[0]))
     if not model.ordinal:
         waits = (np.diff(log.time) + np.diff(log.remainder)) / model.tick(events.dated)
-        samples["wait"] = waits
+        values["wait"] = waits
         measures["wait_mean"], measures["wait_median"] = waits.mean(), float(np.median(waits))
         measures["wait_cv"] = _share(waits.std(), waits.mean())
     if model.has_durations:
-        samples["duration"] = durations if len(durations) else np.zeros(1)
-        measures["duration_median"] = float(np.median(samples["duration"]))
-    return Features(measures, {name: np.quantile(x, QUANTILES) for name, x in samples.items()})
+        values["duration"] = durations if len(durations) else np.zeros(1)
+        measures["duration_median"] = float(np.median(values["duration"]))
+    return Features(measures, {name: np.quantile(x, QUANTILES) for name, x in values.items()})
 
 
 def _structure(counts: np.ndarray, model: Model, mean_count: float) -> dict[str, float]:

@@ -29,8 +29,8 @@ SAMPLED = (
     "from its sample of controls. Ranks and log losses are exact."
 )
 OVERFLOWED = (
-    "The fitted rates overflow at some events, whose log losses are rough and whose Schoenfeld "
-    "residuals are given as 0. Use scaling='log1p' for counts that keep growing."
+    "The fitted rates overflow at some events, whose Schoenfeld residuals are given as 0. Use "
+    "scaling='log1p' for counts that keep growing."
 )
 
 
@@ -40,7 +40,7 @@ class Standings(NamedTuple):
     n_above: np.ndarray  # (n,): how many members have a higher rate
     n_level: np.ndarray  # and the same rate, itself included
     highest: np.ndarray  # the greatest η of its risk set
-    log_tabled: np.ndarray  # log Σ exp(η) over those that were read one by one
+    log_total: np.ndarray  # log Z
 
     @property
     def rank(self) -> np.ndarray:
@@ -68,7 +68,7 @@ def standings(
             "--holdout 1000 (holdout=1000)."
         )
     n_above, n_not_below = np.zeros((2, len(steps)))
-    highest, log_tabled = np.full((2, n_steps), -np.inf)
+    highest, log_total = np.full((2, n_steps), -np.inf)
     first = np.searchsorted(steps, np.arange(n_steps + 1)).tolist()
 
     def cover(stretch: slice) -> None:
@@ -79,16 +79,16 @@ def standings(
                 for i in range(first[step], first[step + 1]):
                     n_above[i] += piece.n_above(row, log_rates[i] + ROUNDING)
                     n_not_below[i] += piece.n_above(row, log_rates[i] - ROUNDING)
+            log_total[at] = np.logaddexp(log_total[at], piece.log_totals)
             if isinstance(piece, RateTable):
                 highest[at] = np.maximum(highest[at], piece.log_rates.max(axis=1, initial=-np.inf))
-                log_tabled[at] = np.logaddexp(log_tabled[at], piece.log_totals)
             else:
                 highest[at] = piece.best(1, highest[at[0]])[1].max(initial=highest[at[0]])
             if stretch.start == 0:
                 report(np.searchsorted(distinct, at[0]) / stretch.stop)
 
     in_parallel(cover, stretches(len(distinct), n_values * SECONDS_PER_VALUE))
-    return Standings(n_above, n_not_below - n_above, highest[steps], log_tabled[steps])
+    return Standings(n_above, n_not_below - n_above, highest[steps], log_total[steps])
 
 
 def score_events(
@@ -115,19 +115,17 @@ def score_events(
         log_rates, n_parts = rows.predictor(beta), (n_events - done) / len(some)
         found = standings(part, beta, steps, log_rates, partial(report, done, len(some)), n_parts)
         in_range = np.isfinite(sums.log_total[steps]) & np.isfinite(sums.mean[steps]).all(axis=1)
-        is_exact = in_range & (part.batch.model.sample is None)
-        log_totals = np.where(is_exact, sums.log_total[steps], found.log_tabled)
-        if not is_exact.all():
-            caveats.append(SAMPLED if in_range.all() else OVERFLOWED)
+        caveats += [SAMPLED] if part.batch.model.samples(design) else []
+        caveats += [] if in_range.all() else [OVERFLOWED]
         scored.append(_as_events(part.batch) if model.has_durations else some[timeline.event_rows])
         columns.append(
             (
                 timeline.events.point,
                 found.rank,
                 np.round(part.batch.sizes[steps]).astype(np.int64),
-                log_totals - log_rates,
+                found.log_total - log_rates,
                 np.where(in_range[:, None], rows.values.T - sums.mean[steps], 0.0),
-                np.exp(found.highest - log_totals),
+                np.exp(found.highest - found.log_total),
                 (found.n_above == 0) / found.n_level,
             )
         )

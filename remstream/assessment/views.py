@@ -62,16 +62,16 @@ def prediction_text(document: Document) -> str:
         what = "starts" if "ends" in document else "events"
         heading = f"The likeliest next {what}{whose}, after {after}, at {at}"
     unit = document.get("time_unit", "time units").removesuffix("s")
-    blocks = [
+    paragraphs = [
         formats.printable(heading),
         *_listed(document["events"], document.get("total_rate"), unit),
     ]
     if "ends" in document:
-        blocks += [
+        paragraphs += [
             "The likeliest next ends",
             *_listed(document["ends"], document["total_end_rate"], unit),
         ]
-    return "\n\n".join(blocks)
+    return "\n\n".join(paragraphs)
 
 
 def _listed(events: list[Document], total_rate: float | None, unit: str) -> list[str]:
@@ -132,17 +132,25 @@ def simulated_table(simulated: Document) -> Table:
 
 
 def diagnostics_text(document: Document) -> str:
-    blocks = []
+    paragraphs = []
     for name, side in split(document).items():
         fit = Side(name, side["estimates"])
-        blocks.append(tables.as_text([replace(fit, estimates=fit.estimates | {"warnings": []})]))
-        blocks.append(scored(side["summary"]["n_events"], document["n_held_out"]))
-        blocks.append("\n".join(aligned(score_rows(side["summary"]), lambda column: column != 1)))
-        blocks.append("\n".join(aligned(calibration_table(side["calibration"]), lambda _: False)))
+        paragraphs.append(
+            tables.as_text([replace(fit, estimates=fit.estimates | {"warnings": []})])
+        )
+        paragraphs.append(scored(side["summary"]["n_events"], document["n_held_out"]))
+        paragraphs.append(
+            "\n".join(aligned(score_rows(side["summary"]), lambda column: column != 1))
+        )
+        paragraphs.append(
+            "\n".join(aligned(calibration_table(side["calibration"]), lambda _: False))
+        )
     if simulated := document["simulated"]:
-        blocks.append(f"Beside {formats.count(simulated['n_simulations'], 'simulated sequence')}")
-        blocks.append("\n".join(aligned(simulated_table(simulated))))
-    return "\n\n".join(blocks)
+        paragraphs.append(
+            f"Beside {formats.count(simulated['n_simulations'], 'simulated sequence')}"
+        )
+        paragraphs.append("\n".join(aligned(simulated_table(simulated))))
+    return "\n\n".join(paragraphs)
 
 
 def diagnostics_warnings(document: Document) -> list[str]:
@@ -174,7 +182,7 @@ def diagnostics_page(document: Document, fit: Result, title: str, level: float) 
 
 
 def comparison_text(document: Document) -> str:
-    blocks = []
+    paragraphs = []
     for name, side in split(document).items():
         models = side["models"]
         heading = [HEADINGS[name]] if name in HEADINGS else []
@@ -185,8 +193,12 @@ def comparison_text(document: Document) -> str:
             notes[0] += f" ({captions.SE_TYPES[fit.estimates['se_type']].lower()})"
         if "n_events" in models[0]:
             notes.append(scored(models[0]["n_events"], document["n_held_out"]))
-        blocks += [heading + aligned(legend, lambda _: True), aligned(_side_by_side(models)), notes]
-    return "\n\n".join("\n".join(lines) for lines in blocks)
+        paragraphs += [
+            heading + aligned(legend, lambda _: True),
+            aligned(_side_by_side(models)),
+            notes,
+        ]
+    return "\n\n".join("\n".join(lines) for lines in paragraphs)
 
 
 def comparison_warnings(document: Document) -> list[str]:

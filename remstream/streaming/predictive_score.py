@@ -21,14 +21,14 @@ MOST_DRAWS = 1 << 14  # of rivals, for all the events of a batch
 N_SURPRISES = 3
 
 
-class Scores(NamedTuple):
+class BatchScores(NamedTuple):
     quality: Document
     """{"gain": log-likelihood per event over baseline only, "top_share": events in the top 5%}"""
     surprises: list[Document]
     """The least likely events, the least likely first."""
 
 
-def score(likelihood: Likelihood, beta: np.ndarray, baseline_only: np.ndarray) -> Scores:
+def score(likelihood: Likelihood, beta: np.ndarray, baseline_only: np.ndarray) -> BatchScores:
     """Scores a batch that has modelled events."""
     parts = list(
         likelihood.each(lambda part: (part.summary.n_modelled, _scores(part, beta, baseline_only)))
@@ -39,17 +39,17 @@ def score(likelihood: Likelihood, beta: np.ndarray, baseline_only: np.ndarray) -
         for key in ("gain", "top_share")
     )
     surprises = [event for _, scores in parts for event in scores.surprises]
-    return Scores(
+    return BatchScores(
         {"gain": gain if np.isfinite(gain) else None, "top_share": top_share},
         sorted(surprises, key=lambda event: -event["log_loss"])[:N_SURPRISES],
     )
 
 
 @np.errstate(all="ignore")
-def _scores(part: BatchLikelihood, beta: np.ndarray, baseline_only: np.ndarray) -> Scores:
+def _scores(part: BatchLikelihood, beta: np.ndarray, baseline_only: np.ndarray) -> BatchScores:
     summary, timeline = part.summary, part.batch.timeline
     if not summary.n_modelled:
-        return Scores({}, [])
+        return BatchScores({}, [])
     log_rates = part.replay().of_events().predictor(beta)
     log_totals, weighed = part.step_rates(beta).log_total, timeline.mass > 0
     totals = np.exp(log_totals) if part.temporal else log_totals
@@ -61,7 +61,7 @@ def _scores(part: BatchLikelihood, beta: np.ndarray, baseline_only: np.ndarray) 
     }
     # An estimated total may fall short of the event's own rate.
     log_losses = np.maximum(log_totals[timeline.event_steps] - log_rates, 0)
-    return Scores(quality, _surprises(part, log_losses))
+    return BatchScores(quality, _surprises(part, log_losses))
 
 
 def _top_share(part: BatchLikelihood, beta: np.ndarray, log_rates: np.ndarray) -> float:

@@ -22,7 +22,7 @@ SCORES = "rank", "n_at_risk", "log_loss", "wait_residual"
 SEEDS = range(70)  # from 40 on with step functions, loops, durations or remstats' timing
 WAYS = {
     "whole": {},
-    "in pieces": {(rates, "ROWS_AT_ONCE"): 16, (rates.Rates, "classes"): lambda *_: []},
+    "in pieces": {(rates, "ROWS_AT_ONCE"): 16, (rates.Rates, "_classes"): lambda *_: []},
     "in grids": {(rates, "ROWS_AT_ONCE"): 2, (scoring, "EVENTS_AT_ONCE"): 5},
 }
 

@@ -69,6 +69,18 @@ def test_a_file_that_can_be_read_only_once_keeps_its_types():
     assert repr(suggest(io.BytesIO(text))) == repr(suggest(read_events(text, typed=True)))
 
 
+def test_rare_types_get_no_term_and_a_risk_set_by_type_gets_their_rates():
+    events = frame(PAIRS).with_columns(type=pl.Series(["it's", "b", "b", "b"] * 99 + ["rare"] * 4))
+    names = fit(events, suggest(events, riskset_by_type=True)).names
+    assert names[-3:] == ["inertia.it's", "FEtype_it's", "FEtype_rare"]
+
+
+def test_a_large_untimed_sequence_is_sampled(monkeypatch):
+    monkeypatch.setattr("remstream.suggestion.MOST_EXACT", 100)
+    assert suggest(frame(PAIRS)).sample is None
+    assert fit(frame(PAIRS[:100], timed=False)).sample == 50
+
+
 def test_held_out_events_choose_no_term():
     ring = [(i % 12, (i + 1 + i // 12 % 5) % 12) for i in range(300)]  # nothing is returned
     events = frame([*ring, *PAIRS[:200]])
