@@ -30,6 +30,8 @@ from remstream_workers.fitter import Fitter
 from remstream_workers.group_fitter import fit_group
 from remstream_workers.refitter import refit
 
+LOADING_COST = 1.0  # CPU seconds of a first turn that go to loading kernels, and not to its stream
+
 # A fork of one process that has imported everything starts in milliseconds. Windows has no fork.
 _CONTEXT: Any = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
 _CONTEXT.set_forkserver_preload([__name__, "psycopg", "scipy.special"])
@@ -90,7 +92,8 @@ class FitProcess:
 
     def cost(self) -> float:
         """The CPU seconds of this turn, from the end of any compiling."""
-        return 0.0 if self.is_compiling else self._cpu() - self._cpu_at_start
+        seconds = self._cpu() - self._cpu_at_start - (LOADING_COST if self.n_turns == 1 else 0)
+        return 0.0 if self.is_compiling else max(seconds, 0.0)
 
     def _cpu(self) -> float:
         with suppress(psutil.Error):
