@@ -59,7 +59,7 @@ def growth(n_events):
         events = long_sequence(n_events, step_sd)
         stream = Stream(switching.MODEL, pooling="exact", keep_history=False)
         for begin, end in zip([0, *ends], ends, strict=False):
-            batches, start = events[begin:end].blocks(GROWTH_BATCH), time.perf_counter()
+            batches, start = events[begin:end].chunks(GROWTH_BATCH), time.perf_counter()
             with RetakenEvents() as retaken:
                 for batch in batches:
                     stream.update(batch)

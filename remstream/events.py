@@ -139,7 +139,7 @@ class Events:
         opens[1:] = (self.time[1:] != self.time[:-1]) | (self.remainder[1:] != self.remainder[:-1])
         return opens
 
-    def blocks(self, size: int) -> list["Events"]:
+    def chunks(self, size: int) -> list["Events"]:
         """Cuts after every `size` events, inside a time point too."""
         return [self[start : start + size] for start in range(0, len(self), size)]
 

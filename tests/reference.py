@@ -10,7 +10,9 @@ from remstream.multilevel.results import MultilevelEstimates
 from remstream.results import BatchEstimates, Estimates
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
-FUNCTIONS = "Model suggest fit Stream Prior predict diagnose compare fit_multilevel pool_networks simulate"
+FUNCTIONS = (
+    "Model suggest fit Stream Prior predict diagnose compare fit_multilevel pool_networks simulate"
+)
 FUNCTIONS += " statistics table RemstreamError InputError EstimationError"
 RESULTS = [Estimates, BatchEstimates, MultilevelEstimates, Prediction, Diagnostics, Comparison]
 

@@ -96,7 +96,7 @@ def real_row(name, size, seed):
     """The mean gain in the next batch's log-likelihood per event, over the exact fit so far."""
     events, model = load(name)
     history, likelihoods, exact, stream = History(), [], [], Stream(model, pooling="exact")
-    for batch in events.blocks(size):
+    for batch in events.chunks(size):
         likelihoods.append(likelihood_of(model, model.designs["tie"], batch, history))
         history = history.after(batch, model)
         exact.append(stream.update(batch)["tie"].pooled[0])

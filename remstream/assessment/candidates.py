@@ -64,7 +64,7 @@ def score_candidates(
     """A row for each candidate, in the order given. `later` has the events after `history`."""
     rows: list[Document] = []
     for due, met, log in _with_histories(candidates, model, history, later):
-        for some in due.blocks(EVENTS_AT_ONCE):
+        for some in due.chunks(EVENTS_AT_ONCE):
             progress("Scoring the candidates", len(rows), len(candidates))
             scores = {
                 side: _score(some, model, side, sides[side], met, log)
@@ -79,7 +79,7 @@ def _with_histories(
     candidates: Events, model: Model, history: History, later: Iterable[Events]
 ) -> Iterator[tuple[Events, History, Log]]:
     """The candidates in parts, each with a history and a log that reach up to its times."""
-    for events in (some for each in later for some in each.blocks(EVENTS_AT_ONCE)):
+    for events in (some for each in later for some in each.chunks(EVENTS_AT_ONCE)):
         is_due = candidates.before(events.moment(-1))
         met, new = history.meet(events, model)
         yield candidates[is_due], met, history.recent + new

@@ -83,7 +83,7 @@ def likelihood_of(
 ) -> Likelihood:
     # A power of two, since cores come in those.
     n_parts = min(MOST_PARTS, 1 << (len(events) // (2 * FEWEST_EVENTS)).bit_length())
-    parts = events.blocks(math.ceil(len(events) / n_parts))
+    parts = events.chunks(math.ceil(len(events) / n_parts))
     batches = list(_batches(model, design, parts, history or History()))
     batches[-1] = batches[-1]._replace(end=end)
     each = remade(lambda: batches, executor) if executor else held(batches)

@@ -29,7 +29,7 @@ class JsonLines(logging.Formatter):
         return json.dumps(line, default=str)
 
 
-class Text(logging.Formatter):
+class TextLines(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         # repr() keeps a user's text from moving the cursor or starting a line of its own.
         fields = "".join(f" {key}={value!r}" for key, value in _fields(record).items())
@@ -40,7 +40,7 @@ class Text(logging.Formatter):
 def configure(level: str, style: str) -> None:
     as_text = style == "text" or (style == "auto" and sys.stderr.isatty())
     handler = logging.StreamHandler()
-    handler.setFormatter(Text() if as_text else JsonLines())
+    handler.setFormatter(TextLines() if as_text else JsonLines())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
     for package in ("remstream_service", "remstream_workers", "remstream_store"):

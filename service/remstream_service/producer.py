@@ -29,7 +29,7 @@ def _envelopes(events: Events) -> Iterator[bytes]:
     if len(value) <= MESSAGE_BYTES or len(events) == 1:
         yield value
     else:
-        for half in events.blocks(math.ceil(len(events) / 2)):
+        for half in events.chunks(math.ceil(len(events) / 2)):
             yield from _envelopes(half)
 
 
@@ -78,7 +78,7 @@ def produce(
         _require_topic(producer, topic, min(max(patience, 1), 10))
         _require_uncompacted(topic, settings, warn)
         key = wrappers.key_for(stream)
-        for index, part in enumerate(events.blocks(MESSAGE_EVENTS)):
+        for index, part in enumerate(events.chunks(MESSAGE_EVENTS)):
             progress("Sending", index * MESSAGE_EVENTS, len(events))
             for value in _envelopes(part):
                 producer.produce(topic, value, key, on_delivery=report)

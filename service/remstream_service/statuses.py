@@ -10,7 +10,7 @@ from remstream_store.streams import Status
 from remstream_workers.corrections import wrong_dates
 
 
-class State(NamedTuple):
+class Activity(NamedTuple):
     state: str
     waiting_for: str | None = None
     reason: str | None = None
@@ -48,60 +48,60 @@ def rebuild_progress(stream: Status) -> Document:
     return {"label": "Fitting the corrected events", "done": _n_done(stream), "total": total}
 
 
-def state_of(stream: Status, being_fitted: Sequence[str] | None = None) -> State:
+def state_of(stream: Status, being_fitted: Sequence[str] | None = None) -> Activity:
     if stream.paused:
         reason = "It takes events, and fits none until POST /v1/streams/{name}/resume."
-        return State("paused", "resume", reason)
+        return Activity("paused", "resume", reason)
     if stream.parked:
         reason = (
             f"Batch {stream.n_worked + 1} cannot be fitted. {stream.error or LOST} Nothing is "
             "lost: remove the cause and POST /v1/streams/{name}/retry, or correct the events."
         )
-        return State("parked", "retry", reason)
+        return Activity("parked", "retry", reason)
     if stream.leased and stream.compiling:
         reason = "A worker is compiling the engine for this machine. It does so once."
-        return State("fitting", "correction" if stream.rebuilding else "fit", reason)
+        return Activity("fitting", "correction" if stream.rebuilding else "fit", reason)
     if stream.rebuilding:
         progress = rebuild_progress(stream)
         reason = (
             f"After a correction, {progress['done']:,} of {progress['total']:,} events are fitted "
             f"again. Until all are, the estimates are from before it. {stream.error or ''}"
         )
-        return State("fitting", "correction", reason.strip())
+        return Activity("fitting", "correction", reason.strip())
     if stream.n_closed > stream.n_batches or stream.n_uncopied:
         return _fitting(stream, being_fitted)
     if not stream.caught_up:
         reason = "The newest batch is in the estimates, which now catch up with the exact fit."
-        return State("fitting", "catching_up", stream.error or reason)
+        return Activity("fitting", "catching_up", stream.error or reason)
     return _at_rest(stream)
 
 
-def _fitting(stream: Status, being_fitted: Sequence[str] | None) -> State:
+def _fitting(stream: Status, being_fitted: Sequence[str] | None) -> Activity:
     batch = stream.n_batches + 1
     if stream.leased:
-        return State("fitting", "fit", stream.error or f"A worker is fitting batch {batch}.")
+        return Activity("fitting", "fit", stream.error or f"A worker is fitting batch {batch}.")
     reason = f"Batch {batch} waits for a worker."
     if being_fitted:
         reason += f" Workers are busy with {', '.join(being_fitted)}."
     elif being_fitted is not None:
         reason += " None is at work; if that lasts, check that one is running."
-    return State("fitting", "worker", stream.error or reason)
+    return Activity("fitting", "worker", stream.error or reason)
 
 
-def _at_rest(stream: Status) -> State:
+def _at_rest(stream: Status) -> Activity:
     if stream.n_source_buffered and not stream.n_buffered:
         reason = f"{stream.n_source_buffered:,} events wait in the buffer of {stream.source!r}."
-        return State("waiting", "source", reason)
+        return Activity("waiting", "source", reason)
     if not stream.n_events:
-        return State("empty", "events", stream.reason)
+        return Activity("empty", "events", stream.reason)
     if stream.n_batches and stream.reason:
-        return State("waiting", "events", stream.reason)
+        return Activity("waiting", "events", stream.reason)
     if stream.n_buffered:
         size, wait = stream.settings.batch_size, stream.settings.max_wait
         gathered = f"The next batch has {stream.n_buffered + stream.n_provisional:,} of {size:,}"
         closing = "" if wait is None else f", and closes within about {wait:g} s"
-        return State("waiting", "events", f"{gathered} events{closing}.")
-    return State("current")
+        return Activity("waiting", "events", f"{gathered} events{closing}.")
+    return Activity("current")
 
 
 def _n_done(stream: Status) -> int:

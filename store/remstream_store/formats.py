@@ -31,7 +31,7 @@ def fingerprint(document: Any) -> str:
     return sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
 
 
-class Json(TypeDecorator[Any]):
+class JsonText(TypeDecorator[Any]):
     """Kept as ASCII text, because PostgreSQL's JSON types refuse NaN and NUL."""
 
     impl = Text
@@ -50,7 +50,7 @@ class Json(TypeDecorator[Any]):
         return stored["value"]
 
 
-class Block(TypeDecorator[Events]):
+class PackedEvents(TypeDecorator[Events]):
     """Events as a JSON header and little-endian arrays: usually 16 bytes each, plus the names."""
 
     impl = LargeBinary

@@ -33,7 +33,7 @@ _BUFFER = insert(buffers)
 _CLOSE = insert(batches)
 
 
-class Batch(NamedTuple):
+class LoggedBatch(NamedTuple):
     batch: int
     total_events: int
     events: Events
@@ -45,36 +45,36 @@ class Batch(NamedTuple):
         return self.total_events - len(self.events)
 
 
-_OWN = select(*batches.c[Batch._fields]).where(batches.c.stream_id == bindparam("stream"))
+_OWN = select(*batches.c[LoggedBatch._fields]).where(batches.c.stream_id == bindparam("stream"))
 _PAGE = _OWN.where(
     batches.c.batch.between(bindparam("first"), bindparam("last")),
     or_(batches.c.batch == bindparam("first"), batches.c.total_events <= bindparam("most")),
 ).order_by(batches.c.batch)
 
 
-def buffer(tx: Transaction, stream_id: int, blocks: Sequence[Events]) -> None:
+def buffer(tx: Transaction, stream_id: int, chunks: Sequence[Events]) -> None:
     rows = [
-        {"stream_id": stream_id, "first_time": float(block.time[0])}
-        | {"n_events": len(block), "events": block}
-        for block in blocks
+        {"stream_id": stream_id, "first_time": float(chunk.time[0])}
+        | {"n_events": len(chunk), "events": chunk}
+        for chunk in chunks
     ]
     if rows:
         tx.execute(_BUFFER, rows)
 
 
 def count_buffered(tx: Transaction, stream_id: int, until: float) -> int:
-    """The events in the blocks that begin by `until`."""
+    """The events in the chunks that begin by `until`."""
     return int(tx.scalar(_COUNT, {"stream": stream_id, "until": until}) or 0)
 
 
 def read_buffered(tx: Transaction, stream_id: int) -> Events | None:
     query = select(buffers.c.events).where(buffers.c.stream_id == stream_id).order_by(buffers.c.id)
-    blocks = tx.scalars(query).all()
-    return Events.concat(blocks).sorted() if blocks else None
+    chunks = tx.scalars(query).all()
+    return Events.concat(chunks).sorted() if chunks else None
 
 
 def take_buffered(tx: Transaction, stream_id: int, until: float) -> list[Events]:
-    """Removes the blocks that begin by `until`, and returns them in order of arrival."""
+    """Removes the chunks that begin by `until`, and returns them in order of arrival."""
     rows = tx.execute(_TAKE, {"stream": stream_id, "until": until})
     return [row.events for row in sorted(rows, key=lambda row: row.id)]
 
@@ -88,7 +88,7 @@ def close(tx: Transaction, stream: Record, new: Iterable[tuple[Events, str]]) ->
             stream.n_closed += 1
             stream.n_buffered -= len(events)
             stream.n_provisional = stream.n_provisional + len(events) if closed_by == CLOCK else 0
-            closed = Batch(stream.n_closed, stream.n_logged, events, closed_by)
+            closed = LoggedBatch(stream.n_closed, stream.n_logged, events, closed_by)
             rows.append(closed._asdict() | {"stream_id": stream.id})
         stream.closed = events.moment(-1)
         tx.execute(_CLOSE, rows)
@@ -96,15 +96,15 @@ def close(tx: Transaction, stream: Record, new: Iterable[tuple[Events, str]]) ->
         jobs.want_fit(tx, stream.id)
 
 
-def page(tx: Transaction, stream_id: int, after: int, events_before: int) -> list[Batch]:
+def page(tx: Transaction, stream_id: int, after: int, events_before: int) -> list[LoggedBatch]:
     """The next batch, and those that follow it as far as fits in little memory."""
     limits = {"first": after + 1, "last": after + PAGE_BATCHES, "most": events_before + PAGE_EVENTS}
-    return [Batch(*row) for row in tx.execute(_PAGE, limits | {"stream": stream_id})]
+    return [LoggedBatch(*row) for row in tx.execute(_PAGE, limits | {"stream": stream_id})]
 
 
-def batch(tx: Transaction, stream_id: int, number: int) -> Batch:
+def batch(tx: Transaction, stream_id: int, number: int) -> LoggedBatch:
     query = _OWN.where(batches.c.batch == number)
-    return Batch(*tx.execute(query, {"stream": stream_id}).one())
+    return LoggedBatch(*tx.execute(query, {"stream": stream_id}).one())
 
 
 def holding(tx: Transaction, stream_id: int, position: int) -> int | None:
@@ -128,24 +128,26 @@ def events_before(tx: Transaction, stream_id: int, number: int) -> int:
     return tx.scalar(select(batches.c.total_events).where(*previous)) or 0
 
 
-def _pages(tx: Transaction, stream_id: int, after: int, n_events: int) -> Iterator[Batch]:
+def _pages(tx: Transaction, stream_id: int, after: int, n_events: int) -> Iterator[LoggedBatch]:
     while found := page(tx, stream_id, after, n_events):
         after, n_events = found[-1].batch, found[-1].total_events
         yield from found
 
 
-def _buffer_as_batch(tx: Transaction, stream: Record) -> list[Batch]:
+def _buffer_as_batch(tx: Transaction, stream: Record) -> list[LoggedBatch]:
     events = read_buffered(tx, stream.id)
-    return [] if events is None else [Batch(stream.n_closed + 1, stream.n_events, events, OPEN)]
+    return (
+        [] if events is None else [LoggedBatch(stream.n_closed + 1, stream.n_events, events, OPEN)]
+    )
 
 
-def scan(tx: Transaction, stream: Record, first: int = 1) -> Iterator[Batch]:
+def scan(tx: Transaction, stream: Record, first: int = 1) -> Iterator[LoggedBatch]:
     """The batches from `first` on, and then the buffer."""
     yield from _pages(tx, stream.id, first - 1, events_before(tx, stream.id, first))
     yield from _buffer_as_batch(tx, stream)
 
 
-def scan_back(tx: Transaction, stream: Record) -> Iterator[Batch]:
+def scan_back(tx: Transaction, stream: Record) -> Iterator[LoggedBatch]:
     """The buffer, and then the batches from the last to the first."""
     yield from _buffer_as_batch(tx, stream)
     for number in range(stream.n_closed, 0, -1):
@@ -158,14 +160,14 @@ def truncate(tx: Transaction, stream: Record, first: int) -> None:
     _step_back(tx, stream, first)
 
 
-def take(tx: Transaction, stream: Record, first: int) -> Iterator[Batch]:
+def take(tx: Transaction, stream: Record, first: int) -> Iterator[LoggedBatch]:
     """Like `truncate`, and gives what it took out. The caller may add events while it reads."""
     own, buffered = batches.c.stream_id == stream.id, _buffer_as_batch(tx, stream)
     aside = update(batches).where(own, batches.c.batch >= first)
     tx.execute(aside.values(batch=batches.c.batch + _ASIDE))
     _step_back(tx, stream, first)
 
-    def taken(n_before: int) -> Iterator[Batch]:
+    def taken(n_before: int) -> Iterator[LoggedBatch]:
         yield from _pages(tx, stream.id, _ASIDE + first - 1, n_before)
         tx.execute(delete(batches).where(own, batches.c.batch >= _ASIDE))
         yield from buffered
@@ -190,7 +192,7 @@ def _step_back(tx: Transaction, stream: Record, first: int) -> None:
     stream.n_provisional = stream.n_events - n_pooled
 
 
-def page_from(tx: Transaction, stream_id: int, start: int) -> list[Batch]:
+def page_from(tx: Transaction, stream_id: int, start: int) -> list[LoggedBatch]:
     """A page that begins with the event at the position `start`, even within a batch."""
     number = holding(tx, stream_id, start)
     if number is None:

@@ -28,17 +28,17 @@ _DROP_CURRENT = delete(pieces).where(
 _INSERT = insert(pieces)
 
 
-class Snapshot(NamedTuple):
+class SavedState(NamedTuple):
     batch: int = 0
     n_events: int = 0
     n_bytes: int = 0
 
 
-def latest_snapshot(tx: Transaction, stream_id: int) -> Snapshot:
+def latest_snapshot(tx: Transaction, stream_id: int) -> SavedState:
     """With batch 0 if there is none."""
-    own = select(*snapshots.c[Snapshot._fields]).where(snapshots.c.stream_id == stream_id)
+    own = select(*snapshots.c[SavedState._fields]).where(snapshots.c.stream_id == stream_id)
     row = tx.execute(own.order_by(snapshots.c.batch.desc()).limit(1)).first()
-    return Snapshot() if row is None else Snapshot(*row)
+    return SavedState() if row is None else SavedState(*row)
 
 
 def read(tx: Transaction, stream_id: int, snapshot: int = CURRENT) -> dict[str, bytes]:
@@ -59,13 +59,13 @@ def write_changes(tx: Transaction, stream_id: int, before: Pieces, after: Pieces
     _insert(tx, stream_id, CURRENT, changed)
 
 
-def write_snapshot(tx: Transaction, stream_id: int, snapshot: Snapshot, content: Pieces) -> None:
+def write_snapshot(tx: Transaction, stream_id: int, snapshot: SavedState, content: Pieces) -> None:
     tx.execute(insert(snapshots).values(stream_id=stream_id, **snapshot._asdict()))
     _insert(tx, stream_id, snapshot.batch, content)
     _drop(tx, stream_id, _batches(tx, stream_id)[:-KEPT_SNAPSHOTS])
 
 
-def go_back(tx: Transaction, stream_id: int, batch: int) -> Snapshot:
+def go_back(tx: Transaction, stream_id: int, batch: int) -> SavedState:
     """Drops the current state and the snapshots after `batch`. Returns the latest that is left."""
     later = [each for each in _batches(tx, stream_id) if each > batch]
     _drop(tx, stream_id, [CURRENT, *later])

@@ -22,7 +22,7 @@ def add(tx: Transaction, stream: Record, events: Events, reasons: Sequence[str])
     no_message = {"topic": "", "partition": 0, "offset": 0, "payload": b""}
     rows = [
         {"events": event, "reason": reason}
-        for event, reason in zip(events.blocks(1), reasons, strict=True)
+        for event, reason in zip(events.chunks(1), reasons, strict=True)
     ]
     tx.execute(insert(rejected).values(stream=stream.name, rejected_at=Now(), **no_message), rows)
     stream.n_rejected += len(rows)

@@ -21,7 +21,7 @@ from sqlalchemy import (
 )
 
 from remstream_store.dialects import Now
-from remstream_store.formats import Block, Json
+from remstream_store.formats import JsonText, PackedEvents
 
 metadata = MetaData(
     naming_convention={
@@ -67,33 +67,35 @@ streams = Table(
     Column("name", Text, nullable=False, unique=True),
     Column("group_name", Text, index=True),
     _required("fingerprint", Text),  # of the model as first given
-    _required("settings", Json),
+    _required("settings", JsonText),
     _count("model_version"),
     Column("clock", Text),
     _count("n_events"),
     _count("n_buffered"),
     _count("n_closed"),
     _count("n_rejected"),
-    Column("closed", Json),  # the Moment that ends the last closed batch
-    Column("newest", Json),  # the latest Moment accepted
+    Column("closed", JsonText),  # the Moment that ends the last closed batch
+    Column("newest", JsonText),  # the latest Moment accepted
     _required("arrived_at", Double),
     Column("due_at", Double),  # when max_wait ends for the buffer
     _count("n_provisional"),  # the events of the batches that the clock has closed in a row
     _count("n_corrections"),
     Column("source_id", BigInteger, index=True),  # of the stream that this one is derived from
     _count("n_copied"),  # how many of the source's events it has been given
-    Column("doubted", Json),  # the last jump in time that was taken for a wrong date
+    Column("doubted", JsonText),  # the last jump in time that was taken for a wrong date
     _count("total_events"),  # the sum of all rises in n_events, so it never falls
     _count("total_rejected"),  # likewise
-    Column("tally", Json),  # by kind, how many records were skipped or lacked their weight
-    Column("running", Block),  # the events with durations that outlast the batch `running_after`
+    Column("tally", JsonText),  # by kind, how many records were skipped or lacked their weight
+    Column(
+        "running", PackedEvents
+    ),  # the events with durations that outlast the batch `running_after`
     _count("running_after"),
     sqlite_autoincrement=True,
 )
 
 is_live = ~streams.c.name.contains("/")  # see `deletions`
 
-models = Table("models", metadata, _stream(), _required("document", Json))
+models = Table("models", metadata, _stream(), _required("document", JsonText))
 
 buffers = Table(
     "buffers",
@@ -102,7 +104,7 @@ buffers = Table(
     _stream(key=False),
     _required("first_time", Double),
     _count("n_events"),
-    _required("events", Block),
+    _required("events", PackedEvents),
     Index(None, "stream_id", "first_time"),
     sqlite_autoincrement=True,
 )
@@ -113,7 +115,7 @@ batches = Table(
     _stream(),
     Column("batch", BigInteger, primary_key=True),
     _count("total_events"),
-    _required("events", Block),
+    _required("events", PackedEvents),
     _required("closed_by", Text),
     Index(None, "stream_id", "total_events"),
 )
@@ -125,7 +127,7 @@ corrections = Table(
     Column("number", BigInteger, primary_key=True),
     _required("made_at", Double),
     _required("kind", Text),
-    _required("summary", Json),
+    _required("summary", JsonText),
     _count("n_removed"),
     _count("n_added"),
     _count("first_batch"),
@@ -141,10 +143,10 @@ undo = Table(
     _count("number"),  # of the correction
     _count("first_batch"),  # the first that it cut again
     _count("n_logged"),  # the events in closed batches just after it
-    Column("buffered", Block),  # and those in the buffer
-    Column("replayed", Block),  # the events that it took from `rejected`
+    Column("buffered", PackedEvents),  # and those in the buffer
+    Column("replayed", PackedEvents),  # the events that it took from `rejected`
     Column("clock", Text),  # before it
-    _required("amended_after", Json),  # by stream id, when each amendment took effect before it
+    _required("amended_after", JsonText),  # by stream id, when each amendment took effect before it
     _required("expires_at", Double),
 )
 
@@ -155,7 +157,7 @@ undo_batches = Table(
     _stream(),
     Column("batch", BigInteger, primary_key=True),
     _count("total_events"),
-    _required("events", Block),
+    _required("events", PackedEvents),
     _required("closed_by", Text),
 )
 
@@ -167,7 +169,7 @@ deletions = Table(
     _required("name", Text),
     Column("group_name", Text),
     _flag("was_paused"),
-    _required("heirs", Json),  # the ids of the streams that were derived from it
+    _required("heirs", JsonText),  # the ids of the streams that were derived from it
     Column("author", Text),
     _required("deleted_at", Double),
     _required("expires_at", Double),
@@ -179,7 +181,7 @@ tokens = Table(
     Column("name", Text, primary_key=True),
     _required("digest", Text),  # SHA-256 of the secret
     _required("scope", Text),
-    _required("streams", Json),  # patterns of names
+    _required("streams", JsonText),  # patterns of names
     _required("created_at", Double),
     Column("revoked_at", Double),
 )
@@ -190,7 +192,7 @@ receipts = Table(
     _stream(),
     Column("key", Text, primary_key=True),
     _required("digest", Text),
-    _required("receipt", Json),
+    _required("receipt", JsonText),
     _stored_at(),
 )
 
@@ -206,19 +208,19 @@ states = Table(
     _count("n_marked"),
     _required("fit_seconds", Double),
     _required("updated_at", Double),
-    Column("reason", Json),
-    _required("estimates", Json),
-    Column("quadratics", Json),
+    Column("reason", JsonText),
+    _required("estimates", JsonText),
+    Column("quadratics", JsonText),
     _count("version"),  # goes up with every change to this row
     Column("caught_up", Boolean, nullable=False, default=True),  # see Stream.caught_up
     _count("n_restated"),  # how often the estimates have changed other than by a new batch
     _count("n_changes"),  # how often a batch was flagged as a change in the effects
-    Column("last_change", Json),
+    Column("last_change", JsonText),
     _count("n_worked"),
     _count("n_worked_events"),
     Column("rebuild_after", BigInteger),  # the last batch whose result still holds
     Column("rebuild_until", BigInteger),  # the number of events at which the rebuild ends
-    Column("names", Json),  # of the served coefficients, if a correction has changed the model
+    Column("names", JsonText),  # of the served coefficients, if a correction has changed the model
     _count("total_batches"),  # all that were fitted, some of them again after a correction
     _count("total_changes"),  # the sum of all rises in n_changes
 )
@@ -252,7 +254,7 @@ def _results(name: str) -> Table:
         Column("batch", BigInteger, primary_key=True),
         _count("total_events"),
         _required("marked", Boolean),
-        _required("sides", Json),
+        _required("sides", JsonText),
     )
 
 
@@ -270,7 +272,7 @@ jobs = Table(
     _required("ready_at", Double),
     Column("worker", Text),
     _count("failures"),
-    Column("error", Json),
+    Column("error", JsonText),
     Column("started_at", Double),  # of the latest turn
     Column("turn_seconds", Double),  # the CPU time of the last turn
     _flag("paused"),
@@ -286,10 +288,10 @@ refits = Table(
     _count("number"),
     _count("n_batches"),
     _count("n_events"),
-    Column("progress", Json),
-    Column("checkpoint", Json),
-    Column("estimates", Json),
-    Column("tail", Block),  # the events that were in the buffer when it was asked for
+    Column("progress", JsonText),
+    Column("checkpoint", JsonText),
+    Column("estimates", JsonText),
+    Column("tail", PackedEvents),  # the events that were in the buffer when it was asked for
 )
 
 group_fits = Table(
@@ -298,11 +300,11 @@ group_fits = Table(
     Column("job_id", Id, ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
     _required("group_name", Text),
     _required("fingerprint", Text),  # of the options
-    _required("options", Json),
+    _required("options", JsonText),
     _required("asked_at", Double),
-    Column("asked", Json),  # groups.basis_of at the last request
-    Column("basis", Json),  # the same, behind the outcome
-    Column("outcome", Json),
+    Column("asked", JsonText),  # groups.basis_of at the last request
+    Column("basis", JsonText),  # the same, behind the outcome
+    Column("outcome", JsonText),
     UniqueConstraint("group_name", "fingerprint"),
 )
 
@@ -314,7 +316,7 @@ offsets = Table(
     Column("partition", Integer, primary_key=True),
     Column("next_offset", BigInteger),
     Column("end_offset", BigInteger),
-    Column("marks", Json),  # checksums of stored messages, to tell truncation from a new topic
+    Column("marks", JsonText),  # checksums of stored messages, to tell truncation from a new topic
     Column("seen_at", Double),  # when a consumer last saw the partition
 )
 
@@ -340,9 +342,11 @@ rejected = Table(
     _required("partition", Integer),
     _required("offset", BigInteger),
     _required("rejected_at", Double),
-    _required("reason", Json),
+    _required("reason", JsonText),
     _required("payload", LargeBinary),
-    Column("events", Block),  # in place of a message, an event that the service itself set aside
+    Column(
+        "events", PackedEvents
+    ),  # in place of a message, an event that the service itself set aside
     _stored_at(),
     Index(None, "stream", "id"),
     sqlite_autoincrement=True,

@@ -34,13 +34,15 @@ def find(tx: Transaction, stream: Record) -> Row[Any] | None:
     return tx.execute(select(undo).where(undo.c.stream_id == stream.id, *current)).first()
 
 
-def kept_batches(tx: Transaction, stream: Record, first_batch: int) -> Iterator[log.Batch]:
+def kept_batches(tx: Transaction, stream: Record, first_batch: int) -> Iterator[log.LoggedBatch]:
     """The last stands for the buffer, if there was one."""
-    own = select(*undo_batches.c[log.Batch._fields]).where(undo_batches.c.stream_id == stream.id)
+    own = select(*undo_batches.c[log.LoggedBatch._fields]).where(
+        undo_batches.c.stream_id == stream.id
+    )
     for number in count(first_batch):
         if (row := tx.execute(own.where(undo_batches.c.batch == number)).first()) is None:
             return
-        yield log.Batch(*row)
+        yield log.LoggedBatch(*row)
 
 
 def forget(tx: Transaction, stream_id: int) -> None:

@@ -69,7 +69,7 @@ def test_given_events_are_scored_over_http_and_change_nothing(server):
     feed = Feed(server, "scored").send(200, 200)
     stream = Stream(Model(FORMULA, actors=ACTORS))
     logged = server.client.get(f"{feed.api}/events").content
-    for batch in read_events(logged).blocks(200):
+    for batch in read_events(logged).chunks(200):
         stream.update(batch)
     asked = [{"time": t, "sender": "a", "receiver": "b"} for t in (feed.now + 1, feed.now / 2)]
     answer = server.client.post(f"{feed.api}/scores", json=asked).raise_for_status().json()

@@ -37,7 +37,7 @@ def test_the_fit_equals_the_reference(name, in_chunks):
     events, options = model.read(CASES / case["args"][0]), OPTIONS[name][1]
 
     if in_chunks:
-        result = fit_chunks(lambda: events.blocks(77), model, **options)
+        result = fit_chunks(lambda: events.chunks(77), model, **options)
     else:
         result = fit(events, model, **options)
 

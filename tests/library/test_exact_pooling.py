@@ -31,7 +31,7 @@ def gap(result, exact):
 
 def past_of(events, model=MODEL):
     read = model.read(events)
-    return lambda start, stop: read[start:stop].blocks(70)
+    return lambda start, stop: read[start:stop].chunks(70)
 
 
 def test_every_batch_ends_within_the_stated_distance_of_the_exact_fit():

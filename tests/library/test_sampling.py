@@ -102,7 +102,7 @@ def test_draws_do_not_depend_on_cuts_or_on_keeping_the_rows(ordinal, monkeypatch
     whole = part_of(model, events).evaluate(beta)
     monkeypatch.setattr(estimate, "KEPT_BYTES", 0)
     history, score = History(), 0
-    for batch in events.blocks(170):
+    for batch in events.chunks(170):
         part = make_batch_likelihood(Batch(model, model.designs["tie"], history, batch))
         history, score = history.after(batch, model), score + part.evaluate(beta).score
     np.testing.assert_allclose(score, whole.score, rtol=1e-9)

@@ -54,14 +54,14 @@ def test_exact_pooling_fits_the_gathered_events_on_their_own_and_counts_them_onc
 def test_provisional_events_survive_both_ways_of_saving():
     events = MODEL.read(simulated()[:450])
     stream, snapshot, sizes = Stream(MODEL, batch_size=200, keep_history=False), None, []
-    for batch in events.blocks(50):
+    for batch in events.chunks(50):
         stream.update(batch)
         pieces = stream.to_pieces()
         sizes.append(len(pieces["state"]))
         snapshot = stream.snapshot() if stream.n_events == 250 else snapshot
         stream = Stream.from_pieces(pieces, MODEL, lambda i, j: [events[i:j]], snapshot)
         stream = Stream.from_bytes(stream.to_bytes())
-    unbroken = fed(events.blocks(50), batch_size=200).estimates()
+    unbroken = fed(events.chunks(50), batch_size=200).estimates()
     assert_agrees(stream.estimates(), as_reference(unbroken), 1e-9)
     assert stream.estimates().n_provisional == 50
     assert abs(sizes[6] - sizes[4]) < 50

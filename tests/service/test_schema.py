@@ -14,7 +14,7 @@ from remstream_service.cli import main
 from remstream_store import schema, streams, tables
 from remstream_store.database import Database
 from remstream_store.errors import UnavailableError
-from remstream_store.formats import Block
+from remstream_store.formats import PackedEvents
 from tests.rigs.sequences import events
 from tests.service.support import create, status
 
@@ -82,14 +82,16 @@ def test_a_block_keeps_every_digit_and_name():
             {"time": "2024-01-01T00:00:00.000000002Z", "sender": 7, "receiver": "007", "weight": 1},
         ]
     )
-    read = Block().process_result_value(Block().process_bind_param(written, None), None)
+    read = PackedEvents().process_result_value(
+        PackedEvents().process_bind_param(written, None), None
+    )
     assert (read.names, read.dated) == (written.names, True)
     for column in ("time", "remainder", "sender", "receiver", "weight"):
         np.testing.assert_array_equal(getattr(read, column), getattr(written, column), strict=True)
 
 
 def test_a_plain_event_takes_sixteen_bytes():
-    assert len(Block().process_bind_param(events(10_000), None)) < 16 * 10_000 + 200
+    assert len(PackedEvents().process_bind_param(events(10_000), None)) < 16 * 10_000 + 200
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ from remstream_store.heartbeat import long_write
 from remstream_store.streams import Record
 
 MAX_BUFFER = 2_000_000
-BLOCK_EVENTS = 1_000
+CHUNK_EVENTS = 1_000
 
 Part = tuple[Events, str]
 """Events, and why their batch closes: one of `log.SENT`, `log.SIZE` and so on."""
@@ -156,8 +156,8 @@ def flush(
     tx: Transaction, stream: Record, until: float = math.inf, closed_by: str = log.FLUSH
 ) -> None:
     """Closes the buffered events, or those up to a time, even if the last batch falls short."""
-    if stream.n_buffered and (blocks := log.take_buffered(tx, stream.id, until)):
-        events = Events.concat(blocks).sorted()
+    if stream.n_buffered and (chunks := log.take_buffered(tx, stream.id, until)):
+        events = Events.concat(chunks).sorted()
         ripe = _cut(stream, events[events.time <= until], closed_by)
         _buffer(tx, stream, _close(tx, stream, ripe, events))
     restart_wait(stream)
@@ -253,7 +253,7 @@ def _close(tx: Transaction, stream: Record, batches: Iterable[Part], events: Eve
 
 
 def _buffer(tx: Transaction, stream: Record, events: Events) -> None:
-    log.buffer(tx, stream.id, events.blocks(BLOCK_EVENTS))
+    log.buffer(tx, stream.id, events.chunks(CHUNK_EVENTS))
 
 
 def restart_wait(stream: Record) -> None:

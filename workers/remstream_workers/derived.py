@@ -104,7 +104,7 @@ def copy_again(tx: Transaction, stream: Record, first: int) -> None:
     jobs.want_fit(tx, stream.id)
 
 
-def _as_sent(source: Record, model: Model, batches: list[log.Batch]) -> Events:
+def _as_sent(source: Record, model: Model, batches: list[log.LoggedBatch]) -> Events:
     """The batches end to end, with rows numbered from 0."""
     events = Events.concat([batch.events for batch in batches])
     events = replace(events, row=np.arange(len(events)), timed=source.clock != "untimed")

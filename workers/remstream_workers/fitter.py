@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 
 class Work(NamedTuple):
     status: streams.Status
-    batches: list[log.Batch]
+    batches: list[log.LoggedBatch]
     loaded: states.Loaded
 
 
@@ -42,7 +42,7 @@ class _Change(NamedTuple):
     turn: fits.Turn
     pieces_before: saved.Pieces
     pieces: saved.Pieces
-    snapshot: saved.Snapshot
+    snapshot: saved.SavedState
     snapshot_pieces: saved.Pieces | None  # None unless the snapshot is new
 
     def store(self, tx: Transaction) -> None:
@@ -122,7 +122,7 @@ class Fitter:
         snapshot, content = loaded.snapshot, None
         if has_moved and loaded.is_snapshot_due(batch):
             content = {**pieces, states.HISTORY: stream.snapshot()}
-            snapshot = saved.Snapshot(batch, stream.n_events, sum(map(len, content.values())))
+            snapshot = saved.SavedState(batch, stream.n_events, sum(map(len, content.values())))
         change = _Change(job, done, status, turn, loaded.pieces, pieces, snapshot, content)
         self._database.commit(change.store)
         # Only now is the stream in memory the same as the stored one.
@@ -136,7 +136,7 @@ def _key(status: streams.Status, version: int) -> tuple[float, int, int]:
 
 
 def _update(
-    status: streams.Status, stream: Stream, batches: list[log.Batch]
+    status: streams.Status, stream: Stream, batches: list[log.LoggedBatch]
 ) -> tuple[list[fits.Result], Mapping[str, Document]]:
     """The new results, and the estimates that catching up gave the batch before them.
 
@@ -166,7 +166,7 @@ def _update(
     return results, restated
 
 
-def _pool(stream: Stream, batch: log.Batch) -> fits.Result:
+def _pool(stream: Stream, batch: log.LoggedBatch) -> fits.Result:
     provisional = batch.closed_by == log.CLOCK
     sides = stream.update(batch.events, catch_up=False, provisional=provisional)
     return fits.Result(batch.batch, batch.total_events, sides)

@@ -34,7 +34,7 @@ class Stored(NamedTuple):
     """A stream's bytes, as one transaction saw them."""
 
     pieces: saved.Pieces  # empty if the stream stands at its snapshot
-    snapshot: saved.Snapshot
+    snapshot: saved.SavedState
     snapshot_pieces: saved.Pieces
 
 
@@ -44,7 +44,7 @@ class Loaded:
 
     stream: Stream
     pieces: saved.Pieces
-    snapshot: saved.Snapshot
+    snapshot: saved.SavedState
     needs_snapshot: bool = False
 
     @property

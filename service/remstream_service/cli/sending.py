@@ -190,7 +190,7 @@ def _post(remote: "Remote", events: "Events", size: int | None, progress: Progre
     new = events[~stored]
     if not len(new):
         return f"Sent no events.{_had(events, len(events))}"
-    parts = new.blocks(LOOSE_EVENTS) if size is None else list(new.batches(size))
+    parts = new.chunks(LOOSE_EVENTS) if size is None else list(new.batches(size))
     # Events that a correction removed are new again, although their keys are used.
     salt = str(status.get("n_corrections") or "")
     repeated = remote.send(

@@ -155,7 +155,7 @@ def _rewrite(tx: Transaction, stream: Record, change: Change, first: int) -> Non
     batcher.restart_wait(stream)
 
 
-def _edited(batches: Iterable[log.Batch], change: Change) -> Iterator[batcher.Part]:
+def _edited(batches: Iterable[log.LoggedBatch], change: Change) -> Iterator[batcher.Part]:
     """Each batch less the removed events, and with the added ones that belong in it."""
     added, removed = change.added, change.removed
     for batch, following in pairwise(chain(batches, [None])):

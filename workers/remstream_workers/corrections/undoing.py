@@ -80,7 +80,7 @@ def _put_back(tx: Transaction, stream: Record, kept: Any) -> None:
 
 
 def _came_since(
-    batches: Iterable[log.Batch], kept: Any, model: Model, is_timed: bool
+    batches: Iterable[log.LoggedBatch], kept: Any, model: Model, is_timed: bool
 ) -> Iterator[batcher.Part]:
     """Later events may have been sorted in among those that the correction left in the buffer."""
     known = Counter(() if kept.buffered is None else requests.keys(kept.buffered, model))

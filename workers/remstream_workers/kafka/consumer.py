@@ -25,7 +25,7 @@ from remstream_workers.decoding import Message, RegistryDown, Translate
 from remstream_workers.inbox import Inbox
 from remstream_workers.kafka import clients, recovery
 from remstream_workers.kafka.back_pressure import BackPressure
-from remstream_workers.kafka.watch import Watch
+from remstream_workers.kafka.watch import ClusterWatch
 from remstream_workers.outages import Outage
 from remstream_workers.positions import LogChanged, PositionChanged
 
@@ -129,7 +129,7 @@ class Consumer:
         """New clients, which hold no message and know nothing of topics that were made anew."""
         self._is_closing = False
         self._cluster = clients.Cluster(self._settings)
-        self._watch = Watch(self._database, self._cluster, self._wholes, self._on_healthy)
+        self._watch = ClusterWatch(self._database, self._cluster, self._wholes, self._on_healthy)
         defaults = DEFAULTS | {"stats_cb": self._watch.take_statistics}
         self._client = clients.client(confluent_kafka.Consumer, defaults, self._settings)
         self._pressure = BackPressure(self._database, self._client, self._max_backlog)
@@ -290,8 +290,11 @@ class Consumer:
         # the state of the call around it, and abort the process at the next callback.
         whole, found = Partition(self._group, topic), self._cluster.description(topic)
         topic_id, numbers = found or (None, [])
-        with closing(recovery.Log.client(DEFAULTS, self._settings)) as reader:
-            logs = [recovery.Log(reader, whole._replace(partition=number)) for number in numbers]
+        with closing(recovery.PartitionReader.client(DEFAULTS, self._settings)) as reader:
+            logs = [
+                recovery.PartitionReader(reader, whole._replace(partition=number))
+                for number in numbers
+            ]
             watermarks = {log.partition: log.watermarks() for log in logs}
         self._patiently(positions.begin, self._database, whole, topic_id, watermarks, from_end)
 
@@ -310,12 +313,12 @@ class Consumer:
 
     def _recover(self, partitions: Sequence[Partition]) -> None:
         found = self._patiently(positions.read, self._database, partitions)
-        with closing(recovery.Log.client(DEFAULTS, self._settings)) as reader:
+        with closing(recovery.PartitionReader.client(DEFAULTS, self._settings)) as reader:
             for partition, stored in found.items():
                 topic = self._cluster.description(partition.topic)
                 if topic is None or stored.topic_id is None:  # it will be begun anew
                     continue
-                log = recovery.Log(reader, partition)
+                log = recovery.PartitionReader(reader, partition)
                 mended, reason = recovery.mend(log, stored, topic.id)
                 change = (self._database, partition, stored, mended, reason)
                 if self._patiently(positions.replace, *change) and reason is not None:

@@ -23,7 +23,7 @@ COPY_MARKS = 4  # so many equal messages under other timestamps are a copy of th
 _READING = {"fetch.wait.max.ms": "10", "queued.min.messages": "1000"}
 
 
-class Log:
+class PartitionReader:
     """One partition, read at any offset by a client that joins no group."""
 
     def __init__(self, client: confluent_kafka.Consumer, partition: Partition) -> None:
@@ -73,7 +73,7 @@ class Mended(NamedTuple):
     reason: str | None  # None if no message was lost
 
 
-def mend(log: Log, stored: Position, topic_id: str) -> Mended:
+def mend(log: PartitionReader, stored: Position, topic_id: str) -> Mended:
     is_new = len({stored.topic_id, topic_id} - {""}) > 1  # yet it may be a copy of the old one
     stored = stored._replace(topic_id=topic_id or stored.topic_id)
     expected = stored.next_offset or 0
@@ -123,7 +123,9 @@ def _guess(expected: int, low: int, end: int) -> int:
     return min(expected, end) if end > expected / 2 else low
 
 
-def _first_new_offset(log: Log, stored: Position, low: int, stop: int) -> tuple[int, list[Mark]]:
+def _first_new_offset(
+    log: PartitionReader, stored: Position, low: int, stop: int
+) -> tuple[int, list[Mark]]:
     """Where the log parts from what is stored, at `stop` at the latest, and marks up to there."""
     same: list[Mark] = []
     is_copy = False

@@ -23,7 +23,7 @@ REVIEW_SECONDS = 2.0
 logger = logging.getLogger("remstream_workers.consumer")  # its lines are the consumer's
 
 
-class Watch:
+class ClusterWatch:
     def __init__(
         self,
         database: Database,
