@@ -157,7 +157,7 @@ def read_with_options(source: Any, options: Document, reading: Document) -> tupl
         guessed = NETWORK_OPTIONS[network_of(events)[0]]
     known = guessed | options
     is_quick = known.get("directed", True) and events.timed and not known.get("ordinal")
-    called_for = {
+    called_for: Document = {
         "self_loops": bool((events.sender == events.receiver).any()) and not known.get("two_mode"),
         "ordinal": not events.timed,
         "sample": 0 if is_quick or len(events) * len(events.names) <= MOST_EXACT else 50,

@@ -57,7 +57,3 @@ class Snapshot:
         """In a model of the receiver's choice, `senders` must not fall."""
         steps = np.searchsorted(self.part.batch.timeline.choosers, senders)
         return self.part.replay().statistics(steps, senders, receivers, types)
-
-    def log_total_rates(self, beta: np.ndarray) -> np.ndarray:
-        """log Z, of the one risk set or of each sender's choice."""
-        return self.part.step_rates(beta).log_total

@@ -191,6 +191,7 @@ def test_a_snapshot_has_the_twins_statistics(seed):
     assert found.at_risk.all()
     np.testing.assert_allclose(found.values.T, expected[:, : len(design.names)], atol=1e-8)
     beta = some_coefficients(seed, [(found.values.T, None, None)])
-    log_total = snapshot.log_total_rates(beta)[senders[0] if world.side == "receiver" else 0]
+    log_totals = snapshot.part.step_rates(beta).log_total
+    log_total = log_totals[senders[0] if world.side == "receiver" else 0]
     eta = expected @ np.append(beta, np.ones(len(world.offsets)))
     assert log_total == pytest.approx(np.log(np.exp(eta).sum()))

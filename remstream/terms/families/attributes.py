@@ -132,7 +132,7 @@ def _variable(given: Arguments) -> tuple[str, Levels | None]:
             return name, None
         case Call("factor", (str(name),), keywords) if set(keywords) <= {"levels"}:
             levels = keywords.get("levels", ())
-            return name, levels if isinstance(levels, tuple) else (levels,)
+            return name, (levels,) if isinstance(levels, str | float | bool | Call) else levels
     raise InputError(
         f"{given.name} needs an attribute's name: {given.name}('age'), or "
         f"{given.name}(factor('floor')) for a number's categories."
