@@ -8,15 +8,15 @@ import pytest
 from remstream.events import COLUMNS, Events
 from remstream.reading import read_events
 from remstream.streaming import serialization
-from remstream_store.formats import Block
+from remstream_store.formats import PackedEvents
 
 PLAIN = read_events(b"time,from,to,weight,type\n1,a,b,2,x\n2,b,c,1,y\n3,c,a,1,x", typed=True)
 FULL = replace(PLAIN, end=np.array([4, np.inf, 3.5]), end_remainder=np.array([1e-17, 0, 0]))
 ROUND_TRIPS = {
     "cut and joined": lambda events: Events.concat([events[:1], events[1:]]),
     "saved": lambda events: serialization.read(serialization.write(events))["state"],
-    "stored": lambda events: Block().process_result_value(
-        Block().process_bind_param(events, None), None
+    "stored": lambda events: PackedEvents().process_result_value(
+        PackedEvents().process_bind_param(events, None), None
     ),
 }
 

@@ -1,6 +1,7 @@
 """The engine against its twin, and the additivity law, on random models."""
 
 import random
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from remstream import Stream, statistics
 from remstream.engine.likelihood.derivatives import Derivatives
+from remstream.engine.likelihood.riskset_sums import PrecisionLost
 from remstream.engine.likelihood.spells.integral import Integral
 from remstream.engine.likelihood.spells.separable import SeparableIntegral
 from remstream.engine.likelihood.spells.visits import plan_visits
@@ -40,6 +42,16 @@ def likelihood_of(world, model, events, history=None, last=True):
     )
 
 
+def assert_each_way_gives(part, beta, expected):
+    for way in part.strategies:
+        try:
+            found = part.evaluate_by(way, beta)
+        except PrecisionLost:  # a background is no share of a total rate of 0
+            assert way.factorised and not part.batch.sizes.all()
+            found = replace(part, strategies=[way, *part.strategies], integral=None).evaluate(beta)
+        assert_same_sums(found, expected)
+
+
 @pytest.mark.parametrize("seed", range(360))
 def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
     world, model, rows = random_world(
@@ -51,8 +63,7 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
 
     part = likelihood_of(world, model, model.read(rows))
 
-    for way in part.strategies:
-        assert_same_sums(part.evaluate_by(way, beta), expected)
+    assert_each_way_gives(part, beta, expected)
     # The same again with what only larger work gets: threads and no dense index.
     monkeypatch.setattr("remstream.engine.threads.SHORTEST_TASK", 1e-9)
     monkeypatch.setenv("REMSTREAM_THREADS", "3")
@@ -60,8 +71,7 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
         monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_ACTORS", 0)
         monkeypatch.setattr("remstream.engine.replay.dyad_index.INDEXED_DYADS_PER_SLOT", 0)
     part = likelihood_of(world, model, model.read(rows))
-    for way in part.strategies:
-        assert_same_sums(part.evaluate_by(way, beta), expected)
+    assert_each_way_gives(part, beta, expected)
     if world.temporal and (visits := plan_visits(part.batch)):  # cut wherever a scale moves
         monkeypatch.setattr("remstream.engine.likelihood.spells.integral.SCALE_MOVE_PER_CUT", 1e-11)
         by_spells = Integral.of(part.batch, part.scales, visits)
@@ -73,7 +83,7 @@ def test_every_way_of_choosing_dyads_equals_the_twin(seed, monkeypatch):
 
 
 def test_the_random_models_reach_every_way():
-    worlds = (random_world(seed) for seed in range(60))
+    worlds = (random_world(seed) for seed in range(120))
     names = [
         way.name for w, m, rows in worlds for way in likelihood_of(w, m, m.read(rows)).strategies
     ]
@@ -159,7 +169,8 @@ def test_each_time_point_has_the_twins_score_and_total_rate(seed):
         np.testing.assert_allclose(points.score[: i + 1].sum(axis=0), expected, atol=1e-8)
         if world.temporal and points.n_events[i]:
             strata = [each for each in strata if each[1].any()]
-        eta = strata[-1][0] @ np.append(beta, np.ones(len(world.offsets)))
+        # A growing risk set starts empty.
+        eta = strata[-1][0] @ np.append(beta, np.ones(len(world.offsets))) if strata else []
         assert points.total_rate[i] == pytest.approx(np.exp(eta).sum())
 
 
@@ -183,7 +194,7 @@ def test_a_snapshot_has_the_twins_statistics(seed):
         members = [(*dyad, each) for dyad in members for each in world.modelled]
 
     snapshot = Snapshot.of(model, design, history, Moment(at, 0.0, events.dated))
-    senders, receivers = (np.array([positions[m[end]] for m in members]) for end in (0, 1))
+    senders, receivers = (np.array([positions[m[end]] for m in members], int) for end in (0, 1))
     types = np.array([world.types.index(m[2]) for m in members]) if design.risk_set.types else None
     found = snapshot.statistics(senders, receivers, types)
 

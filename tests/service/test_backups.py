@@ -109,7 +109,10 @@ def test_an_earlier_releases_database_is_backed_up_as_it_is_and_restored(empty, 
         names = [stream["name"] for stream in theirs.streams()["streams"]]
         assert names and ours.rejected(None) == theirs.rejected(None)
         for name in names:
-            assert repr(ours.history(name)) == repr(theirs.history(name))
+            histories = [each.history(name) for each in (ours, theirs)]
+            for correction in (each for history in histories for each in history["corrections"]):
+                del correction["at"]  # that of an upgrade is when each was migrated
+            assert repr(histories[0]) == repr(histories[1])
 
 
 def test_a_backup_can_be_restored_for_its_own_release_and_backed_up_again(empty, run, tmp_path):

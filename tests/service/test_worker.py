@@ -145,7 +145,8 @@ def test_a_refit_covers_the_buffer_and_resumes_from_its_last_pass(intake, monkey
     refitter.refit(intake.database, Models(), job)
     assert len(starts[0]["tie"]) == 3
     expected = remstream.fit(Events.concat(sent), remstream.Model(**DEFINITION)).to_dict()
-    assert_same_estimates(documents(intake).latest_refit("s")["estimates"], expected)
+    # A resumed search may make one more pass, and standard errors are those of the last.
+    assert_same_estimates(documents(intake).latest_refit("s")["estimates"], expected, within=1e-4)
 
 
 def test_the_failure_of_a_replaced_refit_does_not_fail_its_successor(intake):
