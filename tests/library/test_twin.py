@@ -24,7 +24,7 @@ from tests.library.worlds import random_world
 
 def some_coefficients(seed, rows):
     """Small enough that no rate overflows, large enough that every term matters."""
-    largest = np.abs(np.vstack([x for x, _, _ in rows])).max(axis=0)
+    largest = np.abs(np.vstack([x for x, _, _ in rows])).max(axis=0, initial=0)
     return np.random.default_rng(seed).normal(size=len(largest)) / np.maximum(largest, 1)
 
 
@@ -205,4 +205,4 @@ def test_a_snapshot_has_the_twins_statistics(seed):
     log_totals = snapshot.part.step_rates(beta).log_total
     log_total = log_totals[senders[0] if world.side == "receiver" else 0]
     eta = expected @ np.append(beta, np.ones(len(world.offsets)))
-    assert log_total == pytest.approx(np.log(np.exp(eta).sum()))
+    assert np.exp(log_total) == pytest.approx(np.exp(eta).sum())

@@ -262,7 +262,7 @@ def test_a_group_is_fitted_again_after_a_correction(intake):
     assert asks_a_worker()
 
 
-@pytest.mark.filterwarnings("ignore:Times such as")
+@pytest.mark.filterwarnings("ignore:Times such as", "ignore:The first time point")
 def test_the_route_waits_honours_its_key_and_keeps_nanoseconds(client):
     put(client)
     epoch = 1_700_000_000 * 10**9
