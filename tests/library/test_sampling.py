@@ -88,9 +88,9 @@ def test_score_and_information_are_the_derivatives_of_the_sampled_likelihood(ord
     beta = np.array([-7, 0.8, 3, 1])[int(ordinal) :]
     at = part.evaluate(beta)
     for i, step in enumerate(1e-5 * np.eye(len(beta))):
-        change = part.evaluate(beta + step) - part.evaluate(beta - step)
-        assert change.loglik / 2e-5 == pytest.approx(at.score[i], abs=1e-4)
-        np.testing.assert_allclose(-change.score / 2e-5, at.information[i], atol=1e-4)
+        up, down = part.evaluate(beta + step), part.evaluate(beta - step)
+        assert (up.loglik - down.loglik) / 2e-5 == pytest.approx(at.score[i], abs=1e-4)
+        np.testing.assert_allclose((down.score - up.score) / 2e-5, at.information[i], atol=1e-4)
     np.testing.assert_allclose(part.time_points(beta).score.sum(axis=0), at.score, atol=1e-8)
 
 
