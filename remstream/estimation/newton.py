@@ -45,6 +45,7 @@ class Point(NamedTuple):
         size = sums.size + penalty.information.diagonal()
         scale = np.sqrt(np.where(size > 1e-290, size, np.inf))
         values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
+        values = np.abs(values)  # so that steps still climb where a jackknife is not concave
         curved = values > SINGULAR_BELOW
         root = vectors[:, curved] / np.sqrt(values[curved]) / scale[:, None]
         flat = (vectors[:, ~curved] ** 2).sum(axis=1) > 1e-8

@@ -66,9 +66,9 @@ def test_waits_are_exponential_where_steps_and_windows_fall_due_within_them():
         "~ since(inertia(), breaks=c(0.5, 3)) + outdegreeSender(memory='window', memory_value=1)"
     )
     model = Model(formula, actors=list("abcd"))
-    found = diagnose(simulate(model, [-3, 2.5, 0.5, 0, -0.3], 1000, seed=1), model)
+    found = diagnose(simulate(model, [-3, 2.5, 0.5, 0, -0.3], 2500, seed=1), model)
     assert stats.kstest(found.to_frame()["wait_residual"], "expon").pvalue > 0.01
-    without = diagnose(simulate(model, [-3, 2.5, 0.5, 0, -0.3], 1000, seed=1), Model("~ 1"))
+    without = diagnose(simulate(model, [-3, 2.5, 0.5, 0, -0.3], 2500, seed=1), Model("~ 1"))
     assert stats.kstest(without.to_frame()["wait_residual"], "expon").pvalue < 1e-6
 
 

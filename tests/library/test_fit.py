@@ -180,13 +180,13 @@ def test_chunks_read_anew_give_the_exact_fit_and_can_resume():
     events, states = model.read(simulated()), []
     whole = fit(events, model)
     result = fit_chunks(lambda: events.batches(250), model, checkpoint=states.append)
-    assert_agrees(result, as_reference(whole) | {"loglik": whole.loglik}, 1e-4)
+    assert_agrees(result, as_reference(whole) | {"loglik": whole.loglik})
     assert result.n_events == len(events)
     again = []
     resumed = fit_chunks(
         lambda: events.batches(250), model, start=states[-1], checkpoint=again.append
     )
-    assert_agrees(resumed, as_reference(whole), 1e-4)
+    assert_agrees(resumed, as_reference(whole))
     assert len(again) < len(states)
 
 

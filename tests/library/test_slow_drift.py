@@ -14,7 +14,9 @@ def warnings_when_the_reply_effect_goes(first, second, **options):
     )
     events = pl.concat([early, late.with_columns(pl.col("time") + early["time"][-1])])
     return [
-        text for text in fit(events, MODEL, se="blocks", **options).warnings if "err alike" in text
+        text
+        for text in fit(events, MODEL, se="blocks", **options).warnings
+        if "autocorrelated" in text
     ]
 
 

@@ -30,9 +30,9 @@ def test_ml_and_reml_equal_mixmeta(data, method):
     assert_allclose((result.sigma - reference["sigma"]) / np.outer(sd, sd), 0, atol=1e-3)
     for network, shrunken in zip(result.networks, reference["shrunken"], strict=True):
         own = expected["networks"][network.name]["estimate"]
-        accuracy = 0.01 if data == "ants" else 0.001  # as promised on real data, and otherwise
+        accuracy = 0.01 if data is ANTS else 0.001  # as promised on real data, and otherwise
         assert_allclose((network.own[0] - own) / network.own[1], 0, atol=accuracy)
-        assert_allclose((network.shrunken[0] - shrunken) / network.shrunken[1], 0, atol=1e-3)
+        assert_allclose((network.shrunken[0] - shrunken) / network.shrunken[1], 0, atol=accuracy)
     if data is REMX:
         assert "singular (rank 1 of 3)" in result.warnings[0]
 

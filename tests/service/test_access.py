@@ -33,7 +33,7 @@ def test_every_route_but_the_probes_needs_a_token(guarded):
         for headers in ({}, bearer("wrong"), bearer(""), {"Authorization": "Basic ?"}):
             headers = {key: value.strip() for key, value in headers.items()}
             refusal(guarded.request(method, path, headers=headers), 401)
-        if method != "get":
+        if method != "get" and not path.endswith("/scores"):  # which posts only to ask
             assert "write token" in refusal(
                 guarded.request(method, path, headers=bearer(READ)), 403
             )

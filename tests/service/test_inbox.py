@@ -97,7 +97,7 @@ def test_a_stream_field_stands_in_for_the_key_and_unknown_streams_are_kept(intak
     )
     assert stored_times(intake) == [1, 2]
     reasons = [entry["reason"][:20] for entry in documents(intake).rejected(None)["rejected"]]
-    assert reasons == ["There is no stream '", "The message names no", "'\\x00' cannot name a"]
+    assert reasons == ["There is no stream '", "The message names no", "'\\x00' cannot be a n"]
     create(intake, "new")
     assert documents(intake).status("new")["n_rejected"] == 1
     assert json.loads(documents(intake).rejected("new")["rejected"][0]["payload"]) == values[2]
