@@ -81,9 +81,10 @@ class Documents:
         with self._database.read() as tx:
             stream = streams.status(tx, name)
             status, model = _status(tx, stream, self._token), self._models.of(tx, stream)
+            served = self._models.served(tx, stream)
         meanings = {
-            side: dict(zip(names, model.meanings[side], strict=True))
-            for side, names in model.names.items()
+            side: dict(zip(names, served.meanings[side], strict=True))
+            for side, names in served.names.items()
         }
         settings = {
             field.name: value
@@ -120,7 +121,7 @@ class Documents:
     ) -> Document:
         with self._database.read() as tx:
             stream = streams.status(tx, name)
-            names = self._models.of(tx, stream).names
+            names = self._models.served(tx, stream).names
             if side is not None and side not in names:
                 raise InputError(f"side is {side!r}; this model has {' and '.join(names)}.")
             found = fits.history(
@@ -185,7 +186,7 @@ class Documents:
                 )
             groups.require_access(self._token, members)
             require_two(members)
-            names = [*chain(*self._models.of(tx, members[0]).names.values())]
+            names = [*chain(*self._models.served(tx, members[0]).names.values())]
             options = {"method": method, "random": _chosen(random, names), "level": level}
             fit = groups.find(tx, name, options)
         basis = groups.basis_of(members)

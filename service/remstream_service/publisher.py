@@ -98,7 +98,7 @@ class Publisher:
         if (first := published.first_corrected(tx, cursor)) is not None:
             # The last batch goes again in any case, since it may not have been the last before.
             after = max(min(after, first - 1, n_final - 1), 0)
-        names, limit = self._models.of(tx, stream).names, min(max(n_final - after, 0), ROUND)
+        names, limit = self._models.served(tx, stream).names, min(max(n_final - after, 0), ROUND)
         documents = [
             {
                 "stream": stream.name,

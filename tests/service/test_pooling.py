@@ -166,3 +166,26 @@ def test_types_pass_through_intake_the_log_downloads_and_corrections(client, ser
     client.put("/v1/streams/plain", json=DEFINITION | untyped).raise_for_status()
     found = client.post("/v1/streams/plain/flush?wait=true").json()
     assert_same_estimates(found, library_estimates(DEFINITION, cut(sent, [200, 200])))
+
+
+def test_the_breaks_that_a_smooth_stream_chose_are_those_of_every_route(client):
+    formula = "~ smooth(since(reciprocity()))"
+    parts, path = cut(rows(600), [200] * 3), "/v1/streams/curve"
+    for name in ("curve", "same curve"):
+        put(client, name, formula=formula, pooling="exact", group="curves").raise_for_status()
+        for part in parts:
+            found = client.post(f"/v1/streams/{name}/batches?wait=true", json=part).json()
+    stream = library_stream(DEFINITION | {"formula": formula, "pooling": "exact"}, parts)
+    assert_same_estimates(found, stream.estimates().to_dict(), within=0.25)
+    names = stream.model.names["tie"]
+    assert names != remstream.Model(formula).names["tie"]
+
+    assert list(client.get(path).json()["meanings"]["tie"]) == names
+    assert names[1] in client.get(f"{path}/history").text
+    assert client.get("/dashboard/curve").status_code == 200
+    client.post(f"{path}/refits").raise_for_status()
+    refit = eventually(lambda: client.get(f"{path}/refits/latest").json()["estimates"])
+    exact = remstream.fit([row for part in parts for row in part], stream.model)
+    assert_same_estimates(refit, exact.to_dict(), within=0.01)
+    group = eventually(lambda: client.get("/v1/groups/curves/estimates").json().get("warnings"))
+    assert "without their penalty" in group[-1]

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 from remstream.model.model import Model
 from remstream.streaming.upgrades import with_stored_timing
-from remstream_store import streams
+from remstream_store import fits, streams
 from remstream_store.database import Transaction
 from remstream_store.heartbeat import keep_alive
 
@@ -65,3 +65,14 @@ class Models:
             rows = sum(len(value) for value in document.values() if isinstance(value, list))
             self._cache.put(stream.id, version, model, MODEL_OVERHEAD + rows)
         return model
+
+    def served(self, tx: Transaction, stream: streams.Record) -> Model:
+        return with_served_breaks(tx, stream.id, self.of(tx, stream))
+
+
+def with_served_breaks(tx: Transaction, stream_id: int, model: Model) -> Model:
+    """The model with the breaks and knots that the stream chose for its first estimate."""
+    if not any(design.unsettled for design in model.designs.values()):
+        return model
+    sides = fits.estimates(tx, stream_id).items()
+    return model.with_formulas({side: of["formula"] for side, of in sides if of.get("formula")})

@@ -18,6 +18,10 @@ from remstream_workers.caches import Models
 MAY_DIFFER = ("riskset", "origin", "burn_in", "type_column", "timezone", "sample", "seed")
 
 SEED = 0  # so that the same batches give the same answer, whichever worker computes it
+NOT_SMOOTHED = (
+    "A group pools the levels of smooth() without their penalty. For a smooth mean curve, give the "
+    "streams' events to remstream multilevel."
+)
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +30,7 @@ def fit_group(database: Database, models: Models, job: jobs.Job) -> None:
     with database.read() as tx:
         start = groups.of_job(tx, job.id)
         members = streams.statuses(tx, group=start.group_name)
-        own_models = {member.name: models.of(tx, member) for member in members}
+        own_models = {member.name: models.served(tx, member) for member in members}
         known = {member.name: fits.quadratics(tx, member.id) for member in members}
         estimates = {member.name: fits.estimates(tx, member.id) for member in members}
     basis = groups.basis_of(members)
@@ -85,9 +89,8 @@ def _pool(
         for name in known
         if name not in networks
     ]
-    names = models[next(iter(networks))].names
-    documents = {}
-    for side, random in _random_by_side(options["random"], names).items():
+    model, documents = models[next(iter(networks))], {}
+    for side, random in _random_by_side(options["random"], model.names).items():
         result = pool_networks(
             {name: NetworkLikelihood.from_dict(sides[side]) for name, sides in networks.items()},
             method=options["method"],
@@ -97,7 +100,7 @@ def _pool(
         result.sample = min(filter(None, (models[name].sample for name in networks)), default=None)
         note_data(result, [estimates[name][side].get("data") for name in networks])
         documents[side] = result.to_dict(options["level"])
-        documents[side]["warnings"] += left_out
+        documents[side]["warnings"] += left_out + [NOT_SMOOTHED] * bool(model.designs[side].smooths)
     return by_side(documents)
 
 

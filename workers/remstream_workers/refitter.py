@@ -26,7 +26,7 @@ def refit(database: Database, models: Models, job: jobs.Job) -> None:
         stream = streams.status(tx, job.stream_id)
         wanted = refits.latest(tx, stream.id)
         tail = refits.tail(tx, stream.id)
-        model = models.of(tx, stream)
+        model = models.served(tx, stream)
     reported = -REPORT_SECONDS
 
     def chunks() -> Iterator[Events]:

@@ -17,6 +17,7 @@ from remstream_store.corrections import Correction
 from remstream_store.database import Transaction
 from remstream_store.streams import Record
 from remstream_workers import batcher, derived
+from remstream_workers.caches import with_served_breaks
 from remstream_workers.corrections import erasure
 
 WRONG_DATE = "wrong_date"
@@ -88,7 +89,7 @@ def _rewind(
     names, first = None, entry.first_batch
     if actor is not None:
         erasure.erase_mentions(tx, stream, actor)
-        names, first = Model.from_dict(document).names, 1
+        names, first = with_served_breaks(tx, stream.id, Model.from_dict(document)).names, 1
         document = erasure.without_actor(document, actor)
     refits.drop_if_outdated(tx, stream.id, log.events_before(tx, stream.id, first))
     if first > stream.n_closed and entry.kind == WRONG_DATE:
