@@ -13,7 +13,9 @@ test-long: kernels kafka
 	$(BIN)/pytest -m long
 
 # The slowest tests are listed, for SLOWEST_FIRST in tests/conftest.py.
+# Tests start hundreds of processes, which need bytecode even under PYTHONDONTWRITEBYTECODE.
 suite: .venv/installed-dev
+	$(BIN)/python -m compileall -q remstream service store workers tests/rigs
 	$(BIN)/pytest -n 3 --dist loadfile --durations 20 -m "not long"
 
 lint: .venv/installed-dev

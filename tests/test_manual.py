@@ -67,16 +67,21 @@ def assert_shows(page, printed):
         assert output in printed
 
 
-def test_the_worked_example_finds_what_its_text_says(tmp_path, monkeypatch, capsys):
+@pytest.mark.long
+def test_the_worked_examples_simulations_resemble_its_events(tmp_path, monkeypatch):
     _, made = run_examples("example", tmp_path, monkeypatch)
+    measures = made.checks.to_dict()["simulated"]["measures"]
+    assert [row for row in measures if not row["lower"] <= row["observed"] <= row["upper"]] == []
+
+
+def test_the_worked_example_finds_what_its_text_says(tmp_path, monkeypatch, capsys):
+    _, made = run_examples("example", tmp_path, monkeypatch, [("simulations=39", "simulations=2")])
     assert_shows("example", capsys.readouterr().out)
     for measure in ("aic", "bic", "mean_log_loss"):
         assert made.comparison.to_frame().sort(measure)["name"][0] == "by type"
     for row in made.result.coefficients():
         assert abs(row["estimate"] - made.truth[row["name"]]) < 3 * row["se"]
     assert made.checks.summary["mean_log_loss"] < made.checks.summary["chance_log_loss"]
-    measures = made.checks.to_dict()["simulated"]["measures"]
-    assert [row for row in measures if not row["lower"] <= row["observed"] <= row["upper"]] == []
     _, sender, receiver, kind = pl.read_csv("office.csv").row(-1)
     first = made.prediction.events[0]
     assert (first["sender"], first["receiver"], first["type"]) == (receiver, sender, kind)
