@@ -10,7 +10,7 @@ test: lint kernels kafka
 	$(MAKE) suite
 
 test-long: kernels kafka
-	$(BIN)/pytest -m long
+	$(BIN)/pytest -n 2 --dist loadfile -m long
 
 # The slowest tests are listed, for SLOWEST_FIRST in tests/conftest.py.
 # Tests start hundreds of processes, which need bytecode even under PYTHONDONTWRITEBYTECODE.

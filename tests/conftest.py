@@ -12,7 +12,6 @@ SLOWEST_FIRST = [
     "test_manual.py",
     "test_r_package.py",
     "dashboard/test_stream_page.py",
-    "kafka/test_faults.py",
     "kafka/test_consumer.py",
     "kafka/test_logs.py",
     "kafka/test_security.py",
@@ -29,6 +28,8 @@ SLOWEST_FIRST = [
     "dashboard/test_report.py",
     "service/test_compose.py",
     "service/test_openapi.py",
+    "service/test_neighbours.py",
+    "library/test_noise.py",
     "service/test_operations.py",
     "service/test_corrections.py",
     "service/test_worker.py",
@@ -44,6 +45,14 @@ SLOWEST_FIRST = [
 def pytest_configure(config):
     # xdist would sort the files by their number of tests, and the slowest have the fewest.
     config.option.loadscopereorder = False
+
+
+def pytest_itemcollected(item):
+    """Half of the seeds of each property test are left to `make test-long`, in pairs, since tests
+    vary their models by a seed's parity."""
+    seed = getattr(item, "callspec", None) and item.callspec.params.get("seed")
+    if isinstance(seed, int) and seed > 8 and seed % 4 >= 2:
+        item.add_marker("long")
 
 
 @pytest.hookimpl(trylast=True)

@@ -11,7 +11,7 @@ from tests.rigs.brokers import PROTOCOLS, running_broker
 from tests.rigs.processes import eventually
 from tests.service.support import create
 
-pytestmark = pytest.mark.long  # the fault trial has a short form of the elections
+pytestmark = pytest.mark.long
 
 
 @pytest.fixture(scope="module")

@@ -1,11 +1,14 @@
 from contextlib import closing
 
+import pytest
+
 from tests.rigs.brokers import running_broker
 from tests.rigs.faults import FAULTS, STREAMS, Trial
 from tests.rigs.nursery import Nursery
 from tests.rigs.postgres import running_postgres
 
 
+@pytest.mark.long
 def test_every_event_is_stored_and_pooled_once_through_each_kind_of_fault(tmp_path):
     with (
         running_broker(3) as broker,

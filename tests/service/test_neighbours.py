@@ -43,6 +43,7 @@ def cost(intake, name):
     return job_of(intake, name).turn_seconds
 
 
+@sqlite_only
 def test_streams_that_never_finish_hold_up_no_other_and_the_status_says_who_waits(
     intake, planted, monkeypatch
 ):

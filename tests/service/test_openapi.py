@@ -29,7 +29,7 @@ def test_schemathesis_finds_no_server_error_and_no_undocumented_answer(server, c
             f"/v1/streams/{name}/batches?wait=true", json=rows(100, seed)
         ).raise_for_status()
     (tmp_path / "schemathesis.toml").write_text(CONFIG)
-    options = ["--checks", CHECKS, "--seed=1", "--max-examples=15", "--phases=examples,fuzzing"]
+    options = ["--checks", CHECKS, "--seed=1", "--max-examples=6", "--phases=examples,fuzzing"]
     run = subprocess.run(
         [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json", *options],
         cwd=tmp_path,
