@@ -171,10 +171,9 @@ def test_types_pass_through_intake_the_log_downloads_and_corrections(client, ser
 def test_the_breaks_that_a_smooth_stream_chose_are_those_of_every_route(client):
     formula = "~ smooth(since(reciprocity()))"
     parts, path = cut(rows(600), [200] * 3), "/v1/streams/curve"
-    for name in ("curve", "same curve"):
-        put(client, name, formula=formula, pooling="exact", group="curves").raise_for_status()
-        for part in parts:
-            found = client.post(f"/v1/streams/{name}/batches?wait=true", json=part).json()
+    put(client, "curve", formula=formula, pooling="exact").raise_for_status()
+    for part in parts:
+        found = client.post(f"{path}/batches?wait=true", json=part).json()
     stream = library_stream(DEFINITION | {"formula": formula, "pooling": "exact"}, parts)
     assert_same_estimates(found, stream.estimates().to_dict(), within=0.25)
     names = stream.model.names["tie"]
@@ -187,5 +186,15 @@ def test_the_breaks_that_a_smooth_stream_chose_are_those_of_every_route(client):
     refit = eventually(lambda: client.get(f"{path}/refits/latest").json()["estimates"])
     exact = remstream.fit([row for part in parts for row in part], stream.model)
     assert_same_estimates(refit, exact.to_dict(), within=0.01)
-    group = eventually(lambda: client.get("/v1/groups/curves/estimates").json().get("warnings"))
-    assert "without their penalty" in group[-1]
+
+
+def test_a_group_says_that_its_mean_curve_is_not_smoothed(client):
+    formula = "~ smooth(since(reciprocity(), breaks=c(50, 200)))"
+    for seed, name in enumerate("ab"):
+        put(client, name, formula=formula, group="curves").raise_for_status()
+        client.post(f"/v1/streams/{name}/batches?wait=true", json=rows(400, seed))
+
+    def warnings():
+        return client.get("/v1/groups/curves/estimates").raise_for_status().json().get("warnings")
+
+    assert "without their penalty" in eventually(warnings, 60)[-1]
